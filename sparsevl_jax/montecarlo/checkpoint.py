@@ -1,0 +1,131 @@
+"""A folder of finished chunks. Each file appears whole or not at all, so a kill loses only work under way."""
+
+import dataclasses
+import json
+import os
+import secrets
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsevl_jax._files import atomic_write, is_partial
+from sparsevl_jax.montecarlo.identity import Identity
+from sparsevl_jax.montecarlo.results import FORMAT_VERSION, Results, Rows
+
+_FORMAT = "sparsevl_jax.montecarlo checkpoint"
+_MANIFEST = "manifest.json"
+_MERGE_EVERY = 256  # files; a long run would otherwise leave millions
+
+
+class Checkpoint:
+    """The checkpoint of one run, mirrored in `results`."""
+
+    def __init__(self, folder: str | os.PathLike[str], identity: Identity, results: Results) -> None:
+        self._folder = Path(folder).expanduser()
+        self._identity = identity
+        self._results = results
+        self._run_digest = identity.digest()
+        self._unmerged: dict[Path, np.ndarray] = {}
+
+    def open(self, reproduces: Callable[[], bool]) -> None:
+        """Start the checkpoint or load it into `results`. A refusal leaves every file as it was.
+
+        Traces cannot be compared across versions of JAX. `reproduces` then says whether the experiment
+        still gives the loaded results.
+        """
+        stored = self._read_manifest()
+        if stored is None:
+            self._write_manifest()
+            return
+        if differences := self._identity.differences(stored):
+            raise self._refusal(f"belongs to another run: {'; '.join(differences)}")
+        self._run_digest = stored.digest()
+        for rows in self._read_chunks():
+            self._results.add(rows)
+        if stored.program != self._identity.program and not reproduces():
+            raise self._refusal(
+                f"was written under {stored.versions}, and the experiment now gives other results"
+            )
+        for path in self._folder.glob("*.npz"):
+            if is_partial(path):
+                path.unlink(missing_ok=True)
+
+    def save(self, positions: np.ndarray) -> None:
+        self._unmerged[self._write_chunk(positions)] = positions
+        if len(self._unmerged) >= _MERGE_EVERY:
+            # A kill between these two steps leaves some rows stored twice, which does no harm.
+            self._write_chunk(np.concatenate(list(self._unmerged.values())))
+            for path in self._unmerged:
+                path.unlink(missing_ok=True)
+            self._unmerged.clear()
+
+    def _write_manifest(self) -> None:
+        manifest = {"format": _FORMAT, "format_version": FORMAT_VERSION, **dataclasses.asdict(self._identity)}
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with atomic_write(self._folder / _MANIFEST) as temporary:
+            temporary.write_text(json.dumps(manifest, indent=1) + "\n")
+
+    def _write_chunk(self, positions: np.ndarray) -> Path:
+        path = self._folder / f"chunk-{secrets.token_hex(8)}.npz"
+        rows = self._results.rows(positions)
+        with atomic_write(path) as temporary:
+            temporary.write_bytes(rows.to_npz(format_version=FORMAT_VERSION, run=self._run_digest))
+        return path
+
+    def _read_manifest(self) -> Identity | None:
+        if not self._folder.exists():
+            return None
+        if not self._folder.is_dir():
+            raise self._refusal("is a file, and a checkpoint is a folder")
+        names = [path.name for path in self._folder.iterdir() if not is_partial(path)]
+        if not names:
+            return None
+        if _MANIFEST not in names:
+            raise self._refusal(f"is not a checkpoint: it holds other files, such as {min(names)!r}")
+        try:
+            manifest = json.loads((self._folder / _MANIFEST).read_bytes())
+        except ValueError:
+            manifest = None
+        if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
+            raise self._refusal(f"is not a checkpoint: its {_MANIFEST} is damaged or from another program")
+        self._check_version(manifest.get("format_version"), _MANIFEST)
+        try:
+            return Identity(**{field.name: manifest[field.name] for field in dataclasses.fields(Identity)})
+        except KeyError as error:
+            raise self._refusal(f"is damaged: its {_MANIFEST} lacks {error}") from None
+
+    def _read_chunks(self) -> Iterator[Rows]:
+        for path in sorted(self._folder.glob("chunk-*.npz")):
+            try:
+                with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                    content = dict(archive)
+                version = content["format_version"].item()
+            except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
+                warnings.warn(f"ignoring the damaged checkpoint file {path}", RuntimeWarning, stacklevel=1)
+                continue
+            self._check_version(version, path.name)
+            if content["run"].item() != self._run_digest:
+                raise self._refusal(f"holds {path.name}, which belongs to another run")
+            rows = Rows.from_npz(content)
+            stored, expected = _row_shapes(rows.outputs), _row_shapes(self._results.outputs)
+            if stored != expected:
+                raise self._refusal(f"belongs to another run: outputs are {stored} there and {expected} here")
+            yield rows
+
+    def _check_version(self, version: Any, file_name: str) -> None:
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"checkpoint {str(self._folder)!r} has format version {version} in {file_name}, and this "
+                f"release reads version {FORMAT_VERSION}. Upgrade sparsevl-jax to resume it."
+            )
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"checkpoint {str(self._folder)!r} {reason}. Give another path to start afresh.")
+
+
+def _row_shapes(outputs: dict[str, np.ndarray]) -> dict[str, tuple[int, ...]]:
+    return {name: values.shape[1:] for name, values in outputs.items()}

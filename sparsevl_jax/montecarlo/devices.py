@@ -32,7 +32,7 @@ class _Finished(NamedTuple):
 
 def local_devices() -> list[Any]:
     """This process's devices of the platform that JAX would use here."""
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return jax.local_devices(backend=getattr(default, "platform", default))
 
 
@@ -62,7 +62,7 @@ def run_chunks(
     example = program.inputs(grid, positions[:1], capacity), np.int32(1)
     lowered = [function.lower(*jax.device_put((arrays, *example), device)) for device in devices]
     placed_arrays = [jax.device_put(arrays, device) for device in devices]
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
     with ThreadPoolExecutor(len(devices)) as compilers:
         executables = list(compilers.map(jax.stages.Lowered.compile, lowered))
 

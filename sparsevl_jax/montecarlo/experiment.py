@@ -70,4 +70,4 @@ def _cache_key(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return object()  # it may have changed since the last call, so it never matches
-    return type(value), value
+    return value.__class__, value  # 1, 1.0 and True are equal, but trace differently

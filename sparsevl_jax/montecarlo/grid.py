@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
+import jax
 import numpy as np
 
 Value = bool | int | float | str
@@ -56,7 +57,8 @@ class Grid:
 
 def whole_number(name: str, value: Any, *, minimum: int) -> int:
     """`value` as an int, or an error that names the argument."""
-    if np.ndim(value) != 0 or not (type(value) is int or np.dtype(getattr(value, "dtype", "O")).kind in "iu"):
+    is_integer_array = getattr(value, "shape", None) == () and jax.dtypes.issubdtype(value.dtype, np.integer)
+    if type(value) is not int and not is_integer_array:
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if not minimum <= int(value) < 2**63:
         raise ValueError(f"{name} must be at least {minimum} and below 2**63, not {value}")

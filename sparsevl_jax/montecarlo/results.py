@@ -93,7 +93,7 @@ class Results:
 
     def _failed(self) -> np.ndarray:
         def anywhere(flags: np.ndarray) -> np.ndarray:
-            return flags.any(axis=tuple(range(1, flags.ndim)))
+            return np.asarray(flags.any(axis=tuple(range(1, flags.ndim))))
 
         if (converged := self.outputs.get("converged")) is not None:
             return anywhere((converged == 0) | np.isnan(converged))

@@ -208,7 +208,7 @@ def _progress_bar(show: bool, done: np.ndarray) -> Iterator[Callable[[int], obje
 
 
 def _callers_dtype() -> str:
-    return "float64" if jax.config.jax_enable_x64 else "float32"
+    return "float64" if jax.enable_x64.value else "float32"
 
 
 def _choose_dtype(dtype: DTypeLike | None) -> str:

@@ -21,8 +21,12 @@ def experiment(key, sd, kind):
 
 
 def batched_lapack(key):
-    x = jax.random.uniform(key, (64, 64, 64))
-    return {"log_det": jnp.log(jnp.linalg.cholesky(x @ x.mT + jnp.eye(64))[:, -1, -1]).sum()}
+    def step(_, x):
+        factor = jnp.linalg.cholesky(x @ x.mT + jnp.eye(64))
+        return jax.scipy.linalg.solve_triangular(factor, x, lower=True)
+
+    x = jnp.cos(jnp.arange(32 * 64 * 64.0) * (jax.random.key_data(key)[0] % 100)).reshape(32, 64, 64)
+    return {"total": jax.lax.fori_loop(0, 5, step, x).sum()}
 
 
 def kill_at_write(number, *, mid_write):
@@ -97,7 +101,7 @@ def main(task, devices=1, kill=None, **options):
         "run": run,
         "host": run_as_host,
         "endless": run_until_interrupted,
-        "lapack": lambda: monte_carlo(batched_lapack, {}, repeats=60),
+        "lapack": lambda: monte_carlo(batched_lapack, {}, repeats=50),
     }
     tasks[task](**options)
 

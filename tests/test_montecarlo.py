@@ -171,6 +171,19 @@ def test_chunks_run_at_once_with_one_blas_thread(monkeypatch):
     assert blas_threads <= {1}
 
 
+def test_batched_lapack_runs_alone_where_it_can_hang(monkeypatch):
+    def threads(experiment):
+        return devices._cpu_threads(jax.jit(experiment).trace(jax.random.key(0), 1.0), n_devices=2)
+
+    def stacked(key, penalty):
+        return jax.vmap(ridge, in_axes=(None, 0))(key, penalty * jnp.ones(3))
+
+    monkeypatch.setattr(jax, "__version_info__", (0, 10, 2))
+    assert threads(stacked) == 1 < threads(ridge)
+    monkeypatch.setattr(jax, "__version_info__", (0, 12, 1))
+    assert threads(stacked) > 1
+
+
 def test_chunks_in_flight_are_bounded():
     started, delivered = [], []
 

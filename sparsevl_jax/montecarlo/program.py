@@ -15,6 +15,9 @@ from sparsevl_jax.montecarlo.grid import RESERVED_NAMES, Grid, Value, is_valid_n
 
 Outputs = dict[str, Any]
 
+# The older code generator compiles in about half the time, and runs as fast. jax 0.12 no longer has it.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
 
 class Inputs(NamedTuple):
     """What tells data sets apart. In a chunk, each array has one row for each data set."""
@@ -36,7 +39,7 @@ class Program:
         self.static_integers: dict[tuple[str, ...], set[str]] = {}  # failed traces, which JAX does not cache
         self._skeleton = skeleton
         self.dataset = jax.jit(self._dataset)
-        self.loop = jax.jit(self._loop)
+        self.loop = jax.jit(self._loop, compiler_options=_CPU_OPTIONS)
         self.batch = jax.jit(self._batch)
 
     def _dataset(self, arrays: list[Any], inputs: Inputs) -> Outputs:

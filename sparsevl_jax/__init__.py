@@ -1,0 +1,55 @@
+"""Sparse Bayesian inference in any differentiable model, after Daunizeau (arXiv:1703.07168)."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from sparsevl_jax import plots
+    from sparsevl_jax.evidence import compare
+    from sparsevl_jax.fitting import fit
+    from sparsevl_jax.likelihoods import Bernoulli, Binomial, Categorical, GaussianNoise, Poisson
+    from sparsevl_jax.methods.options import EP, Laplace
+    from sparsevl_jax.models import Linear
+    from sparsevl_jax.montecarlo import monte_carlo
+    from sparsevl_jax.posterior import Posterior, load
+    from sparsevl_jax.priors import GaussianPrior, PositivePrior, SparsePrior
+    from sparsevl_jax.status import ConvergenceWarning, Status
+    from sparsevl_jax.study.experiment import sweep
+    from sparsevl_jax.transform import sparsify, unsparsify
+
+# Names load on first use, so that `sparsevl --help` does not wait for JAX.
+_MODULES = {
+    "evidence": ["compare"],
+    "fitting": ["fit"],
+    "likelihoods": ["Bernoulli", "Binomial", "Categorical", "GaussianNoise", "Poisson"],
+    "methods.options": ["EP", "Laplace"],
+    "models": ["Linear"],
+    "montecarlo": ["monte_carlo"],
+    "posterior": ["Posterior", "load"],
+    "priors": ["GaussianPrior", "PositivePrior", "SparsePrior"],
+    "status": ["ConvergenceWarning", "Status"],
+    "study.experiment": ["sweep"],
+    "transform": ["sparsify", "unsparsify"],
+}
+
+__all__ = [
+    "EP", "Bernoulli", "Binomial", "Categorical", "ConvergenceWarning", "GaussianNoise", "GaussianPrior", "Laplace",
+    "Linear", "Poisson", "PositivePrior", "Posterior", "SparsePrior", "Status", "compare", "fit", "load",
+    "monte_carlo", "plots", "sparsify", "sweep", "unsparsify",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
+    for module, names in _MODULES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

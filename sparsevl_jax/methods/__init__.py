@@ -1,0 +1,1 @@
+"""Inference methods, and the Gaussian linear algebra that they share."""

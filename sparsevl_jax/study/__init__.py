@@ -1,0 +1,1 @@
+"""The paper's study: its experiment, claims and figures."""

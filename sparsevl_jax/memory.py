@@ -1,0 +1,26 @@
+"""Refusing a request that cannot fit in memory, before any work is done."""
+
+import contextlib
+from pathlib import Path
+
+import jax
+
+
+def require(size: float, what: str, advice: str) -> None:
+    if size > 2**28 and size > (limit := _capacity()):
+        raise MemoryError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f} GB. {advice}"
+        )
+
+
+def _capacity() -> int:
+    """The memory of the default device: an accelerator's own, or the host's within its container's limit."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)

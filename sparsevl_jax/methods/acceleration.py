@@ -1,0 +1,67 @@
+"""Speeding up the fixed-point iterations on hyperparameters and sites."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+_MAX_GAIN = 30.0
+_MEMORY = 6
+_DAMPING_RANGE = (0.05, 0.8)
+
+
+class Secant(NamedTuple):
+    """Turns the plain update x += shift into the secant method on shift(x) = 0, element by element."""
+
+    shift: jax.Array
+    move: jax.Array
+
+    def advance(self, shift: jax.Array, *, trusted: ArrayLike, limit: ArrayLike) -> "Secant":
+        """`trusted` says that `shift` and the last one are values of the same smooth function."""
+        usable = trusted & (self.move * self.shift > 0)
+        gain = self.move / jnp.where(usable, self.shift - shift, 1)
+        # A shift that grows along its own direction has no root ahead of it yet: speed up gently.
+        gain = jnp.where(gain > 0, gain, 2 * self.move / jnp.where(usable, self.shift, 1))
+        accelerated = jnp.clip(shift * jnp.clip(gain, 0.1, _MAX_GAIN), -1, 1)
+        move = jnp.where(usable & (jnp.abs(shift) < 1), accelerated, jnp.clip(shift, -limit, limit))  # type: ignore[operator]
+        return Secant(shift, move)
+
+
+class Anderson(NamedTuple):
+    """Damped updates x += damping · change, extrapolated from the last few (Anderson mixing)."""
+
+    points: jax.Array  # each (memory, size), newest first
+    changes: jax.Array
+    mismatches: jax.Array
+    stored: jax.Array
+    damping: jax.Array
+
+    @classmethod
+    def start(cls, x: jax.Array) -> "Anderson":
+        empty = jnp.zeros((_MEMORY, len(x)), x.dtype)
+        return cls(empty, empty, empty, jnp.int32(0), jnp.asarray(_DAMPING_RANGE[1], x.dtype))
+
+    def advance(
+        self, x: jax.Array, change: jax.Array, mismatch: jax.Array
+    ) -> tuple["Anderson", jax.Array, jax.Array]:
+        """The damped point and the extrapolation from it. `mismatch` is `change` on a common scale."""
+        size, last_size = jnp.linalg.norm(mismatch), jnp.linalg.norm(self.mismatches[0])
+        alignment = mismatch @ self.mismatches[0] / jnp.where(self.stored > 0, size * last_size, 1)
+        oscillating = (alignment < -0.3) & (size > 0.8 * last_size)
+        factor = jnp.select([oscillating, alignment > 0.3], [0.7, 1.1], 1)
+        damping = jnp.clip(self.damping * factor, *_DAMPING_RANGE)
+        stored = jnp.where(size > 2 * last_size, 0, self.stored)
+
+        valid = (jnp.arange(_MEMORY) < stored)[:, None]
+        differences = jnp.where(valid, mismatch - self.mismatches, 0) / size
+        gram, overlap = differences @ differences.T, differences @ mismatch / size
+        ridge = jnp.diag(1e-3 * gram.diagonal() + 1e-12)
+        weights = jax.scipy.linalg.solve(gram + ridge, overlap, assume_a="pos")
+        plain = x + damping * change
+        leap = weights @ (self.points + damping * self.changes - plain)
+        history = (
+            jnp.concatenate([new[None], old[:-1]])
+            for new, old in zip((x, change, mismatch), self[:3], strict=True)
+        )
+        return Anderson(*history, stored + 1, damping), plain, leap

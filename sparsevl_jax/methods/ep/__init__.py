@@ -1,0 +1,1 @@
+"""Expectation propagation on the same model."""

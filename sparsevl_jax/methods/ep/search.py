@@ -1,0 +1,167 @@
+"""Iterating EP's update to its fixed point."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from sparsevl_jax._tree import select, zeros_like_result
+from sparsevl_jax.methods import noise
+from sparsevl_jax.methods.acceleration import Anderson
+from sparsevl_jax.methods.ep import rows
+from sparsevl_jax.methods.ep.rows import Gaussian, Sites
+from sparsevl_jax.methods.ep.update import Point, Result, priors_at, update
+from sparsevl_jax.methods.implicit import Solution
+from sparsevl_jax.methods.options import EP
+from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.methods.report import RUNNING, Report
+from sparsevl_jax.models import LinearModel
+from sparsevl_jax.observations import CategoricalTerm, CountTerm
+from sparsevl_jax.status import Status
+
+_LARGEST_CHANGE = 0.5  # of a log hyperparameter, or the relative fall of a precision, in one extrapolation
+_HYPERPARAMETER_SD = 1 / 3  # typical of a log hyperparameter; puts it on the scale of the sites
+# Collinear weights take turns to claim the same signal through nearly flat sites. While a run
+# still wanders, it is therefore given a higher floor on the sites' precision now and then.
+_FIRST_FLOOR = 0.1
+_FLOOR_PERIOD = 60
+_PATIENCE = 20
+
+
+class _State(NamedTuple):
+    point: Point
+    mixer: Anderson
+    best_error: jax.Array
+    idle: jax.Array
+    count: jax.Array
+    status: jax.Array
+
+
+def search(method: EP, problem: Problem, start: Start) -> Solution:
+    problem = problem.compressed()
+    iterate = jax.jit(partial(_iterate, method))
+
+    def advance(carry: tuple[_State, Result, jax.Array]) -> tuple[_State, Result, jax.Array]:
+        state, result = iterate(problem, carry[0])
+        return state, result, carry[2].at[carry[0].count].set(result.free_energy)
+
+    point, zero = _initial_point(problem, start), jnp.int32(0)
+    state = _State(
+        point, Anderson.start(_flat(point)), jnp.full_like(point.floor, jnp.inf), zero, zero, zero + RUNNING
+    )
+    initial = (
+        state,
+        zeros_like_result(iterate, problem, state)[1],
+        jnp.zeros(method.max_iterations, point.z.dtype),
+    )
+    state, result, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
+    report = Report.of(state.status, state.count, trace, result.free_energy)
+    return Solution(state.point, _units(state.point, result), result, report)
+
+
+def _flat(point: Point) -> jax.Array:
+    return ravel_pytree(point)[0]
+
+
+def _initial_point(problem: Problem, start: Start) -> Point:
+    z = problem.space.without_sparsity().standardise(start.params)
+    learned = jnp.zeros((len(problem.space.blocks), 2), z.dtype)
+    precision = jnp.where(problem.space.is_kind("sparse"), 1 / priors_at(problem, learned)[1], 1)
+    row_sites = tuple(
+        rows.local_sites(term) if isinstance(term, CountTerm) else None for term, _ in problem.data
+    )
+    log_precision = problem.restrained(noise.first_guess(problem.data, problem.model(start.params)))
+    if isinstance(problem.model, LinearModel) and problem.space.has("sparse"):
+        # From low noise the iteration finds a very sparse solution if there is one, and backs off if not.
+        log_precision = problem.highest_initial_log_precision()
+    floor = jnp.asarray(_FIRST_FLOOR, z.dtype)
+    return Point(z, Sites(precision, jnp.zeros_like(z)), row_sites, log_precision, learned, floor)
+
+
+def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Result]:
+    point, count = state.point, state.count + 1
+    here, unflatten = ravel_pytree(point)
+    target, result = update(problem, point)
+    change = jax.tree.map(jnp.subtract, target, point)
+    mismatch = _in_sds(problem, change, result)
+    error = jnp.max(jnp.abs(mismatch))
+
+    change = change._replace(
+        log_precision=change.log_precision.clip(-1, 1), learned=change.learned.clip(-1, 1)
+    )
+    mixer, plain, leap = state.mixer.advance(here, _flat(change), mismatch)
+    # Against the update's own direction lie only unstable fixed points, and near misses of them.
+    forward = _in_sds(problem, unflatten(plain + leap - here), result) @ mismatch > 0
+    following = unflatten(
+        plain + jnp.where(forward, _safe_share(unflatten(plain), unflatten(leap)) * leap, 0)
+    )
+    wandering = (count % _FLOOR_PERIOD == 0) & (error > 0.1)
+    following = following._replace(floor=jnp.minimum(point.floor * jnp.where(wandering, 3, 1), 1))
+
+    finite = jnp.isfinite(result.free_energy + error)
+    retreat = (unflatten((here + state.mixer.points[0]) / 2), state.mixer._replace(stored=jnp.int32(0)))
+    following, mixer = select(finite, (following, mixer), retreat)
+
+    progress, eps = error < 0.9 * state.best_error, float(jnp.finfo(here.dtype).eps)
+    at_rounding_level = (state.idle >= _PATIENCE) & (error < eps**0.25)
+    arrived, out_of_time = (
+        (error <= max(method.tolerance, eps**0.5)) | at_rounding_level,
+        count >= method.max_iterations,
+    )
+    status = Report.first_status(
+        (~finite & ((count == 1) | out_of_time), Status.NOT_FINITE),
+        (~finite, RUNNING),
+        ((arrived | out_of_time) & result.ill_conditioned, Status.ILL_CONDITIONED),
+        (arrived, Status.CONVERGED),
+        (out_of_time, Status.MAX_ITERATIONS),
+    )
+    best, idle = jnp.where(progress, error, state.best_error), jnp.where(progress, 0, state.idle + 1)
+    return _State(select(status == RUNNING, following, point), mixer, best, idle, count, status), result
+
+
+def _in_sds(problem: Problem, change: Point, result: Result) -> jax.Array:
+    """What `change` would do to each marginal, in its SDs."""
+
+    def of_sites(change: Sites | None, marginal: Gaussian | None) -> Sites | None:
+        if change is None or marginal is None:
+            return None
+        precision = 1 / marginal.variance + jnp.maximum(change.precision, 0)
+        return Sites(
+            change.precision / precision, (change.shift - change.precision * marginal.mean) / precision**0.5
+        )
+
+    exactly_linear = (
+        isinstance(problem.model, LinearModel)
+        and not problem.space.has("positive")
+        and not any(isinstance(term, CategoricalTerm) for term, _ in problem.data)
+    )
+    parts = (
+        change.z * (not exactly_linear) / jnp.sqrt(result.variance),
+        of_sites(change.sites, Gaussian(result.mean, result.variance)),
+        list(map(of_sites, change.row_sites, result.row_marginals)),
+        change.log_precision / _HYPERPARAMETER_SD,
+        change.learned / _HYPERPARAMETER_SD,
+        0 * change.floor,
+    )
+    return ravel_pytree(parts)[0]
+
+
+def _safe_share(plain: Point, leap: Point) -> jax.Array:
+    """The share of an extrapolation that keeps precisions positive and hyperparameters in reach."""
+    pairs = zip((plain.sites, *plain.row_sites), (leap.sites, *leap.row_sites), strict=True)
+    changes = [-moved.precision / sites.precision for sites, moved in pairs if sites and moved]
+    changes += [jnp.abs(leap.log_precision), jnp.abs(leap.learned)]
+    return _LARGEST_CHANGE / jnp.max(jnp.stack([jnp.max(c, initial=_LARGEST_CHANGE) for c in changes]))
+
+
+def _units(point: Point, result: Result) -> Point:
+    def of_sites(marginal: Gaussian) -> Sites:
+        return Sites(1 / marginal.variance, marginal.variance**-0.5)
+
+    return jax.tree.map(jnp.ones_like, point)._replace(
+        z=jnp.sqrt(result.variance),
+        sites=of_sites(Gaussian(result.mean, result.variance)),
+        row_sites=tuple(marginal and of_sites(marginal) for marginal in result.row_marginals),
+    )

@@ -1,0 +1,89 @@
+"""Differentiating a fit at its fixed point, so that memory does not grow with the iterations."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from sparsevl_jax._tree import PyTree
+from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.methods.report import Report
+from sparsevl_jax.models import TracedModel
+
+_KRYLOV_SIZE = 60
+
+
+class Solution(NamedTuple):
+    point: PyTree
+    unit: PyTree  # a typical change of each element of `point`
+    result: Any  # has a `free_energy`
+    report: Report
+
+
+Search = Callable[[Problem, Start], Solution]
+# Gives the update that would follow `point`, which is zero at a solution, and the result there.
+Inspect = Callable[[Problem, PyTree, Report], tuple[PyTree, Any]]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def solve(search: Search, inspect: Inspect, problem: Problem, starts: Start) -> Solution:
+    """Search from each of `starts` (or the only one) and keep the best converged solution."""
+    if starts.params.ndim == 1:
+        return search(problem, starts)
+    solutions = jax.vmap(search, in_axes=(None, 0))(problem, starts)
+    score, converged = solutions.result.free_energy, solutions.report.converged
+    best = jnp.argmax(jnp.where(jnp.isfinite(score) & (converged | ~converged.any()), score, -jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[best], solutions)
+
+
+@partial(solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    problem, starts = primals
+    if isinstance(problem.model, TracedModel) and problem.model.program.hessian is None:
+        raise TypeError(
+            "differentiating a fit needs higher derivatives of g, which it does not allow; "
+            "with diffrax, pass adjoint=diffrax.DirectAdjoint()"
+        )
+    solution = solve(search, inspect, problem, starts)
+    point, unflatten = ravel_pytree(solution.point)
+    unit = jax.lax.stop_gradient(ravel_pytree(solution.unit)[0])
+    leaves, structure = jax.tree.flatten(problem)
+    moved = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+
+    def update_and_result(changed: dict[int, jax.Array], offset: jax.Array) -> tuple[jax.Array, Any]:
+        perturbed = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        update, result = inspect(perturbed, unflatten(point + unit * offset), solution.report)
+        return ravel_pytree(update)[0] / unit, result
+
+    inputs, still = {i: leaves[i] for i in moved}, jnp.zeros_like(point)
+    (_, result), linear = jax.linearize(update_and_result, inputs, still)
+    unmoved = jax.tree.map(jnp.zeros_like, inputs)
+    push = -linear(moved, still)[0]
+    offset = jax.lax.custom_linear_solve(lambda v: linear(unmoved, v)[0], push, _gmres, _gmres)
+    change = Solution(
+        unflatten(unit * offset), _zeros(solution.unit), linear(moved, offset)[1], _zeros(solution.report)
+    )
+    return solution._replace(result=result), change
+
+
+def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Array:
+    """NaN, not a wrong gradient, if the solve fails."""
+    eps, size = float(jnp.finfo(target.dtype).eps), jnp.linalg.norm(target)
+    direction = target / jnp.where(size > 0, size, 1)
+    solution, _ = jax.scipy.sparse.linalg.gmres(
+        apply, direction, tol=eps**0.65, restart=_KRYLOV_SIZE, maxiter=20, solve_method="incremental"
+    )
+    return jnp.where(jnp.linalg.norm(apply(solution) - direction) < eps**0.35, size * solution, jnp.nan)
+
+
+def _zeros(tree: PyTree) -> PyTree:
+    def zero(leaf: jax.Array) -> Any:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    return jax.tree.map(zero, tree)

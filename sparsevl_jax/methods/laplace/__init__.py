@@ -1,0 +1,1 @@
+"""Variational Laplace, the paper's method."""

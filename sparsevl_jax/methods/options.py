@@ -1,0 +1,61 @@
+"""The methods that users choose between, and their options."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+
+from sparsevl_jax._checks import check_count
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Laplace:
+    """Variational Laplace, the paper's method (Eq. 8 to 11).
+
+    Args:
+        curvature: `"hessian"` is Eq. 8. `"gauss-newton"` leaves out second derivatives, as VBA does.
+        max_iterations: the most steps to take.
+        tolerance: stop once the next step is this short, in posterior SDs and in log hyperparameters.
+        optimizer: an optax optimiser that searches for the mode. Newton steps finish the search.
+    """
+
+    curvature: Literal["hessian", "gauss-newton"] = "hessian"
+    max_iterations: int = 500
+    tolerance: float = 1e-8
+    optimizer: Any = None
+
+    def __post_init__(self) -> None:
+        if self.curvature not in ("hessian", "gauss-newton"):
+            raise ValueError(f'curvature must be "hessian" or "gauss-newton", not {self.curvature!r}')
+        if self.optimizer is not None and not (
+            hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")
+        ):
+            raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.01)")
+        _check_stopping_rule(self)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class EP:
+    """Expectation propagation: posterior means, calibrated tests and an accurate evidence.
+
+    Args:
+        max_iterations: the most updates to make.
+        tolerance: stop once an update would change the marginals this little, in posterior SDs.
+    """
+
+    max_iterations: int = 1000
+    tolerance: float = 1e-6
+
+    def __post_init__(self) -> None:
+        _check_stopping_rule(self)
+
+
+Method = Laplace | EP
+
+
+def _check_stopping_rule(method: Method) -> None:
+    check_count(method.max_iterations, "max_iterations")
+    if not method.tolerance >= 0:
+        raise ValueError(f"tolerance must be at least 0, not {method.tolerance!r}")

@@ -1,0 +1,33 @@
+"""How a search ended, as arrays."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sparsevl_jax.status import Status
+
+RUNNING = -1  # the status of a search that has not ended
+
+
+class Report(NamedTuple):
+    status: jax.Array
+    iterations: jax.Array
+    trace: jax.Array
+
+    @classmethod
+    def of(cls, status: jax.Array, steps: jax.Array, trace: jax.Array, free_energy: jax.Array) -> "Report":
+        """The trace keeps its last value from the end of the search on."""
+        iterations = jnp.maximum(steps, 1)
+        return cls(status, iterations, jnp.where(jnp.arange(len(trace)) < iterations - 1, trace, free_energy))
+
+    @staticmethod
+    def first_status(*cases: tuple[jax.Array, ArrayLike]) -> jax.Array:
+        return jnp.select(
+            [holds for holds, _ in cases], [jnp.int32(code) for _, code in cases], jnp.int32(RUNNING)
+        )
+
+    @property
+    def converged(self) -> jax.Array:
+        return self.status <= Status.GAUSS_NEWTON_FALLBACK

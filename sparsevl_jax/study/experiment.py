@@ -1,0 +1,157 @@
+"""The paper's experiment: simulate a linear model, fit it under sparse and Gaussian priors, and score both."""
+
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sparsevl_jax import observations
+from sparsevl_jax._checks import as_numbers, check_count, finite, raise_on_failure
+from sparsevl_jax._tree import record, static
+from sparsevl_jax.fitting import fit
+from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.methods import ridge
+from sparsevl_jax.methods.options import EP, Laplace, Method
+from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.models import Linear, flatten_model
+from sparsevl_jax.montecarlo import run_grid
+from sparsevl_jax.parameters import Space
+from sparsevl_jax.priors import GaussianPrior, Prior, SparsePrior
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+ALPHA = 0.05
+
+
+class Simulation(NamedTuple):
+    X: jax.Array
+    w: jax.Array
+    y: jax.Array
+
+
+def _normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Drawn in float32, so that a key gives the same data set in either precision."""
+    return jax.random.normal(key, shape, jnp.float32).astype(float)
+
+
+def simulate(
+    key: jax.Array, n_obs: int, n_params: int, precision: ArrayLike, sparsity: ArrayLike
+) -> Simulation:
+    """X and w are standard normal, with round(sparsity · n_params) weights zeroed; noise has variance 1 / precision."""
+    draws = _normal(key, ((n_obs + 1) * (n_params + 1),)).reshape(n_obs + 1, n_params + 1)
+    X, noise = draws[:-1, :-1], draws[:-1, -1]
+    # The columns are exchangeable, so which weights are zeroed does not matter.
+    w = jnp.where(jnp.arange(n_params) < jnp.round(jnp.float32(sparsity) * n_params), 0, draws[-1, :-1])
+    return Simulation(X, w, X @ w + noise / jnp.sqrt(precision))
+
+
+def correlation(estimate: jax.Array, truth: jax.Array) -> jax.Array:
+    """Pearson's r. An estimate of all zeros tells nothing, and scores 0."""
+    a, b = estimate - estimate.mean(), truth - truth.mean()
+    return jnp.where(jnp.any(a != 0), a @ b / jnp.sqrt((a @ a) * (b @ b)), 0)
+
+
+def noise_model(method: Method) -> GaussianNoise:
+    return GaussianNoise(precision_prior=(1.0, 1.0)) if isinstance(method, Laplace) else GaussianNoise()
+
+
+def _gaussian_fit(data: Simulation, likelihood: GaussianNoise) -> ridge.Ridge:
+    """`fit` under `GaussianPrior(n_params)`, without the covariance, which the study does not use."""
+    space = Space.of(GaussianPrior(len(data.w)), data.y.dtype)
+    model = flatten_model(Linear(data.X), (), space.layout, data.y.dtype)
+    bound = observations.bind(data.y, likelihood, model.outputs, len(data.w), data.y.dtype)
+    return ridge.fit(Problem(model, bound, space))
+
+
+def score(data: Simulation, prior: Prior, method: Method) -> dict[str, jax.Array]:
+    likelihood = noise_model(method)
+    sparse = fit(Linear(data.X), data.y, prior, likelihood=likelihood, method=method)
+    if getattr(prior, "scale", None) is not None and isinstance(prior.scale, str):  # type: ignore[attr-defined]
+        # A fair rival learns its scale too.
+        rival = SparsePrior(len(data.w), scale="learn", rho=0.0, omega=1.0)
+        fitted = fit(Linear(data.X), data.y, rival, likelihood=likelihood, method=method)
+        estimate, free_energy, converged = fitted.estimate, fitted.free_energy, fitted.converged
+    else:
+        estimate, _, free_energy, _, converged = _gaussian_fit(data, likelihood)
+    selected, nonzero = sparse.support(ALPHA), data.w != 0
+    return {
+        "delta_f": sparse.free_energy - free_energy,
+        "r_sparse": correlation(sparse.estimate, data.w),
+        "r_gaussian": correlation(estimate, data.w),
+        "tpr": jnp.mean(selected, where=nonzero, dtype=data.y.dtype),
+        "tnr": jnp.mean(~selected, where=~nonzero, dtype=data.y.dtype),
+        "estimated_sparsity": jnp.mean(~selected, dtype=data.y.dtype),
+        "noise_precision": sparse.noise_precision,
+        "iterations": sparse.iterations,
+        "converged": sparse.converged & converged,
+    }
+
+
+@record
+class Experiment:
+    prior: Prior
+    method: Method = static()
+    n_obs: int = static()
+
+    def __call__(self, key: jax.Array, precision: jax.Array, sparsity: jax.Array) -> dict[str, jax.Array]:
+        with jax.default_matmul_precision("highest"):
+            return score(
+                simulate(key, self.n_obs, self.prior.shape[0], precision, sparsity), self.prior, self.method
+            )
+
+
+def sweep(
+    precision: ArrayLike,
+    sparsity: ArrayLike,
+    *,
+    n_datasets: int = 128,
+    n_obs: int = 64,
+    n_params: int = 128,
+    prior: Prior | None = None,
+    method: Method = Laplace(),
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    dtype: Any = None,
+    progress: bool = False,
+) -> "xr.Dataset":
+    """Run the paper's experiment over a grid, with dimensions `precision`, `sparsity` and `dataset`.
+
+    Args:
+        precision: values of 1 / noise variance.
+        sparsity: values of the share of weights that are zero.
+        prior: the sparse model's; `SparsePrior(n_params)` by default.
+        dtype: float32 or float64. By default float64 on a CPU, and JAX's setting elsewhere.
+
+    The other arguments are those of `fit` and `monte_carlo`.
+    """
+    for value, name in ((n_datasets, "n_datasets"), (n_obs, "n_obs"), (n_params, "n_params")):
+        check_count(value, name, least=1 if name == "n_datasets" else 2)
+    grid = {"precision": as_numbers(precision, "precision"), "sparsity": as_numbers(sparsity, "sparsity")}
+    raise_on_failure(
+        [
+            (finite(grid["precision"]) & (grid["precision"] > 0), "precision must be finite and above 0"),
+            ((grid["sparsity"] >= 0) & (grid["sparsity"] <= 1), "sparsity must lie between 0 and 1"),
+        ]
+    )
+    prior = SparsePrior(n_params) if prior is None else prior
+    if not isinstance(prior, Prior) or prior.shape != (n_params,):
+        raise ValueError(f"prior must be one prior of shape ({n_params},), to match n_params; not {prior!r}")
+    if not isinstance(method, Laplace | EP):
+        raise TypeError(f"method must be Laplace() or EP(), not {method!r}")
+    described = repr(method) if getattr(method, "optimizer", None) is None else "Laplace with an optimizer"
+    return run_grid(
+        Experiment(prior, method, int(n_obs)),
+        {name: np.atleast_1d(values) for name, values in grid.items()},
+        repeats=n_datasets,
+        seed=seed,
+        checkpoint=checkpoint,
+        chunk_size=chunk_size,
+        progress=progress,
+        settings={"n_obs": int(n_obs), "n_params": int(n_params), "prior": repr(prior), "method": described},
+        dtype=dtype,
+    )

@@ -1,0 +1,114 @@
+"""The sparsify transform (Eq. 2, 7 and 12 of the paper) and its inverse."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sparsevl_jax._checks import Condition, as_numbers, finite, raise_on_failure
+
+# The start is within 0.3 of log(theta) and convergence is quadratic.
+_NEWTON_STEPS = 5
+
+
+def sparsify(theta: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> jax.Array:
+    """Eq. 7 and 12: `tanh(theta / (2 rho)) |theta|**omega`. With `rho=0` this is Eq. 2.
+
+    First and second derivatives are finite everywhere, zero included.
+
+    >>> sparsify(jnp.array([-3.0, 0.0, 2.0]), rho=0.0).tolist()
+    [-9.0, 0.0, 4.0]
+    """
+    return forward(*_checked(theta, "theta", rho, omega))
+
+
+def unsparsify(w: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> jax.Array:
+    """The inverse of `sparsify`. Its slope at zero, where the true one is infinite, is taken as zero.
+
+    >>> round(float(unsparsify(sparsify(1.5))), 4)
+    1.5
+    """
+    return inverse(*_checked(w, "w", rho, omega))
+
+
+def transform_conditions(rho: Any, omega: Any) -> Iterator[Condition]:
+    yield finite(rho) & (rho >= 0), "rho must be finite and at least 0"
+    yield finite(omega) & (omega >= 1), "omega must be finite and at least 1"
+
+
+def _checked(x: Any, name: str, rho: Any, omega: Any) -> tuple[Any, Any, Any]:
+    rho, omega = as_numbers(rho, "rho"), as_numbers(omega, "omega")
+    raise_on_failure(transform_conditions(rho, omega))
+    return x if isinstance(x, jax.Array) else as_numbers(x, name), rho, omega
+
+
+def _in_precision_of(x: Any, rho: Any, omega: Any) -> tuple[jax.Array, ...]:
+    dtype = jnp.result_type(x, float)
+    return tuple(jnp.asarray(value, dtype) for value in (x, rho, omega))
+
+
+def _is_zero(x: jax.Array) -> jax.Array:
+    return jnp.abs(x) < jnp.finfo(x.dtype).tiny
+
+
+def _slope_at_zero(rho: jax.Array, omega: jax.Array) -> jax.Array:
+    return ((rho == 0) & (omega == 1)).astype(rho.dtype)
+
+
+def _smooth_sign(theta: jax.Array, rho: jax.Array) -> jax.Array:
+    """2 s(theta) - 1 of Eq. 7."""
+    return jnp.where(rho == 0, jnp.sign(theta), jnp.tanh(theta * (0.5 / jnp.where(rho == 0, 1, rho))))
+
+
+@jax.jit
+def forward(theta: ArrayLike, rho: ArrayLike, omega: ArrayLike) -> jax.Array:
+    """`sparsify` without the input checks."""
+    theta, rho, omega = _in_precision_of(theta, rho, omega)
+    # Both branches of a `where` are differentiated, so the power must never see a zero.
+    safe = jnp.where(_is_zero(theta), 1, theta)
+    away_from_zero = _smooth_sign(safe, rho) * jnp.abs(safe) ** omega
+    return jnp.where(_is_zero(theta), theta * _slope_at_zero(rho, omega), away_from_zero)
+
+
+def _elasticity(size: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
+    """d log(sparsify) / d log(theta) at theta = size > 0."""
+    sign = _smooth_sign(size, rho)
+    return omega + size * (0.5 / jnp.where(rho == 0, 1, rho)) * (1 - sign**2) / sign
+
+
+@jax.jit
+def inverse(w: ArrayLike, rho: ArrayLike, omega: ArrayLike) -> jax.Array:
+    """`unsparsify` without the input checks."""
+    return _inverse(*jnp.broadcast_arrays(*_in_precision_of(w, rho, omega)))
+
+
+@jax.custom_jvp
+def _inverse(w: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
+    trivial = _is_zero(w) | jnp.isinf(w)
+    target = jnp.log(jnp.where(trivial, 1, jnp.abs(w)))
+
+    def newton(_: int, log_size: jax.Array) -> jax.Array:
+        size = jnp.exp(log_size)
+        excess = jnp.log(_smooth_sign(size, rho)) + omega * log_size - target
+        return log_size - excess / _elasticity(size, rho, omega)
+
+    # On log axes the transform is concave and lies below both asymptotes, so Newton climbs monotonically.
+    below = jnp.maximum(target / omega, (target + jnp.log(2 * rho)) / (omega + 1))
+    size = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, below))
+    return jnp.where(trivial | (_slope_at_zero(rho, omega) == 1), w, jnp.sign(w) * size)
+
+
+@_inverse.defjvp
+def _inverse_jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
+    (w, rho, omega), (dw, drho, domega) = primals, tangents
+    theta, zero = _inverse(w, rho, omega), _is_zero(w)
+    size = jnp.where(zero, 1, jnp.abs(theta))
+    elasticity = _elasticity(size, rho, omega)
+    by_w = jnp.where(zero, _slope_at_zero(rho, omega), theta / (jnp.where(zero, 1, w) * elasticity))
+    by_rho = theta * (1 - omega / elasticity) / jnp.where(rho == 0, 1, rho)
+    by_omega = -theta * jnp.log(size) / elasticity
+    return theta, by_w * dw + by_rho * drho + by_omega * domega

@@ -6,6 +6,12 @@ import jax.numpy as jnp
 from sparsevl_jax._tree import record
 
 
+def inner(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a · bᵀ. The barrier stops XLA from folding in transposes, which makes small CPU products ten times slower."""
+    a, b = jax.lax.optimization_barrier((a, b.T))
+    return a @ b
+
+
 @record
 class Remainder:
     """The coordinates outside the core, held through n × n matrices (Woodbury's identity).
@@ -29,9 +35,9 @@ class Remainder:
 
     def explained(self) -> jax.Array:
         """The share of each variance that the data remove; 0 on the core."""
-        coupled = self.coupling.T @ self.whitener
-        kernel = self.whitener.T @ self.whitener - coupled.T @ coupled
-        return jnp.sum(self.basis * (kernel @ self.basis), axis=0)
+        coupled = inner(self.whitener.T, self.coupling.T)
+        kernel = inner(self.whitener.T, self.whitener.T) - inner(coupled, coupled)
+        return jnp.sum(self.basis * inner(kernel, self.basis.T), axis=0)
 
 
 @record

@@ -61,7 +61,9 @@ def fit(
         starts: search from several starts at once and keep the best. Either their number (`init`,
             then fixed draws from the prior), or a pytree like `init` with the starts on a first axis.
 
-    >>> posterior = fit(Linear(np.eye(3)), [5.0, 0.0, 0.0], SparsePrior(3), likelihood=GaussianNoise(1.0))
+    >>> import sparsevl_jax as svl
+    >>> line, noise = svl.Linear(np.eye(3)), svl.GaussianNoise(sd=1.0)
+    >>> posterior = svl.fit(line, [5.0, 0.0, 0.0], svl.SparsePrior(3), likelihood=noise)
     >>> posterior.support().tolist()
     [True, False, False]
     """
@@ -184,7 +186,7 @@ def _report(posterior: Posterior, args: Any) -> None:
     if posterior.status == Status.NOT_FINITE and not is_traced(args):
         numbers = [np.asarray(leaf) for leaf in Packed.of(args).arrays if leaf is not None]
         raise_on_failure((finite(leaf), "args hold NaN or inf, and g is not finite") for leaf in numbers)
-    if posterior.status != Status.CONVERGED:
+    if not posterior.converged:
         warnings.warn(f"fit: {posterior.status}", ConvergenceWarning, stacklevel=3)
     elif failed := [name for name, ok in posterior._families.get("converged", {}).items() if not ok]:
         message = f"fit: EP did not converge under these priors, which carry no weight: {'; '.join(failed)}"

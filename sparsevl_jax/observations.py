@@ -218,12 +218,12 @@ def _observed(y: Any, likelihood: Likelihood) -> Any:
 
 def bind(y: PyTree, likelihood: PyTree, outputs: Layout, n_params: int, dtype: Any) -> Observations:
     pairs = zip(pair_with_likelihoods(y, likelihood), outputs.shapes, strict=True)
-    interpolating = n_params >= outputs.size
+    interpolating = n_params >= sum(jnp.sum(_observed(leaf, one)) for leaf, one in pair_with_likelihoods(y, likelihood))
     terms = [_term(jnp.asarray(leaf, dtype), one, shape, interpolating) for (leaf, one), shape in pairs]
     return Observations(tuple(terms), outputs)
 
 
-def _term(y: jax.Array, likelihood: Likelihood, shape: tuple[int, ...], interpolating: bool) -> Term:
+def _term(y: jax.Array, likelihood: Likelihood, shape: tuple[int, ...], interpolating: jax.Array) -> Term:
     observed = _observed(y, likelihood)
     values = jnp.where(observed, y, 0)
     if isinstance(likelihood, GaussianNoise):
@@ -239,7 +239,7 @@ def _term(y: jax.Array, likelihood: Likelihood, shape: tuple[int, ...], interpol
 
 
 def _gaussian_term(
-    y: jax.Array, observed: jax.Array, noise: GaussianNoise, interpolating: bool
+    y: jax.Array, observed: jax.Array, noise: GaussianNoise, interpolating: jax.Array
 ) -> GaussianTerm:
     weight = jnp.asarray(1 if noise.weights is None else noise.weights, y.dtype) * observed
     if noise.sd is not None:
@@ -253,7 +253,7 @@ def _gaussian_term(
     if noise.precision_prior is not None:
         gamma_prior = jnp.asarray(noise.precision_prior, y.dtype)
     elif noise.sd is None:
-        rate = _DEFAULT_RATE_IF_INTERPOLATING if interpolating else _DEFAULT_RATE
+        rate = jnp.where(interpolating, _DEFAULT_RATE_IF_INTERPOLATING, _DEFAULT_RATE)
         gamma_prior = jnp.stack([_DEFAULT_SHAPE, rate * variance])
     return GaussianTerm(
         y, weight, count, jnp.sum(jnp.log(jnp.where(weight > 0, weight, 1))), variance, gamma_prior

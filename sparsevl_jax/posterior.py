@@ -146,7 +146,7 @@ class Posterior:
 
         return jax.tree.map(add, variance, self.noise_precision)
 
-    def summary(self, level: float = 0.95, alpha: float = 0.05) -> "pd.DataFrame":
+    def summary(self, level: float = 0.95, alpha: float = 0.05, *, fdr: bool = False) -> "pd.DataFrame":
         """A table with a row for each parameter."""
         import pandas as pd
 
@@ -164,7 +164,7 @@ class Posterior:
         if flat.p_value is not None:
             columns["p_value"] = flat.p_value
         columns["selected"] = np.concatenate(
-            [np.ravel(leaf) for leaf in jax.tree.leaves(self.support(alpha))]
+            [np.ravel(leaf) for leaf in jax.tree.leaves(self.support(alpha, fdr=fdr))]
         )
         index = pd.Index(self._layout.names(), name="parameter")
         return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()}, index=index)

@@ -1,6 +1,7 @@
 """The sparsify transform (Eq. 2, 7 and 12 of the paper) and its inverse."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ def sparsify(theta: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> 
     >>> sparsify(jnp.array([-3.0, 0.0, 2.0]), rho=0.0).tolist()
     [-9.0, 0.0, 4.0]
     """
-    return forward(*_checked(theta, "theta", rho, omega))
+    return forward(*_checked(theta, "theta", rho, omega), exact=True)
 
 
 def unsparsify(w: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> jax.Array:
@@ -62,14 +63,19 @@ def _smooth_sign(theta: jax.Array, rho: jax.Array) -> jax.Array:
     return jnp.where(rho == 0, jnp.sign(theta), jnp.tanh(theta * (0.5 / jnp.where(rho == 0, 1, rho))))
 
 
-@jax.jit
-def forward(theta: ArrayLike, rho: ArrayLike, omega: ArrayLike) -> jax.Array:
-    """`sparsify` without the input checks."""
+@partial(jax.jit, static_argnames="exact")
+def forward(theta: ArrayLike, rho: ArrayLike, omega: ArrayLike, exact: bool = False) -> jax.Array:
+    """`sparsify` without the input checks.
+
+    Unless `exact`, the power is taken as exp(omega · log), which vectorises on a CPU but costs a few
+    last digits, and needs a wider guard around zero for its second derivative.
+    """
     theta, rho, omega = _in_precision_of(theta, rho, omega)
+    zero = _is_zero(theta) if exact else jnp.abs(theta) < jnp.finfo(theta.dtype).tiny ** 0.4
     # Both branches of a `where` are differentiated, so the power must never see a zero.
-    safe = jnp.where(_is_zero(theta), 1, theta)
-    away_from_zero = _smooth_sign(safe, rho) * jnp.abs(safe) ** omega
-    return jnp.where(_is_zero(theta), theta * _slope_at_zero(rho, omega), away_from_zero)
+    safe = jnp.where(zero, 1, theta)
+    power = jnp.abs(safe) ** omega if exact else jnp.exp(omega * jnp.log(jnp.abs(safe)))
+    return jnp.where(zero, theta * _slope_at_zero(rho, omega), _smooth_sign(safe, rho) * power)
 
 
 def _elasticity(size: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:

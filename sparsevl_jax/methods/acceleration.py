@@ -12,20 +12,28 @@ _DAMPING_RANGE = (0.05, 0.8)
 
 
 class Secant(NamedTuple):
-    """Turns the plain update x += shift into the secant method on shift(x) = 0, element by element."""
+    """Turns the plain update x += shift into Broyden's secant method on shift(x) = 0."""
 
     shift: jax.Array
     move: jax.Array
+    gain: jax.Array  # the matrix that takes a shift to a move
+
+    @classmethod
+    def start(cls, x: jax.Array) -> "Secant":
+        return cls(jnp.zeros_like(x), jnp.zeros_like(x), jnp.eye(len(x), dtype=x.dtype))
 
     def advance(self, shift: jax.Array, *, trusted: ArrayLike, limit: ArrayLike) -> "Secant":
         """`trusted` says that `shift` and the last one are values of the same smooth function."""
-        usable = trusted & (self.move * self.shift > 0)
-        gain = self.move / jnp.where(usable, self.shift - shift, 1)
-        # A shift that grows along its own direction has no root ahead of it yet: speed up gently.
-        gain = jnp.where(gain > 0, gain, 2 * self.move / jnp.where(usable, self.shift, 1))
-        accelerated = jnp.clip(shift * jnp.clip(gain, 0.1, _MAX_GAIN), -1, 1)
-        move = jnp.where(usable & (jnp.abs(shift) < 1), accelerated, jnp.clip(shift, -limit, limit))  # type: ignore[operator]
-        return Secant(shift, move)
+        explained = self.gain @ (self.shift - shift)
+        contraction = self.move @ explained
+        update = jnp.outer(self.move - explained, self.move @ self.gain) / jnp.where(contraction > 0, contraction, 1)
+        # A shift that grows along the last move has no root ahead of it yet: speed up gently.
+        gain = jnp.where(contraction > 0, self.gain + update, 2 * self.gain)
+        size, move = jnp.max(jnp.abs(shift)), gain @ shift
+        usable = trusted & jnp.any(self.move != 0) & (size < 1) & (move @ shift > 0)
+        share = jnp.minimum(1, jnp.minimum(1, _MAX_GAIN * size) / jnp.max(jnp.abs(move)))
+        move = jnp.where(usable, share * move, jnp.clip(shift, jnp.negative(limit), limit))
+        return Secant(shift, move, jnp.where(usable, share * gain, jnp.eye(len(shift), dtype=shift.dtype)))
 
 
 class Anderson(NamedTuple):

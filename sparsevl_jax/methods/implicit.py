@@ -15,7 +15,7 @@ from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import TracedModel
 
-_KRYLOV_SIZE = 60
+_KRYLOV_SIZE = 200
 
 
 class Solution(NamedTuple):
@@ -72,13 +72,31 @@ def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) ->
 
 
 def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Array:
-    """NaN, not a wrong gradient, if the solve fails."""
-    eps, size = float(jnp.finfo(target.dtype).eps), jnp.linalg.norm(target)
-    direction = target / jnp.where(size > 0, size, 1)
-    solution, _ = jax.scipy.sparse.linalg.gmres(
-        apply, direction, tol=eps**0.65, restart=_KRYLOV_SIZE, maxiter=20, solve_method="incremental"
+    """Solve apply(x) = target; NaN, not a wrong gradient, if that fails.
+
+    JAX's own GMRES compiles `apply` several times over, and here `apply` is most of the program.
+    """
+    eps, size, limit = float(jnp.finfo(target.dtype).eps), jnp.linalg.norm(target), min(len(target), _KRYLOV_SIZE)
+
+    def extend(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        k, basis, hessenberg, null = state
+        vector, column = apply(basis[k]), jnp.zeros_like(null)
+        for _ in range(2):
+            overlap = basis @ vector
+            vector, column = vector - overlap @ basis, column + overlap
+        length = jnp.maximum(jnp.linalg.norm(vector), eps**2)
+        # The residual is one over the length of the Hessenberg matrix's left null vector.
+        null = null.at[k + 1].set(-(null @ column) / length)
+        return k + 1, basis.at[k + 1].set(vector / length), hessenberg.at[:, k].set(column.at[k + 1].set(length)), null
+
+    first = jax.nn.one_hot(0, limit + 1, dtype=target.dtype)
+    initial = (jnp.array(0), jnp.outer(first, target / size), jnp.eye(limit + 1, limit, -1, dtype=target.dtype), first)
+    _, basis, hessenberg, null = jax.lax.while_loop(
+        lambda state: (size > 0) & (state[0] < limit) & (jnp.linalg.norm(state[3]) < eps**-0.7), extend, initial
     )
-    return jnp.where(jnp.linalg.norm(apply(solution) - direction) < eps**0.35, size * solution, jnp.nan)
+    rotation, triangle = jnp.linalg.qr(hessenberg)
+    solution = size * jax.scipy.linalg.solve_triangular(triangle, rotation[0]) @ basis[:-1]
+    return jnp.where(size == 0, 0, jnp.where(jnp.linalg.norm(null) > eps**-0.35, solution, jnp.nan))
 
 
 def _zeros(tree: PyTree) -> PyTree:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._tree import record, when
-from sparsevl_jax.covariance import Covariance, Remainder
+from sparsevl_jax.covariance import Covariance, Remainder, inner
 
 T = TypeVar("T")
 
@@ -62,7 +62,7 @@ def factorise(A: jax.Array, C: jax.Array, *, differentiable: bool = False) -> Fa
     if p > n and C.ndim == 1:
         return _factorise_wide(A, C, differentiable)
     root = _inverse_root(A, C, differentiable)
-    whitened = A @ root.matrix
+    whitened = inner(A, root.matrix.T)
     return Factor(Covariance(root.matrix, None), whitened, jnp.sum(whitened**2, axis=1), *root[1:])
 
 
@@ -83,7 +83,7 @@ def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
 
     def eliminate() -> tuple[_Root, jax.Array]:
         root = _inverse_root(basis.T, jnp.ones(n, A.dtype), differentiable)
-        return root, root.matrix.T @ columns
+        return root, inner(root.matrix.T, columns.T)
 
     def unless_idle(compute: Callable[[], T], idle: T) -> T:
         # A sparse fit soon has at most n weights off zero, and then nothing is left to eliminate.
@@ -91,9 +91,9 @@ def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
 
     kernel, reduced = unless_idle(eliminate, (_Root(identity, 0 * norms[0], 1 + 0 * norms[0]), columns))
     root = _inverse_root(reduced, c[core], differentiable)
-    coupling = reduced @ root.matrix
+    coupling = inner(reduced, root.matrix.T)
     leverage = unless_idle(
-        lambda: 1 - jnp.sum(kernel.matrix**2, axis=1) + jnp.sum((kernel.matrix @ coupling) ** 2, axis=1),
+        lambda: 1 - jnp.sum(kernel.matrix**2, axis=1) + jnp.sum((inner(kernel.matrix, coupling.T)) ** 2, axis=1),
         jnp.sum(coupling**2, axis=1),
     )
     covariance = Covariance(root.matrix, Remainder(core, spread, basis, kernel.matrix.T, coupling))
@@ -104,7 +104,7 @@ def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
 def _inverse_root(A: jax.Array, C: jax.Array, differentiable: bool) -> _Root:
     """One Cholesky pass, or two where forming AᵀA has cost too many digits (shifted CholeskyQR2)."""
     eps = float(jnp.finfo(A.dtype).eps)
-    gram = A.T @ A
+    gram = inner(A.T, A.T)
     c = C if C.ndim == 1 else C.diagonal()
     diagonal = gram.diagonal() + jnp.abs(c)
 
@@ -129,8 +129,9 @@ def _inverse_root(A: jax.Array, C: jax.Array, differentiable: bool) -> _Root:
 
 
 def _inverse_cholesky(H: jax.Array) -> jax.Array:
-    lower = jnp.linalg.cholesky(H)
-    return jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(H), dtype=H.dtype), lower=True).T
+    # H is symmetric, and its transpose is in the column order that LAPACK reads.
+    lower = jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(lower, jnp.eye(len(H), dtype=H.dtype), lower=True).T
 
 
 def too_ill_conditioned(condition: jax.Array, rounding_in_sds: jax.Array) -> jax.Array:

@@ -32,7 +32,7 @@ def shifts(
                 term, u[k], jnp.sum(residual[at] ** 2), jnp.sum(leverage[at]) + reserve * (term.count > 1)
             )
             if learns_noise(term)
-            else jnp.zeros_like(u[k])
+            else -u[k]
             for k, (term, at) in enumerate(data)
         ]
     )

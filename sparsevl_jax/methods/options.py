@@ -52,10 +52,11 @@ class EP:
         _check_stopping_rule(self)
 
 
-Method = Laplace | EP
-
-
-def _check_stopping_rule(method: Method) -> None:
+def _check_stopping_rule(method: "Method") -> None:
     check_count(method.max_iterations, "max_iterations")
     if not method.tolerance >= 0:
         raise ValueError(f"tolerance must be at least 0, not {method.tolerance!r}")
+
+
+Method = Laplace | EP
+BY_NAME: dict[str, Method] = {"laplace": Laplace(), "ep": EP()}

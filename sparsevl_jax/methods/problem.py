@@ -46,9 +46,8 @@ class Problem:
 
     def restrained(self, log_precision: jax.Array) -> jax.Array:
         """`log_precision`, as a start for a sparse search."""
-        if self.space.layout.size < self.data.layout.size:
-            return log_precision
-        return jnp.minimum(log_precision, self.highest_initial_log_precision())
+        ceiling = jnp.where(self.space.layout.size < self.data.count, jnp.inf, self.highest_initial_log_precision())
+        return jnp.minimum(log_precision, ceiling)
 
     def compressed(self) -> "Problem":
         """A tall linear model with Gaussian noise as an equivalent one with p + 1 rows."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax.covariance import inner
 from sparsevl_jax.methods import noise
 from sparsevl_jax.methods.acceleration import Secant
 from sparsevl_jax.methods.problem import Problem
@@ -39,7 +40,7 @@ def fit(problem: Problem) -> Ridge:
     rows, residual = data.least_squares(eta, jacobian, zero)
     A = space.pull_back(rows * space.slope(origin))
     wide = A.shape[1] >= len(A)
-    spectrum, vectors = jnp.linalg.eigh(A @ A.T if wide else A.T @ A)
+    spectrum, vectors = jnp.linalg.eigh(inner(A, A) if wide else inner(A.T, A.T))
     spectrum, eps = jnp.maximum(spectrum, 0), float(jnp.finfo(A.dtype).eps)
     projected = (residual if wide else residual @ A) @ vectors
 
@@ -54,17 +55,17 @@ def fit(problem: Problem) -> Ridge:
         return noise.log_precision_shift(term, u, precision * jnp.sum(left**2), used)
 
     def unsettled(state: tuple[jax.Array, Secant, jax.Array]) -> jax.Array:
-        return (jnp.abs(state[1].shift) > max(eps**0.7, 300 * eps)) & (state[2] < _MAX_ITERATIONS)
+        _, secant, count = state
+        return (count == 0) | (jnp.abs(secant.shift[0]) > max(eps**0.7, 300 * eps)) & (count < _MAX_ITERATIONS)
 
     def iterate(state: tuple[jax.Array, Secant, jax.Array]) -> tuple[jax.Array, Secant, jax.Array]:
         u, secant, count = state
-        secant = secant.advance(shift(u), trusted=count > 0, limit=noise.WIDE_LIMIT)
-        return u + secant.move, secant, count + 1
+        secant = secant.advance(shift(u)[None], trusted=True, limit=noise.WIDE_LIMIT)
+        return u + secant.move[0], secant, count + 1
 
     u, count = zero[0], jnp.array(0)
     if learns_noise(term):
-        initial = (noise.first_guess(data, eta)[0], Secant(u + 1, u), count)
-        u, _, count = jax.lax.while_loop(unsettled, iterate, initial)
+        u, _, count = jax.lax.while_loop(unsettled, iterate, (noise.first_guess(data, eta)[0], Secant.start(zero), count))
     z, precision = mean(jnp.exp(u)), jnp.exp(u)
     energy = data.log_likelihood(problem.model(space.params(z)), u[None]) - z @ z / 2
     free_energy = (

@@ -59,7 +59,7 @@ def noise_model(method: Method) -> GaussianNoise:
     return GaussianNoise(precision_prior=(1.0, 1.0)) if isinstance(method, Laplace) else GaussianNoise()
 
 
-def _gaussian_fit(data: Simulation, likelihood: GaussianNoise) -> ridge.Ridge:
+def gaussian_fit(data: Simulation, likelihood: GaussianNoise) -> ridge.Ridge:
     """`fit` under `GaussianPrior(n_params)`, without the covariance, which the study does not use."""
     space = Space.of(GaussianPrior(len(data.w)), data.y.dtype)
     model = flatten_model(Linear(data.X), (), space.layout, data.y.dtype)
@@ -76,7 +76,7 @@ def score(data: Simulation, prior: Prior, method: Method) -> dict[str, jax.Array
         fitted = fit(Linear(data.X), data.y, rival, likelihood=likelihood, method=method)
         estimate, free_energy, converged = fitted.estimate, fitted.free_energy, fitted.converged
     else:
-        estimate, _, free_energy, _, converged = _gaussian_fit(data, likelihood)
+        estimate, _, free_energy, _, converged = gaussian_fit(data, likelihood)
     selected, nonzero = sparse.support(ALPHA), data.w != 0
     return {
         "delta_f": sparse.free_energy - free_energy,

@@ -70,4 +70,4 @@ def match(
     evidence = rule.log_integral + ((sd * root * residual) ** 2 - jnp.log(2 * jnp.pi * others)) / 2
     observed = term.trials > 0
     marginal = Gaussian((sites.shift / root - residual) / root, sd**2 * others)
-    return select(observed, matched, sites), marginal, jnp.sum(evidence, where=observed)
+    return select(observed, matched, local_sites(term)), marginal, jnp.sum(evidence, where=observed)

@@ -97,7 +97,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
                 block, h, *jax.tree.map(itemgetter(at), (tilted, moments, explained))
             )
             h, evidence = h + change, evidence - penalty
-        learned.append(h)
+        learned.append(h * block.learns)
     noise_shift = noise.shifts(
         problem.data, u, residual, factor.leverage, _NOISE_RESERVE * problem.space.has("sparse")
     )

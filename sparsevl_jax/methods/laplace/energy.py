@@ -35,6 +35,7 @@ class Expansion(NamedTuple):
     """Near a point, I has gradient Aᵀr - z and curvature AᵀA + C; Gauss-Newton takes C = I."""
 
     w: jax.Array
+    slope: jax.Array  # dw / dtheta
     eta: jax.Array
     energy: jax.Array
     A: jax.Array
@@ -67,9 +68,10 @@ def expand(problem: Problem, point: Point) -> Expansion:
     pull = residual @ rows
     diagonal = 1 - pull * space.bend(theta) * space.each(lambda block: block.sd**2)
     energy = variational_energy(problem, eta, point.z, point.log_precision)
-    A = space.pull_back(rows * space.slope(theta))
+    slope = space.slope(theta)
+    A = space.pull_back(rows * slope)
     return Expansion(
-        w, eta, energy, A, residual, pull, jnp.sum(rows**2, axis=0), diagonal, jnp.sum(A**2, axis=0)
+        w, slope, eta, energy, A, residual, pull, jnp.sum(rows**2, axis=0), diagonal, jnp.sum(A**2, axis=0)
     )
 
 
@@ -78,18 +80,17 @@ def full_curvature(problem: Problem, point: Point, local: Expansion) -> jax.Arra
     model, space = problem.model, problem.space
     assert isinstance(model, TracedModel)
     score = jax.grad(problem.data.log_likelihood)(local.eta, point.log_precision)
-    slope = space.slope(space.native(point.z))
-    hessian = model.weighted_hessian(local.w, score, _resolution(space, local, slope))
-    in_z = space.pull_back(space.pull_back(hessian * jnp.outer(slope, slope)).T)
+    hessian = model.weighted_hessian(local.w, score, _resolution(space, local))
+    in_z = space.pull_back(space.pull_back(hessian * jnp.outer(local.slope, local.slope)).T)
     return jnp.diag(local.diagonal) - in_z
 
 
-def _resolution(space: Space, local: Expansion, slope: jax.Array) -> jax.Array:
+def _resolution(space: Space, local: Expansion) -> jax.Array:
     """A step in each w that is small against its posterior SD, but well above rounding."""
-    prior_sd = jnp.abs(slope) * space.each(lambda block: block.sd)
+    prior_sd = jnp.abs(local.slope) * space.each(lambda block: block.sd)
     conditional_sd = prior_sd / jnp.sqrt(1 + local.stiffness * prior_sd**2)
-    step = jnp.maximum(0.01 * conditional_sd, 100 * jnp.finfo(slope.dtype).eps * jnp.abs(local.w))
-    return jnp.where(step > 0, step, jnp.finfo(slope.dtype).eps)
+    step = jnp.maximum(0.01 * conditional_sd, 100 * jnp.finfo(local.w.dtype).eps * jnp.abs(local.w))
+    return jnp.where(step > 0, step, jnp.finfo(local.w.dtype).eps)
 
 
 def free_energy(problem: Problem, point: Point, energy: jax.Array, log_det: jax.Array) -> jax.Array:
@@ -101,12 +102,16 @@ def assess(
     problem: Problem, point: Point, local: Expansion, factor: Factor, C: jax.Array
 ) -> tuple[Point, Result]:
     """The update that this curvature calls for, zero at a solution, and the posterior that it gives."""
-    learned_shift, learning_cost = jnp.zeros_like(point.learned), jnp.zeros_like(local.energy)
+    step = factor.solve(local.residual, -point.z)
+    # Near the mode, judge the hyperparameters after the step: their update then does not lag their last change.
+    ahead = jnp.where(step_in_sds(point, local, jax.lax.stop_gradient(step)) < 1, step, 0)
+    learned_shift, learning_cost = -point.learned, jnp.zeros_like(local.energy)
     if learning.is_needed(problem.space):
         explained = jnp.clip(factor.marginals(C if C.ndim == 1 else C.diagonal())[0], 0, 1)
-        learned_shift, learning_cost = learning.update(problem.space, point.learned, local.w, explained)
-    noise_shift = noise.shifts(problem.data, point.log_precision, local.residual, factor.leverage)
-    update = Point(factor.solve(local.residual, -point.z), noise_shift, learned_shift)
+        w = problem.space.params(point.z + ahead)
+        learned_shift, learning_cost = learning.update(problem.space, point.learned, w, explained)
+    noise_shift = noise.shifts(problem.data, point.log_precision, local.residual - local.A @ ahead, factor.leverage)
+    update = Point(step, noise_shift, learned_shift)
     total = free_energy(problem, point, local.energy, factor.log_det) - learning_cost
     return update, Result(point, factor.covariance, total)
 

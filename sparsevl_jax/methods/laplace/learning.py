@@ -42,7 +42,7 @@ def update(
     steps, cost = [], jnp.zeros_like(w[0])
     for (block, at), h in zip(space, learned, strict=True):
         if not block.learns:
-            steps.append(jnp.zeros_like(h))
+            steps.append(-h)
             continue
 
         def gradient(change: jax.Array, block: Block = block, at: slice = at) -> tuple[jax.Array, jax.Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from sparsevl_jax._tree import select
 from sparsevl_jax.methods import noise, ridge
 from sparsevl_jax.methods.acceleration import Secant
-from sparsevl_jax.methods.laplace import learning
+from sparsevl_jax.methods.laplace import learning, thinning
 from sparsevl_jax.methods.laplace.energy import Point
 from sparsevl_jax.methods.laplace.steps import FIRST_DAMPING
 from sparsevl_jax.methods.problem import Problem, Start
@@ -20,8 +20,9 @@ from sparsevl_jax.models import TracedModel
 
 class Phase(enum.IntEnum):
     GAUSSIAN_START = 0  # sparse priors are replaced by Gaussian ones, to find a start for them
-    APPROACH = 1  # one safe curvature serves both the step and the hyperparameters
-    FINISH = 2  # Newton steps, and the curvature that will be reported
+    SPARSE_START = 1  # that fit is done, and is about to be carried over
+    APPROACH = 2  # one safe curvature serves both the step and the hyperparameters
+    FINISH = 3  # Newton steps, and the curvature that will be reported
 
 
 class State(NamedTuple):
@@ -29,6 +30,8 @@ class State(NamedTuple):
     phase: jax.Array
     damping: jax.Array
     secant: Secant
+    heading: jax.Array  # the sign of each hyperparameter's last sizeable shift
+    reversals: jax.Array
     last_distance: jax.Array
     best_error: jax.Array
     idle: jax.Array  # iterations without progress
@@ -38,19 +41,20 @@ class State(NamedTuple):
 
     @classmethod
     def at(cls, point: Point, phase: jax.Array | Phase, damping: jax.Array | float = 0.0) -> "State":
-        still, far = jnp.zeros_like(point.hyperparameters), jnp.full_like(point.z[0], jnp.inf)
-        zero, damped = jnp.int32(0), jnp.asarray(damping, far.dtype)
+        still, far, zero = jnp.zeros_like(point.hyperparameters), jnp.full_like(point.z[0], jnp.inf), jnp.int32(0)
         return cls(
-            point,
-            jnp.int32(phase),
-            damped,
-            Secant(still, still),
-            far,
-            far,
-            zero,
-            zero > 0,
-            zero,
-            zero + RUNNING,
+            point=point,
+            phase=jnp.int32(phase),
+            damping=jnp.asarray(damping, far.dtype),
+            secant=Secant.start(still),
+            heading=still,
+            reversals=zero,
+            last_distance=far,
+            best_error=far,
+            idle=zero,
+            nudged=jnp.array(False),
+            count=zero,
+            status=jnp.int32(RUNNING),
         )
 
 
@@ -78,8 +82,8 @@ def initial_state(problem: Problem, start: Start) -> State:
             Point(closed_form.z, closed_form.log_precision, learned),
             closed_form.exact & ~start.given,
         )
-        point = select(usable, sparse_start(problem, solved) if sparse else solved, point)
-        phase = jnp.where(usable, Phase.APPROACH if sparse else Phase.FINISH, phase)
+        point = select(usable, solved, point)
+        phase = jnp.where(usable, Phase.SPARSE_START if sparse else Phase.FINISH, phase)
     cautious = isinstance(problem.model, TracedModel) & ~(start.given & sparse)
     return State.at(point, phase, jnp.where(cautious, FIRST_DAMPING, 0))
 
@@ -87,4 +91,5 @@ def initial_state(problem: Problem, start: Start) -> State:
 def sparse_start(problem: Problem, gaussian: Point) -> Point:
     """The weights of a fit under Gaussian priors, as a point under the sparse ones."""
     z = carry_over(with_prior_at(problem, gaussian, True), with_prior_at(problem, gaussian), gaussian.z)
-    return Point(z, problem.restrained(gaussian.log_precision), gaussian.learned)
+    point = Point(z, problem.restrained(gaussian.log_precision), gaussian.learned)
+    return thinning.thin(with_prior_at(problem, point), point) if len(z) >= problem.data.layout.size else point

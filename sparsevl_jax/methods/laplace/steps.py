@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._tree import select
+from sparsevl_jax.methods.laplace.energy import Expansion
+from sparsevl_jax.parameters import Space, divide_or_zero
+
 Energy = Callable[[jax.Array], jax.Array]
 
-_HALVINGS = 5
+_SHORTEST = 1 / 32
+_VISIBLE = 0.3  # in conditional SDs
 FIRST_DAMPING = 1e-4
 _EVEN_RANGE = 1e3
 _OPTIMIZER_STEPS = 100
@@ -20,26 +25,55 @@ class Move(NamedTuple):
     gain: jax.Array
 
 
-def line_search(energy: Energy, z: jax.Array, step: jax.Array, promise: jax.Array, slack: jax.Array) -> Move:
-    """Halve `step` until the energy rises, which a NaN never does. `promise` is its slope along the step."""
-    start = energy(z)
+class Path(NamedTuple):
+    """A step, bent so that sparse weights, not their native parameters, move in a straight line and stop at zero.
 
-    def acceptable(length: jax.Array, gain: jax.Array) -> jax.Array:
-        return (gain >= 0.05 * length * promise - slack) & (gain < jnp.inf)
+    Well-fitted data hold the weights to a plane, which a straight line in theta would leave at once.
+    """
 
-    def go_on(trial: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return ~acceptable(*trial) & (trial[0] > 0.5**_HALVINGS)
+    z: jax.Array
+    step: jax.Array
+    exponent: jax.Array  # the transform's local power; 1 where the step stays straight
+    first_zero: jax.Array  # the length at which the first weight that matters reaches zero
 
-    def shorten(trial: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return trial[0] / 2, energy(z + trial[0] / 2 * step) - start
+    @classmethod
+    def of(cls, space: Space, z: jax.Array, step: jax.Array, local: Expansion) -> "Path":
+        if not space.has("sparse"):
+            return cls(z, step, jnp.ones_like(z), jnp.ones_like(z[0]))
+        exponent = divide_or_zero(z * local.slope, local.w)
+        exponent = jnp.where(space.is_kind("sparse") & (exponent > 1.001), exponent, 1)
+        matters = (exponent > 1) & (local.w**2 * local.stiffness > _VISIBLE**2)
+        return cls(z, step, exponent, 1 / jnp.max(-exponent * divide_or_zero(step, z), where=matters, initial=1))
 
-    length, gain = jax.lax.while_loop(
-        go_on, shorten, (jnp.full_like(start, 2), jnp.full_like(start, -jnp.inf))
-    )
-    found = acceptable(length, gain)
-    return Move(
-        jnp.where(found, z + length * step, z), jnp.where(found, length, 0), jnp.where(found, gain, 0)
-    )
+    def in_transit(self) -> jax.Array:
+        """Which weights the step would change by much of their size, however small that is."""
+        return (self.exponent > 1) & (jnp.abs(self.step) > 0.1 * jnp.abs(self.z))
+
+    def at(self, length: jax.Array) -> jax.Array:
+        growth = length * self.exponent * divide_or_zero(self.step, self.z)
+        vanished = growth < 8 * jnp.finfo(growth.dtype).eps - 1
+        bent = jnp.where(vanished, 0, self.z * jnp.exp(jnp.log1p(growth) / self.exponent))
+        return jnp.where(self.exponent > 1, bent, self.z + length * self.step)
+
+
+def line_search(energy: Energy, path: Path, promise: jax.Array, slack: jax.Array) -> Move:
+    """Shorten the step until the energy rises, which a NaN never does. `promise` is its slope along the path."""
+    start = energy(path.z)
+
+    def acceptable(trial: Move) -> jax.Array:
+        return (trial.gain >= 0.05 * trial.length * promise - slack) & (trial.gain < jnp.inf)
+
+    def go_on(trial: Move) -> jax.Array:
+        return ~acceptable(trial) & (trial.length > _SHORTEST * path.first_zero)
+
+    def shorten(trial: Move) -> Move:
+        length = trial.length / 2
+        to_zero = (trial.length > path.first_zero) & ((length < path.first_zero) | (length < 0.25))
+        length = jnp.where(to_zero, path.first_zero, length)
+        return Move(z := path.at(length), length, energy(z) - start)
+
+    trial = jax.lax.while_loop(go_on, shorten, Move(path.z, jnp.full_like(start, 2), jnp.full_like(start, -jnp.inf)))
+    return select(acceptable(trial), trial, Move(path.z, jnp.zeros_like(start), jnp.zeros_like(start)))
 
 
 def damping_metric(curvature: jax.Array) -> jax.Array:

@@ -1,0 +1,83 @@
+"""`sparsevl fit`: read a table, fit it, and describe the result."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from sparsevl_jax.cli import fit_output
+from sparsevl_jax.cli.tables import Design, read_design
+from sparsevl_jax.methods.options import BY_NAME
+from sparsevl_jax.regression import Regression, regress
+
+
+def run(table: Path, target: str, method: str, alpha: float, fdr: bool, as_json: bool, out: Path | None, **reading: Any) -> bool:
+    """Whether the fit converged."""
+    if fdr and method != "ep":
+        raise click.UsageError("--fdr needs --method ep")
+    design = read_design(table, target, **reading)
+    for note in design.notes:
+        click.echo(f"note: {note}", err=True)
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+    with jax.enable_x64(True):
+        regression, energies = _fit_both(design, method)
+        result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(design, regression, energies, alpha, fdr)
+        click.echo(json.dumps(_without_nan(result), indent=2) if as_json else fit_output.as_text(result))
+        if out is not None:
+            fit_output.write(out, result, regression)
+    return result["converged"]
+
+
+def _fit_both(design: Design, method: str) -> tuple[Regression, dict[str, float]]:
+    """The fit, and the free energy of the sparse and of the Gaussian prior; NaN for one that failed."""
+
+    def fit(**prior: Any) -> Regression:
+        binary = design.classes is not None
+        return regress(design.X, design.y, binary=binary, method=BY_NAME[method], scale="learn", **prior)
+
+    if method == "laplace":
+        fits = {"sparse": fit(), "gaussian": fit(rho=0.0, omega=1.0)}
+        energies = {name: one.posterior.free_energy if one.posterior.converged else np.nan for name, one in fits.items()}
+        return fits["sparse"], {name: float(value) for name, value in energies.items()}
+    regression = fit(omega="learn")
+    report = regression.posterior.hyperparameters
+    kept = {name: float(value) for name, value in report["free_energies"].items() if report["converged"][name]}
+    gaussian = kept.pop("gaussian", np.nan)
+    sparse = np.logaddexp.reduce(list(kept.values())) - np.log(len(kept)) if kept else np.nan
+    return regression, {"sparse": float(sparse), "gaussian": gaussian}
+
+
+def _describe(design: Design, regression: Regression, energies: dict[str, float], alpha: float, fdr: bool) -> dict[str, Any]:
+    posterior = regression.posterior
+    table = posterior.summary(alpha=alpha, fdr=fdr).iloc[1:].set_axis(design.names)
+    table = table.assign(column_mean=regression.centre)
+    difference, learned = energies["sparse"] - energies["gaussian"], posterior.hyperparameters
+    probability = (1 + np.tanh(difference / 2)) / 2
+    return {
+        "target": design.target,
+        "classes": design.classes,
+        "n_observations": len(design.y),
+        "converged": bool(posterior.converged),
+        "status": posterior.status.message,
+        "free_energy": float(posterior.free_energy),
+        "comparison": {
+            "sparse": {"free_energy": energies["sparse"], "probability": probability},
+            "gaussian": {"free_energy": energies["gaussian"], "probability": 1 - probability},
+        },
+        "prior_weights": {name: float(weight) for name, weight in learned.get("weights", {}).items()},
+        "noise_sd": None if design.classes else float(posterior.noise_precision**-0.5),
+        "intercept": {"estimate": regression.intercept, "sd": float(regression.predict_sd(0 * design.X[:1])[0])},
+        "coefficients": table.to_dict("index"),
+        "notes": design.notes,
+    }
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,71 @@
+"""A cheap first descent from the dense Gaussian start, on the model linearised there.
+
+Most weights reach zero here, at two matrix-vector products a step. The Newton iterations that follow
+then have at most n weights left, and skip their n × p work.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._tree import select
+from sparsevl_jax.methods import noise
+from sparsevl_jax.methods.laplace.energy import Point, energy_at
+from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.observations import learns_noise
+from sparsevl_jax.parameters import Block
+
+_ROUNDS, _STEPS = 10, 14  # the noise is updated once a round
+_MOMENTUM = 0.92
+_STEP_SIZE = 1.15  # relative to the bound that the columns' correlation sets
+_NOISE_RATE, _NOISE_LIMIT = 0.6, 0.4
+
+
+def thin(problem: Problem, point: Point) -> Point:
+    """Move the sparse weights and, with a single output, the noise. Keep `point` unless the energy rises."""
+    space, term = problem.space, problem.data.only_gaussian_term()
+    sparse, w = space.is_kind("sparse"), space.params(point.z)
+    rows, residual = problem.data.least_squares(*problem.model.linearise(w), point.log_precision)
+    rows = jnp.where(sparse, rows, 0)
+    target, stiffness = residual + rows @ w, jnp.sum(rows**2, axis=0)
+    bound = stiffness * _crowding(rows, stiffness) / _STEP_SIZE
+
+    def one_round(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        *_, shift, used = state
+        ratio = jnp.exp(shift)
+
+        def step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            """Nesterov's method, with each weight's step scaled by its own curvature."""
+            z, ahead = carry[:2]
+            w, slope = jax.jvp(lambda z: space.each(Block.to_params, z), (ahead,), (jnp.ones_like(z),))
+            left = target - rows @ w
+            moved = ahead + (ratio * slope * (left @ rows) - ahead) / (1 + ratio * bound * slope**2)
+            return moved, moved + _MOMENTUM * (moved - z), slope, left
+
+        *_, slope, left = carry = jax.lax.fori_loop(0, _STEPS, step, state[:4])
+        if term is not None and learns_noise(term):
+            # The degrees of freedom that the fit takes, as if the columns were independent draws.
+            for _ in range(2):
+                information = ratio * stiffness * slope**2 * (1 - used / term.count)
+                odds = jnp.sum(information / (1 + information)) / (term.count - used)
+                used = term.count * odds / (1 + odds)
+            change = noise.log_precision_shift(term, point.log_precision[0] + shift, ratio * left @ left, used)
+            shift += jnp.clip(_NOISE_RATE * change, -_NOISE_LIMIT, _NOISE_LIMIT)
+        return *carry, shift, used
+
+    z = jnp.where(sparse, point.z, 0)
+    initial = (z, z, z, target, jnp.zeros_like(z[0]), 0.7 * problem.data.count)
+    z, _, slope, _, shift, _ = jax.lax.fori_loop(0, _ROUNDS, one_round, initial)
+    gone = (jnp.exp(shift) * stiffness * slope**2 < 1e-3) & (jnp.abs(z) < 0.1 * jnp.abs(point.z))
+    z, log_precision = jnp.where(sparse, jnp.where(gone, 0, z), point.z), point.log_precision + shift
+    before, after = jax.lax.map(lambda z: energy_at(problem, z, log_precision), jnp.stack([point.z, z]))
+    return select(after > before, Point(z, log_precision, point.learned), point)
+
+
+def _crowding(rows: jax.Array, stiffness: jax.Array) -> jax.Array:
+    """The largest eigenvalue of the columns' correlation matrix, by power iteration."""
+    inverse = jnp.where(stiffness > 0, 1 / stiffness, 0)
+
+    def multiply(_: int, v: jax.Array) -> jax.Array:
+        return rows @ (inverse * (v @ rows)) / jnp.linalg.norm(v)
+
+    return jnp.linalg.norm(jax.lax.fori_loop(0, 8, multiply, rows @ jnp.sqrt(inverse)))

@@ -1,0 +1,189 @@
+"""Figures for any posterior or sweep. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from sparsevl_jax import display
+from sparsevl_jax.evidence import Comparison
+from sparsevl_jax.posterior import Posterior
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+__all__ = ["coefficients", "comparison", "fit", "heatmap", "trace"]
+
+_ACCENT, _MUTED = "#b2182b", "#7f8c9a"
+_MOST_ROWS = 30
+_MOST_LABELS = 8
+_SWEEP_LABELS = {
+    "delta_f": "ΔF, sparse − Gaussian (nats)",
+    "delta_r": "Δr, sparse − Gaussian",
+    "tpr": "true-positive rate",
+    "tnr": "true-negative rate",
+}
+
+
+def _axes(ax: "Axes | None", height: float = 3.6) -> "Axes":
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+
+
+def _shortened(name: Any) -> str:
+    return text if len(text := str(name)) <= 32 else text[:31] + "…"
+
+
+def coefficients(
+    posterior: Posterior,
+    *,
+    names: Sequence[str | None] | None = None,
+    level: float = 0.95,
+    alpha: float = 0.05,
+    fdr: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Estimates with their intervals, and the support in colour.
+
+    `names` has a label for each row of `posterior.summary()`; a `None` leaves that row out.
+    Up to 30 parameters get a row each. More are drawn side by side, with the strongest labelled.
+    """
+    table = posterior.summary(level, alpha, fdr=fdr)
+    if names is not None:
+        if len(names) != len(table):
+            raise ValueError(f"names has {len(names)} labels for {len(table)} parameters")
+        table = table.set_axis(list(names))[[name is not None for name in names]]
+    table, by_row = table.assign(at=np.arange(len(table))), len(table) <= _MOST_ROWS
+    ax = _axes(ax, max(2.2, 1 + 0.22 * len(table)) if by_row else 3.8)
+    for selected, colour, label in ((False, _MUTED, "not selected"), (True, _ACCENT, f"selected at {alpha:g}")):
+        part = table[table["selected"] == selected]
+        faint = not (by_row or selected)
+        style = {"color": colour, "rasterized": len(part) > 500}
+        lines = ax.hlines if by_row else ax.vlines
+        lines(part["at"], part["low"], part["high"], linewidth=0.6 if faint else 1.3, alpha=0.45 if faint else 0.8, **style)
+        points = (part["estimate"], part["at"]) if by_row else (part["at"], part["estimate"])
+        ax.plot(*points, "o", markersize=1.5 if faint else 4, label=f"{label} ({len(part):,})", **style)
+    value_label = f"estimate and {100 * level:g}% interval"
+    if by_row:
+        ax.axvline(0, color="black", linewidth=0.6)
+        ax.set_yticks(table["at"], map(_shortened, table.index), parse_math=False)
+        ax.set(xlabel=value_label, ylim=(len(table) - 0.5, -0.5))
+    else:
+        ax.set(xlabel="parameter", ylabel=value_label)
+        _label_strongest(ax, display.strongest(table[table["selected"]], _MOST_LABELS))
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    return ax
+
+
+def _label_strongest(ax: "Axes", table: Any) -> None:
+    """In a column beside the axes, in order of height, so that no two labels collide."""
+    table = table.sort_values("estimate")
+    for height, (name, row) in zip(np.linspace(0, 1, len(table) + 2)[1:-1], table.iterrows(), strict=True):
+        ax.annotate(
+            _shortened(name),
+            (row["at"], row["estimate"]),
+            (1.02, height),
+            textcoords="axes fraction",
+            verticalalignment="center",
+            fontsize="small",
+            parse_math=False,
+            arrowprops={"arrowstyle": "-", "linewidth": 0.4, "color": _ACCENT, "alpha": 0.5, "relpos": (0, 0.5)},
+        )
+
+
+def fit(
+    posterior: Posterior,
+    g: Callable[..., Any],
+    y: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    x: Any = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The data, the prediction of `g` with its band, and the residuals in a strip below.
+
+    Points are ordered by `x`, or else by their prediction. With Gaussian noise the band includes it.
+    For other likelihoods pass a `g` that returns the mean of y.
+    """
+    from scipy.special import ndtri
+
+    posterior._require_one_fit("plots.fit")
+    noisy = isinstance(posterior.noise_precision, jax.Array | np.ndarray)
+    mean, sd = (np.asarray(part) for part in posterior.predict(g, *args, noise=noisy))
+    for name, values in (("y", y), ("x", y if x is None else x)):
+        if np.shape(values) != mean.shape:
+            raise ValueError(f"{name} has shape {np.shape(values)}, but g returns shape {mean.shape}")
+    order = np.argsort(np.ravel(mean if x is None else x))
+    mean, half, y = (np.ravel(values)[order] for values in (mean, sd * ndtri((1 + level) / 2), y))
+    position = mean if x is None else np.ravel(x)[order]
+    ax = _axes(ax, 4.4)
+    ax.fill_between(position, mean - half, mean + half, color=_ACCENT, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band")
+    ax.plot(position, mean, color=_ACCENT, label="prediction")
+    ax.plot(position, y, ".", color="black", markersize=4, label="data")
+    ax.legend(frameon=False, fontsize="small")
+    ax.set_ylabel("y")
+    ax.tick_params(labelbottom=False)
+    strip = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax)
+    strip.axhline(0, color=_ACCENT, linewidth=0.8)
+    strip.plot(position, y - mean, ".", color="black", markersize=4)
+    strip.set(xlabel="prediction" if x is None else "x", ylabel="residual")
+    return ax
+
+
+def trace(posterior: Posterior, *, ax: "Axes | None" = None) -> "Axes":
+    """The free energy after each iteration; a line for each fit of a batch."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax, histories = _axes(ax), np.reshape(posterior.trace, (-1, np.shape(posterior.trace)[-1]))
+    for history, count in zip(histories, np.ravel(posterior.iterations), strict=True):
+        ax.plot(np.arange(1, count + 1), history[:count], ".-", color=_ACCENT, alpha=max(0.15, 1 / len(histories)))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="iteration", ylabel="free energy (nats)")
+    return ax
+
+
+def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
+    """How far each model of a `compare` result is behind the best, with its probability."""
+    table = result.summary()
+    ax, rows = _axes(ax, 1.2 + 0.4 * len(table)), np.arange(len(table))
+    ax.hlines(rows, table["delta"], 0, color=_MUTED, linewidth=6)
+    ax.scatter(table["delta"], rows, s=70, zorder=3, color=[_ACCENT] + [_MUTED] * (len(table) - 1))
+    labels = [f"{_shortened(name)}  (p = {p:.2g})" for name, p in table["probability"].items()]
+    ax.set_yticks(rows, labels, parse_math=False)
+    ax.set(xlabel="free energy less the best (nats)", ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def heatmap(results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    """The mean of `variable` over the data sets of a sweep with two grid axes.
+
+    `"delta_r"` stands for `r_sparse - r_gaussian`. Failed fits are left out, and counted on the colour
+    bar. Differences, and values of both signs, get colours centred on zero. `options` go to `imshow`.
+    """
+    if variable == "delta_r" and variable not in results:
+        results = results.assign(delta_r=results["r_sparse"] - results["r_gaussian"])
+    if variable not in results:
+        raise ValueError(f"variable must be one of {list(results.data_vars)}, not {variable!r}")
+    failed = results.get("failed", np.False_)
+    means = (results[variable] if variable in ("failed", "converged") else results[variable].where(~failed)).mean("dataset")
+    if means.ndim != 2:
+        raise ValueError(f"a heat map needs two grid axes, but {variable} has {means.dims}; use .sel to choose")
+    if variable.startswith("delta") or means.min() < 0 < means.max():
+        reach = float(abs(means).max()) or 1.0
+        options = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} | options
+    ax = _axes(ax, 4.6)
+    image = ax.imshow(means, **{"origin": "lower", "aspect": "auto"} | options)
+    for axis, name in zip((ax.yaxis, ax.xaxis), means.dims, strict=True):
+        ticks, values = np.arange(0, means.sizes[name], -(-means.sizes[name] // 10)), means[name].to_numpy()
+        axis.set_ticks(ticks, [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks]], parse_math=False)
+        axis.set_label_text(str(name), parse_math=False)
+    label = _SWEEP_LABELS.get(variable, variable.replace("_", " "))
+    left_out = f" ({int(failed.sum())} failed fits left out)" if failed.any() else ""
+    ax.figure.colorbar(image, ax=ax).set_label(label + left_out, parse_math=False)
+    return ax

@@ -1,0 +1,121 @@
+"""scikit-learn estimators. They need the `sklearn` extra."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from scipy.special import expit, log_expit, softmax
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("the estimators need scikit-learn: install this package with its [sklearn] extra") from error
+
+from sparsevl_jax._checks import check_probability
+from sparsevl_jax.methods.options import BY_NAME, EP, Laplace, Method
+from sparsevl_jax.regression import Regression, regress
+
+__all__ = ["SparseVLClassifier", "SparseVLRegressor"]
+
+
+class _SparseVL(BaseEstimator):
+    def __init__(
+        self,
+        *,
+        method: str | Method = "ep",
+        scale: float | str = "learn",
+        rho: float = 1.0,
+        omega: float | str = "learn",
+        alpha: float = 0.05,
+        fit_intercept: bool = True,
+    ) -> None:
+        self.method = method
+        self.scale = scale
+        self.rho = rho
+        self.omega = omega
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+
+    def _regress(self, X: np.ndarray, y: np.ndarray, binary: bool) -> Regression:
+        check_probability(self.alpha, "alpha")
+        method = BY_NAME.get(self.method) if isinstance(self.method, str) else self.method
+        if not isinstance(method, Laplace | EP):
+            raise ValueError(f'method must be "ep", "laplace", EP() or Laplace(), not {self.method!r}')
+        settings = {"scale": self.scale, "rho": self.rho, "omega": self.omega}
+        return regress(X, y.astype(float), binary=binary, method=method, intercept=bool(self.fit_intercept), **settings)
+
+    def _support(self, regression: Regression) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.array(regression.posterior.support(self.alpha)["coefficients"])
+
+    def _checked(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, dtype=np.float64)
+
+
+class SparseVLRegressor(RegressorMixin, _SparseVL):
+    """Sparse Bayesian linear regression. Results do not depend on the units of X or y.
+
+    Args:
+        method: `"ep"`, `"laplace"`, or an `EP` or `Laplace` with options.
+        scale, rho, omega: as in `SparsePrior`, on standardised columns and standardised y.
+        alpha: the level of `support_`.
+
+    Attributes:
+        coef_, coef_sd_, intercept_: in the units of the data.
+        support_: which coefficients count as non-zero.
+        posterior_: the `Posterior` of `coefficients` and of `centred_intercept`, the value at the column means.
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        self._regression = regression = self._regress(X, y, binary=False)
+        self.posterior_, self.support_ = regression.posterior, self._support(regression)
+        self.coef_, self.coef_sd_ = np.array(regression.coefficients), np.array(self.posterior_.sd["coefficients"])
+        self.intercept_ = regression.intercept
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """With `return_std`, also the SD of a new observation, noise included."""
+        X = self._checked(X)
+        mean = self._regression.predict(X)
+        return (mean, self._regression.predict_sd(X, noise=True)) if return_std else mean
+
+
+class SparseVLClassifier(ClassifierMixin, _SparseVL):
+    """Sparse Bayesian logistic regression; one against the rest with more than two classes.
+
+    Arguments and attributes are those of `SparseVLRegressor`, with a row for each logistic model
+    and a list `posteriors_`.
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        if len(self.classes_) < 2:
+            raise ValueError("y has only one class, and a classifier needs two or more")
+        positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
+        self._regressions = fits = [self._regress(X, y == label, binary=True) for label in positives]
+        self.posteriors_ = [one.posterior for one in fits]
+        self.coef_ = np.array([one.coefficients for one in fits])
+        self.coef_sd_ = np.array([one.posterior.sd["coefficients"] for one in fits])
+        self.intercept_ = np.array([one.intercept for one in fits])
+        self.support_ = np.array([self._support(one) for one in fits])
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Log odds, shrunk toward zero by their posterior uncertainty (the probit approximation)."""
+        X = self._checked(X)
+        odds = [one.predict(X) / np.sqrt(1 + np.pi / 8 * one.predict_sd(X) ** 2) for one in self._regressions]
+        return odds[0] if len(odds) == 1 else np.column_stack(odds)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        odds = self.decision_function(X)
+        return expit(np.column_stack([-odds, odds])) if odds.ndim == 1 else softmax(log_expit(odds), axis=1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]

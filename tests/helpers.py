@@ -1,0 +1,57 @@
+"""Data sets and closed forms that several test files share."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+REFERENCE = Path(__file__).parent / "reference"
+
+
+def reference(name):
+    path = REFERENCE / name
+    return pd.read_csv(path) if path.suffix == ".csv" else json.loads(path.read_text())
+
+
+def seeded_dataset(seed, precision, sparsity, n=64, p=128):
+    rng = np.random.RandomState(int(seed))
+    X, w = rng.standard_normal((n, p)), rng.standard_normal(p)
+    w[rng.permutation(p)[: round(sparsity * p)]] = 0
+    return X, X @ w + rng.standard_normal(n) / np.sqrt(precision), w
+
+
+def regression(n, p, seed=0, sd=0.3):
+    """Three large weights among zeros."""
+    rng = np.random.default_rng(seed)
+    X, w = rng.standard_normal((n, p)), np.zeros(p)
+    w[:3] = [2.0, -1.5, 1.0][:p]
+    return X, X @ w + sd * rng.standard_normal(n), w
+
+
+def product(w, X):
+    """`Linear(X)` without its structure."""
+    return X @ w
+
+
+def linear_gaussian(X, y, noise_sd, prior_mean, prior_cov):
+    """Posterior mean, covariance and log evidence."""
+    marginal = X @ prior_cov @ X.T + np.diag(np.broadcast_to(noise_sd, len(y)) ** 2)
+    gain = prior_cov @ X.T @ np.linalg.inv(marginal)
+    evidence = stats.multivariate_normal(X @ prior_mean, marginal).logpdf(y)
+    return prior_mean + gain @ (y - X @ prior_mean), prior_cov - gain @ X @ prior_cov, evidence
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def lane(batch, index):
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def assert_same_fit(a, b, tolerance=1e-8):
+    for name in ("estimate", "sd", "prob_zero", "free_energy"):
+        np.testing.assert_allclose(flat(getattr(a, name)), flat(getattr(b, name)), tolerance, tolerance, err_msg=name)

@@ -1,0 +1,149 @@
+"""`fit` inside other JAX programs: jit, vmap, grad and diffrax."""
+
+import subprocess
+import sys
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_same_fit, lane, regression
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+
+import sparsevl_jax as svl
+
+METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
+
+
+@METHODS
+def test_batch_equals_loop_and_a_bad_lane_stays_alone(method):
+    Xs, ys, _ = map(np.array, zip(*(regression(12, 20, seed) for seed in range(5)), strict=True))
+    scales = np.array([1.0, 0.5, 2.0, -1.0, 1.0])
+    Xs[4, 0, 0] = np.nan
+
+    def fit(X, y, scale):
+        prior, noise = svl.SparsePrior(20, scale=scale), svl.GaussianNoise(precision_prior=(1, 1))
+        return svl.fit(svl.Linear(X), y, prior, likelihood=noise, method=method)
+
+    batch = jax.jit(jax.vmap(fit))(Xs, ys, scales)
+    assert batch.status.tolist() == [0, 0, 0, svl.Status.INVALID_INPUT, svl.Status.INVALID_INPUT]
+    assert np.isnan(batch.free_energy[3:]).all()
+    assert "2 INVALID_INPUT" in repr(batch)
+    for i in range(3):
+        single = fit(Xs[i], ys[i], scales[i])
+        assert_same_fit(lane(batch, i), single, 1e-6)
+    assert_allclose(batch.native_cov()[2], single.native_cov(), atol=1e-6)
+    assert_allclose(batch.interval()[1][2], single.interval()[1], atol=1e-5)
+    assert batch.sample(jax.random.key(0), 7).shape == (5, 7, 20)
+
+
+def test_new_data_do_not_compile_again():
+    traces = []
+
+    def g(w, X, gain):
+        traces.append(1)
+        return gain * X @ w
+
+    for seed in range(3):
+        X, y, _ = regression(10, 3, seed)
+        svl.fit(g, y, svl.GaussianPrior(3, scale=1 + seed), args=(X, 1.0 + seed), likelihood=svl.GaussianNoise(1 + seed))
+    assert len(traces) == 1
+
+
+def assert_gradient_matches_differences(function, inputs, rtol=1e-5):
+    point, unflatten = ravel_pytree(inputs)
+    value = jax.jit(lambda x: function(unflatten(x)))
+    gradient = jax.jit(jax.grad(value))(point)
+    assert np.abs(gradient).min() > 0
+    for direction in np.random.default_rng(0).standard_normal((4, len(point))):
+        difference = (value(point + 1e-5 * direction) - value(point - 1e-5 * direction)) / 2e-5
+        assert_allclose(gradient @ direction, difference, rtol=rtol)
+
+
+@pytest.mark.parametrize("curvature", ["hessian", "gauss-newton"])
+def test_gradient_through_a_nonlinear_fit(curvature):
+    X, y, _ = regression(25, 5)
+
+    def outcome(x):
+        def g(params, X):  # closes over one input, and takes another through args
+            return params["gain"] * jnp.tanh(x["slope"] * X @ params["w"])
+
+        prior = {"gain": svl.PositivePrior(median=x["median"]), "w": svl.SparsePrior(5, scale=x["scale"], rho=x["rho"], omega=x["omega"])}
+        post = svl.fit(g, x["y"], prior, args=(x["X"],), method=svl.Laplace(curvature, tolerance=1e-12))
+        return post.free_energy + post.estimate["w"][0] + post.sd["gain"]
+
+    inputs = {"y": y, "X": X, "slope": 0.3, "median": 4.0, "scale": 0.8, "rho": 0.9, "omega": 2.2}
+    assert_gradient_matches_differences(outcome, inputs)
+
+
+@pytest.mark.parametrize(
+    ("method", "omega"), [(svl.Laplace(tolerance=1e-12), "learn"), (svl.EP(tolerance=1e-12), 2.0)], ids=["laplace", "ep"]
+)
+def test_gradient_through_learned_hyperparameters(method, omega):
+    X, y, _ = regression(14, 20)
+
+    def outcome(x):
+        prior, noise = svl.SparsePrior(20, scale="learn", rho=x["rho"], omega=omega), svl.GaussianNoise(precision_prior=(2, x["rate"]))
+        post = svl.fit(svl.Linear(X), x["y"], prior, likelihood=noise, method=method)
+        return post.free_energy + post.estimate[0]
+
+    assert_gradient_matches_differences(outcome, {"y": y, "rho": 1.0, "rate": 0.5}, rtol=1e-4)
+
+
+def evidence_of(y, X, iterations=50):
+    method = svl.Laplace(max_iterations=iterations)
+    return svl.fit(svl.Linear(X), y, svl.GaussianPrior(4), likelihood=svl.GaussianNoise(0.5), method=method).free_energy
+
+
+def test_batched_gradient_equals_the_closed_form():
+    X, ys = regression(10, 4)[0], np.random.default_rng(0).standard_normal((3, 10))
+    gradients = jax.jit(jax.vmap(jax.grad(evidence_of), (0, None)))(ys, X)
+    assert_allclose(gradients, -ys @ np.linalg.inv(X @ X.T + 0.25 * np.eye(10)), atol=1e-8)
+
+
+def test_gradient_stores_nothing_for_each_iteration():
+    X, y, _ = regression(10, 4)
+
+    def stored(iterations):
+        pull_back = jax.eval_shape(lambda y: jax.vjp(lambda y: evidence_of(y, X, iterations), y)[1], y)
+        return sum(leaf.size for leaf in jax.tree.leaves(pull_back))
+
+    assert 0 < stored(10) == stored(10_000)
+
+
+TIMES = np.linspace(0.1, 2, 20)
+
+
+def solved(A):
+    term, controller = diffrax.ODETerm(lambda t, x, A: A @ x), diffrax.PIDController(rtol=1e-8, atol=1e-10)
+    options = {"saveat": diffrax.SaveAt(ts=TIMES), "stepsize_controller": controller}
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 2, 0.1, jnp.array([1.0, -0.5]), A, **options).ys
+
+
+def exponentiated(A):
+    series = [jnp.array([1.0, -0.5])]
+    for k in range(1, 30):
+        series.append(A @ series[-1] / k)
+    return TIMES[:, None] ** np.arange(30) @ jnp.stack(series)
+
+
+def test_ode_under_the_default_adjoint_equals_its_closed_form():
+    y = exponentiated(np.array([[-0.5, 1.0], [-1.0, 0.0]])) + 0.05 * np.random.default_rng(0).standard_normal((20, 2))
+    assert_same_fit(*(svl.fit(g, y, svl.GaussianPrior((2, 2))) for g in (solved, exponentiated)), 1e-4)
+    with pytest.raises(TypeError, match="DirectAdjoint"):
+        jax.eval_shape(jax.grad(lambda y: svl.fit(solved, y, svl.GaussianPrior((2, 2))).free_energy), y)
+
+
+def test_importing_changes_nothing_and_stays_light():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+from sparsevl_jax import *
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not jax._src.xla_bridge.backends_are_initialized()
+assert not jax.live_arrays()
+assert not {"pandas", "xarray", "sklearn", "optax", "matplotlib"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

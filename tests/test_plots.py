@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import regression
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import sparsevl_jax as svl
+
+X, y, _ = regression(30, 400)
+
+
+@pytest.fixture(scope="module")
+def post():
+    return svl.fit(svl.Linear(X), y, svl.GaussianPrior(400, scale=np.r_[np.full(3, 3.0), np.full(397, 0.01)]))
+
+
+@pytest.fixture
+def ax():
+    axes = Figure(layout="constrained").subplots()
+    yield axes
+    axes.figure.draw_without_rendering()  # fails on a label that is taken for mathematics
+
+
+def test_many_coefficients_get_few_labels(post, ax):
+    assert svl.plots.coefficients(post, names=[f"${i}^$" for i in range(400)], ax=ax) is ax
+    assert sorted(text.get_text() for text in ax.texts) == ["$0^$", "$1^$", "$2^$"]
+    assert_allclose(ax.lines[1].get_ydata(), post.estimate[:3])
+
+
+def test_few_coefficients_get_a_row_each(post, ax):
+    svl.plots.coefficients(post, names=["$a^$", "b", *[None] * 398], ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["$a^$", "b"]
+    assert_allclose(ax.collections[1].get_segments()[0][:, 0], [bound[0] for bound in post.interval()])
+
+
+def test_fit_shows_residuals(post, ax):
+    svl.plots.fit(post, svl.Linear(X), y, x=np.arange(30), ax=ax)
+    assert_allclose(ax.child_axes[0].lines[1].get_ydata(), y - X @ post.estimate, atol=1e-12)
+
+
+def test_trace_ends_at_the_free_energy(post, ax):
+    assert svl.plots.trace(post, ax=ax).lines[0].get_ydata()[-1] == post.free_energy
+
+
+def test_comparison_puts_the_best_first(post, ax):
+    dense = svl.fit(svl.Linear(X), y, svl.GaussianPrior(400, scale=np.ones(400)))
+    svl.plots.comparison(svl.compare({"$dense^$": dense, "told": post}), ax=ax)
+    assert ax.get_yticklabels()[0].get_text() == "told  (p = 1)"
+
+
+def test_heatmap_centres_on_zero_and_leaves_out_failures(ax):
+    values, dims = np.array([[[1.0, 99.0], [4.0, 4.0]]]), ("a", "b", "dataset")
+    results = xr.Dataset({"delta_f": (dims, values), "failed": (dims, values > 50)}, {"a": [1], "b": [0.1, 0.2]})
+    image = svl.plots.heatmap(results, ax=ax).images[0]
+    assert (image.get_array().tolist(), image.get_clim()) == ([[1, 4]], (-4, 4))
+    assert "1 failed" in image.colorbar.ax.get_ylabel()

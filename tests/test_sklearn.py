@@ -1,0 +1,66 @@
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import regression
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.feature_selection import SelectFromModel
+from sklearn.utils.estimator_checks import check_estimator
+
+from sparsevl_jax.sklearn import SparseVLClassifier, SparseVLRegressor
+
+X, y, w = regression(100, 10)
+
+
+@pytest.mark.parametrize("estimator", [SparseVLRegressor(), SparseVLClassifier()], ids=["regressor", "classifier"])
+def test_passes_scikit_learns_checks(estimator):
+    check_estimator(estimator, on_skip=None)
+
+
+@pytest.mark.parametrize("method", ["ep", "laplace"])
+def test_does_not_depend_on_units(method):
+    plain, stretch = SparseVLRegressor(method=method).fit(X, y + 5), np.r_[1e4, np.ones(9)]
+    assert plain.support_[:3].all()
+    assert_allclose(np.r_[plain.intercept_, plain.coef_], np.r_[5, w], atol=0.1)
+    for factor in (1e6, 1e-6):
+        scaled = SparseVLRegressor(method=method).fit(X * stretch + 3, factor * (y + 5))
+        assert_array_equal(scaled.support_, plain.support_)
+        assert_allclose(scaled.coef_ * stretch / factor, plain.coef_, atol=1e-6)
+        assert_allclose(np.array(scaled.predict(X * stretch + 3, return_std=True)) / factor, plain.predict(X, True), atol=1e-5)
+
+
+def test_predictive_sd_covers_new_data():
+    new, truth, _ = regression(4000, 10, seed=1)
+    mean, sd = SparseVLRegressor().fit(X, y).predict(new, return_std=True)
+    assert 0.92 < np.mean(abs(truth - mean) < 1.96 * sd) < 0.98
+
+
+def test_constant_column_and_constant_target():
+    with_constant = np.c_[X[:, :9], np.full(100, 0.1)]
+    model = SparseVLRegressor().fit(with_constant, y)
+    assert (model.coef_[-1], model.support_[-1]) == (0, False)
+    flat = SparseVLRegressor().fit(X, np.full(100, 7.0))
+    assert_allclose(flat.predict(X), 7)
+    assert not flat.support_.any()
+
+
+def test_selects_named_features():
+    frame = pd.DataFrame(X, columns=list("abcdefghij"))
+    assert SelectFromModel(SparseVLRegressor()).fit(frame, y).get_feature_names_out().tolist() == ["a", "b", "c"]
+
+
+def test_uses_float64_whatever_the_callers_setting():
+    expected = SparseVLRegressor().fit(X, y).predict(X, return_std=True)
+    with jax.enable_x64(False):
+        model = pickle.loads(pickle.dumps(SparseVLRegressor().fit(X, y)))
+        assert_allclose(model.predict(X, return_std=True), expected, rtol=1e-12)
+
+
+def test_class_probabilities_are_near_the_truth():
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((250, 10))
+    model = SparseVLClassifier().fit(features, np.where(rng.logistic(size=250) < features @ w, "yes", "no"))
+    assert np.mean(abs(model.predict_proba(X)[:, 1] - 1 / (1 + np.exp(-X @ w)))) < 0.06
+    assert model.support_[0, :3].all()

@@ -55,19 +55,30 @@ for correlation in (0.0, 0.5, 0.8, 0.9, 0.95, 0.99):
     root = np.linalg.cholesky(correlation ** abs(np.subtract.outer(np.arange(128), np.arange(128))))
     for seed in range(60):
         X, _, w = seeded_dataset(seed, 1.0, 0.9)
-        rows.append({"neighbour correlation": correlation} | scores("EP", X @ root.T, X @ root.T @ w + rng.standard_normal(64), w))
+        rows.append(
+            {"neighbour correlation": correlation}
+            | scores("EP", X @ root.T, X @ root.T @ w + rng.standard_normal(64), w)
+        )
 summarise(rows, "neighbour correlation")
 
 errors = []
 for case in reference("exact_posteriors.json"):
     X, y, _ = seeded_dataset(case["seed"], case["precision"], case["sparsity"])
     for method in (svl.EP(), svl.Laplace()):
-        post = svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=svl.GaussianNoise(case["precision"] ** -0.5), method=method)
+        post = svl.fit(
+            svl.Linear(X),
+            y,
+            svl.SparsePrior(128),
+            likelihood=svl.GaussianNoise(case["precision"] ** -0.5),
+            method=method,
+        )
         errors.append(
             {
                 "method": type(method).__name__,
                 "F - log evidence": float(post.free_energy) - case["log_evidence"],
-                "error of estimates, SD (RMS)": np.sqrt(np.mean(((post.estimate - np.array(case["mean"])) / np.array(case["sd"])) ** 2)).item(),
+                "error of estimates, SD (RMS)": np.sqrt(
+                    np.mean(((post.estimate - np.array(case["mean"])) / np.array(case["sd"])) ** 2)
+                ).item(),
                 "mean SD ratio": np.mean(post.sd / np.array(case["sd"])).item(),
             }
         )

@@ -19,7 +19,9 @@ REGRESSORS = {
     "SparseVL": SparseVLRegressor(),
 }
 CLASSIFIERS = {
-    "LogisticRegressionCV": make_pipeline(StandardScaler(), LogisticRegressionCV(scoring="neg_log_loss", max_iter=2000)),
+    "LogisticRegressionCV": make_pipeline(
+        StandardScaler(), LogisticRegressionCV(scoring="neg_log_loss", max_iter=2000)
+    ),
     "SparseVL": SparseVLClassifier(),
 }
 
@@ -31,7 +33,13 @@ for name in ("eyedata", "gasoline", "cookie", "diabetes64", "riboflavin"):
             title: np.sqrt(np.mean((cross_val_predict(model, *data, cv=folds) - data[1]) ** 2))
             for title, model in REGRESSORS.items()
         }
-        rows.append({"RMSE on": name, **errors, "ratio": errors["SparseVL"] / min(errors["RidgeCV"], errors["LassoCV"])})
+        rows.append(
+            {
+                "RMSE on": name,
+                **errors,
+                "ratio": errors["SparseVL"] / min(errors["RidgeCV"], errors["LassoCV"]),
+            }
+        )
 if rows:
     show(rows)
     print(f"geometric mean of the ratios: {np.exp(np.mean(np.log([row['ratio'] for row in rows]))):.3f}\n")
@@ -41,5 +49,11 @@ if data := real_data("leukemia"):
     for title, model in CLASSIFIERS.items():
         folds = StratifiedKFold(5, shuffle=True, random_state=0)
         chance = cross_val_predict(model, *data, cv=folds, method="predict_proba")[:, 1]
-        rows.append({"leukemia": title, "errors of 38": np.sum((chance > 0.5) != second_class), "log loss": log_loss(second_class, chance)})
+        rows.append(
+            {
+                "leukemia": title,
+                "errors of 38": np.sum((chance > 0.5) != second_class),
+                "log loss": log_loss(second_class, chance),
+            }
+        )
     show(rows)

@@ -29,7 +29,9 @@ def model(g, X, y, sd):
     params = {"w": svl.sparsify(numpyro.sample("theta", dist.Normal().expand([X.shape[1]])))}
     if g is fading:
         params["rate"] = numpyro.sample("rate", dist.LogNormal())
-    numpyro.sample("y", dist.Bernoulli(logits=g(params, X)) if sd is None else dist.Normal(g(params, X), sd), obs=y)
+    numpyro.sample(
+        "y", dist.Bernoulli(logits=g(params, X)) if sd is None else dist.Normal(g(params, X), sd), obs=y
+    )
 
 
 def nuts(g, X, y, sd, draws):
@@ -41,7 +43,9 @@ def nuts(g, X, y, sd, draws):
     @jax.jit
     def run(state):
         z = jax.lax.scan(lambda state, _: (step(state), state.z), state, length=500 + draws)[1]
-        return jnp.column_stack([*([jnp.exp(z["rate"])] if g is fading else []), svl.sparsify(z["theta"])])[500:]
+        return jnp.column_stack([*([jnp.exp(z["rate"])] if g is fading else []), svl.sparsify(z["theta"])])[
+            500:
+        ]
 
     return lambda: run(start).block_until_ready()
 
@@ -60,7 +64,15 @@ for seed, precision, sparsity in ((11, 1.0, 0.9), (12, 1.0, 0.5), (13, 0.1, 0.75
     sample, _ = nuts(*problem, 1000), ep(*problem)
     sample()
     slow, fast = seconds(sample, 3), seconds(partial(ep, *problem), 21)
-    rows.append({"precision": precision, "sparsity": sparsity, "NUTS ms": 1e3 * slow, "EP ms": 1e3 * fast, "ratio": slow / fast})
+    rows.append(
+        {
+            "precision": precision,
+            "sparsity": sparsity,
+            "NUTS ms": 1e3 * slow,
+            "EP ms": 1e3 * fast,
+            "ratio": slow / fast,
+        }
+    )
 show(rows)
 
 X, _, w = seeded_dataset(0, 1.0, 0.85, 64, 24)
@@ -72,7 +84,13 @@ for name, problem in {
     draws, post = nuts(*problem, 20_000)(), ep(*problem)
     mean, sd = (np.hstack(jax.tree.leaves(member)) for member in (post.estimate, post.sd))
     error = np.sqrt(np.mean(((mean - draws.mean(axis=0)) / draws.std(axis=0)) ** 2))
-    rows.append({"model": name, "error of means, SD (RMS)": error, "median SD ratio": np.median(sd / draws.std(axis=0))})
+    rows.append(
+        {
+            "model": name,
+            "error of means, SD (RMS)": error,
+            "median SD ratio": np.median(sd / draws.std(axis=0)),
+        }
+    )
 show(rows)
 
 RIBOFLAVIN = f"""

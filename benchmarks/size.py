@@ -32,6 +32,13 @@ rows = []
 for name, call in CALLS.items():
     for n, p in LINEAR_SIZES if name.startswith("Linear") else [(200, 5_000)]:
         _, memory, (first, second, iterations, status) = fresh(SCRIPT.format(n=n, p=p, call=call))
-        row = {"model": name, "n": n, "p": p, "first s": float(first), "second s": float(second), "peak GB": memory}
+        row = {
+            "model": name,
+            "n": n,
+            "p": p,
+            "first s": float(first),
+            "second s": float(second),
+            "peak GB": memory,
+        }
         rows.append(row | {"iterations": iterations, "status": status})
 show(rows)

@@ -218,7 +218,9 @@ def _observed(y: Any, likelihood: Likelihood) -> Any:
 
 def bind(y: PyTree, likelihood: PyTree, outputs: Layout, n_params: int, dtype: Any) -> Observations:
     pairs = zip(pair_with_likelihoods(y, likelihood), outputs.shapes, strict=True)
-    interpolating = n_params >= sum(jnp.sum(_observed(leaf, one)) for leaf, one in pair_with_likelihoods(y, likelihood))
+    interpolating = n_params >= sum(
+        jnp.sum(_observed(leaf, one)) for leaf, one in pair_with_likelihoods(y, likelihood)
+    )
     terms = [_term(jnp.asarray(leaf, dtype), one, shape, interpolating) for (leaf, one), shape in pairs]
     return Observations(tuple(terms), outputs)
 

@@ -60,12 +60,22 @@ def coefficients(
         table = table.set_axis(list(names))[[name is not None for name in names]]
     table, by_row = table.assign(at=np.arange(len(table))), len(table) <= _MOST_ROWS
     ax = _axes(ax, max(2.2, 1 + 0.22 * len(table)) if by_row else 3.8)
-    for selected, colour, label in ((False, _MUTED, "not selected"), (True, _ACCENT, f"selected at {alpha:g}")):
+    for selected, colour, label in (
+        (False, _MUTED, "not selected"),
+        (True, _ACCENT, f"selected at {alpha:g}"),
+    ):
         part = table[table["selected"] == selected]
         faint = not (by_row or selected)
         style = {"color": colour, "rasterized": len(part) > 500}
         lines = ax.hlines if by_row else ax.vlines
-        lines(part["at"], part["low"], part["high"], linewidth=0.6 if faint else 1.3, alpha=0.45 if faint else 0.8, **style)
+        lines(
+            part["at"],
+            part["low"],
+            part["high"],
+            linewidth=0.6 if faint else 1.3,
+            alpha=0.45 if faint else 0.8,
+            **style,
+        )
         points = (part["estimate"], part["at"]) if by_row else (part["at"], part["estimate"])
         ax.plot(*points, "o", markersize=1.5 if faint else 4, label=f"{label} ({len(part):,})", **style)
     value_label = f"estimate and {100 * level:g}% interval"
@@ -76,7 +86,9 @@ def coefficients(
     else:
         ax.set(xlabel="parameter", ylabel=value_label)
         _label_strongest(ax, display.strongest(table[table["selected"]], _MOST_LABELS))
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    ax.legend(
+        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0
+    )
     return ax
 
 
@@ -92,7 +104,13 @@ def _label_strongest(ax: "Axes", table: Any) -> None:
             verticalalignment="center",
             fontsize="small",
             parse_math=False,
-            arrowprops={"arrowstyle": "-", "linewidth": 0.4, "color": _ACCENT, "alpha": 0.5, "relpos": (0, 0.5)},
+            arrowprops={
+                "arrowstyle": "-",
+                "linewidth": 0.4,
+                "color": _ACCENT,
+                "alpha": 0.5,
+                "relpos": (0, 0.5),
+            },
         )
 
 
@@ -123,7 +141,15 @@ def fit(
     mean, half, y = (np.ravel(values)[order] for values in (mean, sd * ndtri((1 + level) / 2), y))
     position = mean if x is None else np.ravel(x)[order]
     ax = _axes(ax, 4.4)
-    ax.fill_between(position, mean - half, mean + half, color=_ACCENT, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band")
+    ax.fill_between(
+        position,
+        mean - half,
+        mean + half,
+        color=_ACCENT,
+        alpha=0.18,
+        linewidth=0,
+        label=f"{100 * level:g}% band",
+    )
     ax.plot(position, mean, color=_ACCENT, label="prediction")
     ax.plot(position, y, ".", color="black", markersize=4, label="data")
     ax.legend(frameon=False, fontsize="small")
@@ -142,7 +168,9 @@ def trace(posterior: Posterior, *, ax: "Axes | None" = None) -> "Axes":
 
     ax, histories = _axes(ax), np.reshape(posterior.trace, (-1, np.shape(posterior.trace)[-1]))
     for history, count in zip(histories, np.ravel(posterior.iterations), strict=True):
-        ax.plot(np.arange(1, count + 1), history[:count], ".-", color=_ACCENT, alpha=max(0.15, 1 / len(histories)))
+        ax.plot(
+            np.arange(1, count + 1), history[:count], ".-", color=_ACCENT, alpha=max(0.15, 1 / len(histories))
+        )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="iteration", ylabel="free energy (nats)")
     return ax
@@ -160,7 +188,9 @@ def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def heatmap(results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+def heatmap(
+    results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | None" = None, **options: Any
+) -> "Axes":
     """The mean of `variable` over the data sets of a sweep with two grid axes.
 
     `"delta_r"` stands for `r_sparse - r_gaussian`. Failed fits are left out, and counted on the colour
@@ -171,9 +201,13 @@ def heatmap(results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | Non
     if variable not in results:
         raise ValueError(f"variable must be one of {list(results.data_vars)}, not {variable!r}")
     failed = results.get("failed", np.False_)
-    means = (results[variable] if variable in ("failed", "converged") else results[variable].where(~failed)).mean("dataset")
+    means = (
+        results[variable] if variable in ("failed", "converged") else results[variable].where(~failed)
+    ).mean("dataset")
     if means.ndim != 2:
-        raise ValueError(f"a heat map needs two grid axes, but {variable} has {means.dims}; use .sel to choose")
+        raise ValueError(
+            f"a heat map needs two grid axes, but {variable} has {means.dims}; use .sel to choose"
+        )
     if variable.startswith("delta") or means.min() < 0 < means.max():
         reach = float(abs(means).max()) or 1.0
         options = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} | options
@@ -181,7 +215,9 @@ def heatmap(results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | Non
     image = ax.imshow(means, **{"origin": "lower", "aspect": "auto"} | options)
     for axis, name in zip((ax.yaxis, ax.xaxis), means.dims, strict=True):
         ticks, values = np.arange(0, means.sizes[name], -(-means.sizes[name] // 10)), means[name].to_numpy()
-        axis.set_ticks(ticks, [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks]], parse_math=False)
+        axis.set_ticks(
+            ticks, [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks]], parse_math=False
+        )
         axis.set_label_text(str(name), parse_math=False)
     label = _SWEEP_LABELS.get(variable, variable.replace("_", " "))
     left_out = f" ({int(failed.sum())} failed fits left out)" if failed.any() else ""

@@ -52,13 +52,12 @@ def regress(
 ) -> Regression:
     """`prior` holds the settings of `SparsePrior`; a fixed scale is in SDs of y for each SD of a column."""
     centre = X.mean(axis=0) * intercept
-    spread = np.sqrt(np.mean((X - centre) ** 2, axis=0))
-    varies = spread > 8 * np.finfo(float).eps * np.abs(centre)
-    per_unit = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
+    spread = _spread(X, centre)
+    per_unit = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
     if binary:
         unit, level = 1.0, GaussianPrior(scale=_LOGIT_INTERCEPT_SCALE * intercept)
     else:
-        unit = np.sqrt(np.mean((y - y.mean() * intercept) ** 2)) or abs(y[0]) or 1.0
+        unit = float(_spread(y, y.mean() * intercept)) or abs(y[0]) or 1.0
         level = GaussianPrior(mean=y.mean() * intercept, scale=_INTERCEPT_SCALE * unit * intercept)
     if not isinstance(prior.get("scale", "learn"), str):
         prior["scale"] = prior["scale"] * unit
@@ -72,7 +71,15 @@ def regress(
             likelihood=Bernoulli() if binary else GaussianNoise(),
             method=method,
         )
-        return Regression(_in_table_units(jax.device_get(posterior), per_unit, isinstance(method, EP)), centre)
+        return Regression(
+            _in_table_units(jax.device_get(posterior), per_unit, isinstance(method, EP)), centre
+        )
+
+
+def _spread(values: np.ndarray, centre: Any) -> np.ndarray:
+    """The root mean square around `centre`; 0 where that is only the rounding of a constant's mean."""
+    constant = np.ptp(values, axis=0) < 4 * np.finfo(float).eps * np.abs(centre)
+    return np.where(constant, 0, np.sqrt(np.mean((values - centre) ** 2, axis=0)))
 
 
 def _shared_size(n: int, p: int) -> int:

@@ -48,7 +48,13 @@ def test_new_data_do_not_compile_again():
 
     for seed in range(3):
         X, y, _ = regression(10, 3, seed)
-        svl.fit(g, y, svl.GaussianPrior(3, scale=1 + seed), args=(X, 1.0 + seed), likelihood=svl.GaussianNoise(1 + seed))
+        svl.fit(
+            g,
+            y,
+            svl.GaussianPrior(3, scale=1 + seed),
+            args=(X, 1.0 + seed),
+            likelihood=svl.GaussianNoise(1 + seed),
+        )
     assert len(traces) == 1
 
 
@@ -70,7 +76,10 @@ def test_gradient_through_a_nonlinear_fit(curvature):
         def g(params, X):  # closes over one input, and takes another through args
             return params["gain"] * jnp.tanh(x["slope"] * X @ params["w"])
 
-        prior = {"gain": svl.PositivePrior(median=x["median"]), "w": svl.SparsePrior(5, scale=x["scale"], rho=x["rho"], omega=x["omega"])}
+        prior = {
+            "gain": svl.PositivePrior(median=x["median"]),
+            "w": svl.SparsePrior(5, scale=x["scale"], rho=x["rho"], omega=x["omega"]),
+        }
         post = svl.fit(g, x["y"], prior, args=(x["X"],), method=svl.Laplace(curvature, tolerance=1e-12))
         return post.free_energy + post.estimate["w"][0] + post.sd["gain"]
 
@@ -79,13 +88,18 @@ def test_gradient_through_a_nonlinear_fit(curvature):
 
 
 @pytest.mark.parametrize(
-    ("method", "omega"), [(svl.Laplace(tolerance=1e-12), "learn"), (svl.EP(tolerance=1e-12), 2.0)], ids=["laplace", "ep"]
+    ("method", "omega"),
+    [(svl.Laplace(tolerance=1e-12), "learn"), (svl.EP(tolerance=1e-12), 2.0)],
+    ids=["laplace", "ep"],
 )
 def test_gradient_through_learned_hyperparameters(method, omega):
     X, y, _ = regression(14, 20)
 
     def outcome(x):
-        prior, noise = svl.SparsePrior(20, scale="learn", rho=x["rho"], omega=omega), svl.GaussianNoise(precision_prior=(2, x["rate"]))
+        prior, noise = (
+            svl.SparsePrior(20, scale="learn", rho=x["rho"], omega=omega),
+            svl.GaussianNoise(precision_prior=(2, x["rate"])),
+        )
         post = svl.fit(svl.Linear(X), x["y"], prior, likelihood=noise, method=method)
         return post.free_energy + post.estimate[0]
 
@@ -94,7 +108,9 @@ def test_gradient_through_learned_hyperparameters(method, omega):
 
 def evidence_of(y, X, iterations=50):
     method = svl.Laplace(max_iterations=iterations)
-    return svl.fit(svl.Linear(X), y, svl.GaussianPrior(4), likelihood=svl.GaussianNoise(0.5), method=method).free_energy
+    return svl.fit(
+        svl.Linear(X), y, svl.GaussianPrior(4), likelihood=svl.GaussianNoise(0.5), method=method
+    ).free_energy
 
 
 def test_batched_gradient_equals_the_closed_form():
@@ -130,7 +146,9 @@ def exponentiated(A):
 
 
 def test_ode_under_the_default_adjoint_equals_its_closed_form():
-    y = exponentiated(np.array([[-0.5, 1.0], [-1.0, 0.0]])) + 0.05 * np.random.default_rng(0).standard_normal((20, 2))
+    y = exponentiated(np.array([[-0.5, 1.0], [-1.0, 0.0]])) + 0.05 * np.random.default_rng(0).standard_normal(
+        (20, 2)
+    )
     assert_same_fit(*(svl.fit(g, y, svl.GaussianPrior((2, 2))) for g in (solved, exponentiated)), 1e-4)
     with pytest.raises(TypeError, match="DirectAdjoint"):
         jax.eval_shape(jax.grad(lambda y: svl.fit(solved, y, svl.GaussianPrior((2, 2))).free_energy), y)

@@ -22,7 +22,9 @@ def learned(p):
     return svl.SparsePrior(p, scale="learn", omega="learn")
 
 
-@pytest.mark.parametrize(("rho", "omega"), [(1.0, 2.0), (0.0, 2.0), (0.0, 1.0), (0.1, 1.5), (3.0, 1.0), (1.0, 4.0)])
+@pytest.mark.parametrize(
+    ("rho", "omega"), [(1.0, 2.0), (0.0, 2.0), (0.0, 1.0), (0.1, 1.5), (3.0, 1.0), (1.0, 4.0)]
+)
 @pytest.mark.parametrize("sd", [0.05, 1.0])
 def test_orthogonal_design_equals_quadrature(rho, omega, sd):
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
@@ -39,7 +41,9 @@ def test_orthogonal_design_equals_quadrature(rho, omega, sd):
     assert_allclose(post.free_energy, evidence.sum(), atol=2e-3)
     assert_allclose((post.estimate - mean) / spread, 0, atol=2e-3)
     assert_allclose(post.sd, spread, rtol=2e-3)
-    assert_allclose(post.prob_zero, special.expit(stats.norm.logpdf(projections, 0, sd) - evidence), atol=1e-3)
+    assert_allclose(
+        post.prob_zero, special.expit(stats.norm.logpdf(projections, 0, sd) - evidence), atol=1e-3
+    )
     for level, bound in zip((0.05, 0.95), post.interval(0.9), strict=True):
         assert_allclose(np.sum(weights * (w < np.asarray(bound)), axis=0), level, atol=2e-3)
     assert post.support(0.05).tolist() == (np.abs(projections) / sd > 1.96).tolist()
@@ -61,7 +65,9 @@ def test_spike_and_slab_marginal_equals_its_closed_form():
 
 def test_gaussian_prior_is_exact():
     X, y, _ = regression(6, 15)
-    post = svl.fit(svl.Linear(X), y, svl.GaussianPrior(15, mean=0.3), likelihood=svl.GaussianNoise(0.5), method=EP)
+    post = svl.fit(
+        svl.Linear(X), y, svl.GaussianPrior(15, mean=0.3), likelihood=svl.GaussianNoise(0.5), method=EP
+    )
     mean, cov, evidence = linear_gaussian(X, y, 0.5, np.full(15, 0.3), np.eye(15))
     assert_allclose(post.estimate, mean, atol=1e-9)
     assert_allclose(post.native_cov(), cov, atol=1e-9)
@@ -71,7 +77,13 @@ def test_gaussian_prior_is_exact():
 @pytest.mark.parametrize("case", reference("exact_posteriors.json"), ids=lambda case: str(case["seed"]))
 def test_matches_exact_posteriors(case):
     X, y, _ = seeded_dataset(case["seed"], case["precision"], case["sparsity"])
-    post = svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=svl.GaussianNoise(case["precision"] ** -0.5), method=EP)
+    post = svl.fit(
+        svl.Linear(X),
+        y,
+        svl.SparsePrior(128),
+        likelihood=svl.GaussianNoise(case["precision"] ** -0.5),
+        method=EP,
+    )
     assert abs(post.free_energy - case["log_evidence"]) < 0.5
     assert np.sqrt(np.mean(((post.estimate - np.array(case["mean"])) / np.array(case["sd"])) ** 2)) < 0.1
 
@@ -112,12 +124,16 @@ def test_evidence_picks_the_right_end():
 def test_failed_runs_are_reported_and_carry_no_weight():
     X, y, _ = seeded_dataset(1, 1.0, 0.5, 20, 30)
     with pytest.warns(svl.ConvergenceWarning, match="carry no weight"):
-        post = svl.fit(svl.Linear(X), y, learned(30), likelihood=svl.GaussianNoise(1.0), method=svl.EP(max_iterations=12))
+        post = svl.fit(
+            svl.Linear(X), y, learned(30), likelihood=svl.GaussianNoise(1.0), method=svl.EP(max_iterations=12)
+        )
     report = post.hyperparameters
     kept = [name for name, converged in report["converged"].items() if converged]
     assert 0 < len(kept) < 5
     assert all(weight == 0 for name, weight in report["weights"].items() if name not in kept)
-    assert_allclose(post.free_energy, special.logsumexp([report["free_energies"][k] for k in kept], b=1 / len(kept)))
+    assert_allclose(
+        post.free_energy, special.logsumexp([report["free_energies"][k] for k in kept], b=1 / len(kept))
+    )
 
 
 @pytest.mark.parametrize(("name", "responses"), [("gasoline", 1), ("cookie", 4)])
@@ -147,7 +163,9 @@ def test_logistic_model_matches_nuts():
     X, _, w = regression(80, 30)
     y = np.random.default_rng(1).binomial(1, special.expit(X @ w))
     post = svl.fit(svl.Linear(X), y, svl.SparsePrior(30), likelihood=svl.Bernoulli(), method=EP)
-    assert_close_to_nuts(post, lambda: numpyro.sample("y", dist.Bernoulli(logits=X @ sparse_weights(30)), obs=y), ["w"])
+    assert_close_to_nuts(
+        post, lambda: numpyro.sample("y", dist.Bernoulli(logits=X @ sparse_weights(30)), obs=y), ["w"]
+    )
 
 
 def test_nonlinear_model_matches_nuts():
@@ -162,14 +180,22 @@ def test_nonlinear_model_matches_nuts():
 
     y = g({"w": w, "rate": 0.6}) + 0.3 * np.random.default_rng(1).standard_normal(60)
     prior = {"rate": svl.PositivePrior(), "w": svl.SparsePrior(20)}
-    assert_close_to_nuts(svl.fit(g, y, prior, likelihood=svl.GaussianNoise(0.3), method=EP), model, ["rate", "w"])
+    assert_close_to_nuts(
+        svl.fit(g, y, prior, likelihood=svl.GaussianNoise(0.3), method=EP), model, ["rate", "w"]
+    )
 
 
 @pytest.mark.parametrize("likelihood", [svl.Binomial(4), svl.Poisson()], ids=["binomial", "poisson"])
 def test_count_evidence_equals_quadrature(likelihood):
     x, y, w = np.array([0.5, -1.0, 2.0]), np.array([3, 0, 4]), np.linspace(-12, 12, 4001)[:, None]
-    law = stats.poisson(np.exp(w * x)) if isinstance(likelihood, svl.Poisson) else stats.binom(4, special.expit(w * x))
+    law = (
+        stats.poisson(np.exp(w * x))
+        if isinstance(likelihood, svl.Poisson)
+        else stats.binom(4, special.expit(w * x))
+    )
     joint = law.pmf(y).prod(axis=1) * stats.norm.pdf(w[:, 0], scale=2) * (w[1] - w[0])
-    post = svl.fit(svl.Linear(x[:, None]), y, svl.GaussianPrior(1, scale=2.0), likelihood=likelihood, method=EP)
+    post = svl.fit(
+        svl.Linear(x[:, None]), y, svl.GaussianPrior(1, scale=2.0), likelihood=likelihood, method=EP
+    )
     assert_allclose(post.free_energy, np.log(joint.sum()), atol=0.03)
     assert_allclose(post.estimate, joint @ w / joint.sum(), atol=0.02)

@@ -33,7 +33,13 @@ def test_sparse_fit_leaves_the_flat_point_at_zero():
 @METHODS
 def test_zero_variance_fixes_a_parameter(method):
     X, y, _ = regression(20, 3)
-    three = svl.fit(svl.Linear(X), y, svl.GaussianPrior(3, mean=[0, 0.5, 0], scale=[1, 0, 1]), likelihood=KNOWN, method=method)
+    three = svl.fit(
+        svl.Linear(X),
+        y,
+        svl.GaussianPrior(3, mean=[0, 0.5, 0], scale=[1, 0, 1]),
+        likelihood=KNOWN,
+        method=method,
+    )
     mean, _, evidence = linear_gaussian(X[:, ::2], y - 0.5 * X[:, 1], 1.0, np.zeros(2), np.eye(2))
     assert (three.estimate[1], three.sd[1], three.prob_zero[1]) == (0.5, 0, 0)
     assert_allclose(three.estimate[::2], mean, atol=1e-7)
@@ -52,7 +58,9 @@ def scaled(a, x):
 def test_positive_prior_is_log_normal():
     post = svl.fit(scaled, 0.5 * x + noise, svl.PositivePrior(median=2.0), args=(x,), likelihood=KNOWN)
     law = stats.lognorm(np.sqrt(post.native_cov()[0, 0]), scale=np.exp(post.native_mean[0]))
-    assert_allclose([post.estimate, post.sd, *post.interval(0.9)], [law.median(), law.std(), *law.interval(0.9)])
+    assert_allclose(
+        [post.estimate, post.sd, *post.interval(0.9)], [law.median(), law.std(), *law.interval(0.9)]
+    )
     assert post.prob_zero == 0
 
 
@@ -112,7 +120,9 @@ def test_the_papers_model_in_default_precision(method):
     X, y, _ = regression(64, 128)
     double = svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=svl.GaussianNoise(0.3), method=method)
     with jax.enable_x64(False):
-        single = svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=svl.GaussianNoise(0.3), method=method)
+        single = svl.fit(
+            svl.Linear(X), y, svl.SparsePrior(128), likelihood=svl.GaussianNoise(0.3), method=method
+        )
     assert single.estimate.dtype == np.float32
     assert_allclose(single.estimate, double.estimate, atol=2e-3)
 
@@ -172,7 +182,13 @@ def test_missing_and_weightless_rows_are_dropped(method):
     weights = np.random.default_rng(0).uniform(0.5, 2, 20)
 
     def fit(X, y, weights):
-        return svl.fit(svl.Linear(X), y, svl.SparsePrior(6, scale="learn"), likelihood=svl.GaussianNoise(weights=weights), method=method)
+        return svl.fit(
+            svl.Linear(X),
+            y,
+            svl.SparsePrior(6, scale="learn"),
+            likelihood=svl.GaussianNoise(weights=weights),
+            method=method,
+        )
 
     dropped = fit(X[1:], y[1:], weights[1:])
     for same in (fit(X, np.r_[np.nan, y[1:]], weights), fit(X, np.r_[1e3, y[1:]], np.r_[0, weights[1:]])):
@@ -232,7 +248,9 @@ def test_model_that_ignores_its_parameters():
 @METHODS
 def test_separable_classes_give_finite_weights(method):
     X, y, _ = regression(20, 6, sd=0)
-    post = svl.fit(svl.Linear(X), y > 0, svl.SparsePrior(6, scale=10.0), likelihood=svl.Bernoulli(), method=method)
+    post = svl.fit(
+        svl.Linear(X), y > 0, svl.SparsePrior(6, scale=10.0), likelihood=svl.Bernoulli(), method=method
+    )
     assert np.isfinite(flat((post.estimate, post.sd, post.free_energy))).all()
     assert np.mean((X @ post.estimate > 0) == (y > 0)) >= 0.95
 
@@ -247,10 +265,18 @@ BAD_CALLS = {
     "y has no observed": lambda: svl.fit(svl.Linear(X), y * np.nan, svl.SparsePrior(6)),
     "y has structure": lambda: svl.fit(svl.Linear(X), {"a": y}, svl.SparsePrior(6)),
     "y must be 0 or 1": lambda: svl.fit(svl.Linear(X), y, svl.SparsePrior(6), likelihood=svl.Bernoulli()),
-    "y must be whole numbers of": lambda: svl.fit(svl.Linear(X), y.round(), svl.SparsePrior(6), likelihood=svl.Poisson()),
-    "from 0 to trials": lambda: svl.fit(svl.Linear(X), 0 * y + 3, svl.SparsePrior(6), likelihood=svl.Binomial(2)),
-    "y must be below 3": lambda: svl.fit(svl.Linear(X), 0 * y + 3, svl.SparsePrior((6, 3)), likelihood=svl.Categorical()),
-    "Categorical needs logits": lambda: svl.fit(svl.Linear(X), y > 0, svl.SparsePrior(6), likelihood=svl.Categorical()),
+    "y must be whole numbers of": lambda: svl.fit(
+        svl.Linear(X), y.round(), svl.SparsePrior(6), likelihood=svl.Poisson()
+    ),
+    "from 0 to trials": lambda: svl.fit(
+        svl.Linear(X), 0 * y + 3, svl.SparsePrior(6), likelihood=svl.Binomial(2)
+    ),
+    "y must be below 3": lambda: svl.fit(
+        svl.Linear(X), 0 * y + 3, svl.SparsePrior((6, 3)), likelihood=svl.Categorical()
+    ),
+    "Categorical needs logits": lambda: svl.fit(
+        svl.Linear(X), y > 0, svl.SparsePrior(6), likelihood=svl.Categorical()
+    ),
     "y must be a dense array": lambda: svl.fit(svl.Linear(X), np.array(["a"] * 20), svl.SparsePrior(6)),
     "scale must be": lambda: svl.SparsePrior(6, scale=-1),
     "scale has shape": lambda: svl.GaussianPrior(6, scale=np.ones((6, 1))),
@@ -260,7 +286,9 @@ BAD_CALLS = {
     "median must be": lambda: svl.PositivePrior(median=0),
     "sd must be": lambda: svl.GaussianNoise(0),
     "not both": lambda: svl.GaussianNoise(1, precision_prior=(1, 1)),
-    "weights has shape": lambda: svl.fit(svl.Linear(X), y, svl.SparsePrior(6), likelihood=svl.GaussianNoise(weights=X**2)),
+    "weights has shape": lambda: svl.fit(
+        svl.Linear(X), y, svl.SparsePrior(6), likelihood=svl.GaussianNoise(weights=X**2)
+    ),
     "init has shape": lambda: svl.fit(svl.Linear(X), y, svl.SparsePrior(6), init=np.ones(5)),
     "init must be above 0": lambda: svl.fit(svl.Linear(X), y, svl.PositivePrior(6), init=np.zeros(6)),
     "starts must be": lambda: svl.fit(svl.Linear(X), y, svl.SparsePrior(6), starts=0),

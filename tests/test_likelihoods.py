@@ -26,9 +26,13 @@ def simulate(name, eta, rng):
 def test_flat_priors_give_statsmodels_estimates(name):
     X, _, w = regression(200, 4)
     likelihood, y = simulate(name, X @ w / 3, np.random.default_rng(1))
-    family = {"gaussian": sm.families.Gaussian, "poisson": sm.families.Poisson}.get(name, sm.families.Binomial)
+    family = {"gaussian": sm.families.Gaussian, "poisson": sm.families.Poisson}.get(
+        name, sm.families.Binomial
+    )
     peer = sm.GLM((np.c_[y, 7 - y] if name == "binomial" else y)[1:], X[1:], family()).fit(tol=1e-12)
-    post = svl.fit(svl.Linear(X), np.r_[np.nan, y[1:]], svl.GaussianPrior(4, scale=FLAT), likelihood=likelihood)
+    post = svl.fit(
+        svl.Linear(X), np.r_[np.nan, y[1:]], svl.GaussianPrior(4, scale=FLAT), likelihood=likelihood
+    )
     assert_allclose(post.estimate, peer.params, atol=1e-7)
     assert_allclose(post.sd, peer.bse, rtol=1e-4)
     if name != "gaussian":
@@ -56,13 +60,21 @@ def test_each_output_has_its_own_likelihood(method):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((300, 2))
     eta = three_outputs(np.array([1, -1, 0.5, 0.2]), X)
-    y = {"counts": rng.poisson(np.exp(eta["counts"])), "precise": rng.normal(eta["precise"], 0.1), "rough": rng.normal(eta["rough"], 2)}
+    y = {
+        "counts": rng.poisson(np.exp(eta["counts"])),
+        "precise": rng.normal(eta["precise"], 0.1),
+        "rough": rng.normal(eta["rough"], 2),
+    }
     likelihood = {"counts": svl.Poisson(), "precise": svl.GaussianNoise(), "rough": svl.GaussianNoise()}
-    post = svl.fit(three_outputs, y, svl.GaussianPrior(4, scale=10.0), args=(X,), likelihood=likelihood, method=method)
+    post = svl.fit(
+        three_outputs, y, svl.GaussianPrior(4, scale=10.0), args=(X,), likelihood=likelihood, method=method
+    )
     assert post.noise_precision["counts"] is None
     sds = flat(post.noise_precision) ** -0.5
     assert_allclose(sds, [0.1, 2], rtol=0.1)
-    mean, cov, _ = linear_gaussian(np.r_[X, X[::-1]], np.r_[y["precise"], y["rough"]], np.repeat(sds, 300), np.zeros(2), 100 * np.eye(2))
+    mean, cov, _ = linear_gaussian(
+        np.r_[X, X[::-1]], np.r_[y["precise"], y["rough"]], np.repeat(sds, 300), np.zeros(2), 100 * np.eye(2)
+    )
     peer = sm.GLM(y["counts"], X, sm.families.Poisson()).fit()
     assert_allclose(post.estimate, np.r_[mean, peer.params], atol=2e-3)
     assert_allclose(post.sd, np.r_[np.diag(cov) ** 0.5, peer.bse], rtol=5e-3)

@@ -165,8 +165,18 @@ def test_foreign_truncated_and_newer_files_are_refused(fits, tmp_path):
 @pytest.mark.parametrize("name", ["laplace", "ep"])
 def test_version_1_files_still_open(name):
     folder = REFERENCE.parent / "fixtures"
-    post, expected = svl.load(folder / f"posterior_v1_{name}.svl"), json.loads((folder / "posterior_v1.json").read_text())
-    members = post.estimate, post.sd, post.interval(), post.native_cov(), post.free_energy, post.hyperparameters
+    post, expected = (
+        svl.load(folder / f"posterior_v1_{name}.svl"),
+        json.loads((folder / "posterior_v1.json").read_text()),
+    )
+    members = (
+        post.estimate,
+        post.sd,
+        post.interval(),
+        post.native_cov(),
+        post.free_energy,
+        post.hyperparameters,
+    )
     assert_allclose(flat(members), expected[name], rtol=1e-6, atol=1e-9)
 
 

@@ -14,7 +14,9 @@ from sparsevl_jax.sklearn import SparseVLClassifier, SparseVLRegressor
 X, y, w = regression(100, 10)
 
 
-@pytest.mark.parametrize("estimator", [SparseVLRegressor(), SparseVLClassifier()], ids=["regressor", "classifier"])
+@pytest.mark.parametrize(
+    "estimator", [SparseVLRegressor(), SparseVLClassifier()], ids=["regressor", "classifier"]
+)
 def test_passes_scikit_learns_checks(estimator):
     check_estimator(estimator, on_skip=None)
 
@@ -28,7 +30,11 @@ def test_does_not_depend_on_units(method):
         scaled = SparseVLRegressor(method=method).fit(X * stretch + 3, factor * (y + 5))
         assert_array_equal(scaled.support_, plain.support_)
         assert_allclose(scaled.coef_ * stretch / factor, plain.coef_, atol=1e-6)
-        assert_allclose(np.array(scaled.predict(X * stretch + 3, return_std=True)) / factor, plain.predict(X, True), atol=1e-5)
+        assert_allclose(
+            np.array(scaled.predict(X * stretch + 3, return_std=True)) / factor,
+            plain.predict(X, True),
+            atol=1e-5,
+        )
 
 
 def test_predictive_sd_covers_new_data():
@@ -48,7 +54,11 @@ def test_constant_column_and_constant_target():
 
 def test_selects_named_features():
     frame = pd.DataFrame(X, columns=list("abcdefghij"))
-    assert SelectFromModel(SparseVLRegressor()).fit(frame, y).get_feature_names_out().tolist() == ["a", "b", "c"]
+    assert SelectFromModel(SparseVLRegressor()).fit(frame, y).get_feature_names_out().tolist() == [
+        "a",
+        "b",
+        "c",
+    ]
 
 
 def test_uses_float64_whatever_the_callers_setting():

@@ -22,7 +22,13 @@ def test_sweep_agrees_with_vba_in_each_cell(results):
     assert results["delta_f"].dims == ("precision", "sparsity", "dataset")
     assert results["converged"].all()
     assert np.isnan(results["tnr"].sel(sparsity=0)).all()
-    vba = reference("grid.csv").groupby(["precision", "sparsity"]).mean().to_xarray().sel(precision=GRID[0], sparsity=GRID[1])
+    vba = (
+        reference("grid.csv")
+        .groupby(["precision", "sparsity"])
+        .mean()
+        .to_xarray()
+        .sel(precision=GRID[0], sparsity=GRID[1])
+    )
     for name in ("r_gaussian", "r_sparse", "tnr", "estimated_sparsity"):
         assert_allclose(results[name].mean("dataset"), vba[name], atol=0.1, err_msg=name)
 
@@ -39,7 +45,10 @@ def test_float32_gives_the_same_cell_means(results):
 def test_scores_are_those_of_two_plain_fits():
     X, w, y = data = experiment.simulate(jax.random.key(0), 16, 24, 4.0, 0.75)
     noise = svl.GaussianNoise(precision_prior=(1, 1))
-    sparse, gaussian = (svl.fit(svl.Linear(X), y, prior(24), likelihood=noise) for prior in (svl.SparsePrior, svl.GaussianPrior))
+    sparse, gaussian = (
+        svl.fit(svl.Linear(X), y, prior(24), likelihood=noise)
+        for prior in (svl.SparsePrior, svl.GaussianPrior)
+    )
     scores = experiment.score(data, svl.SparsePrior(24), svl.Laplace())
     assert np.sum(w == 0) == 18
     assert_allclose(scores["delta_f"], sparse.free_energy - gaussian.free_energy, atol=1e-7)
@@ -53,7 +62,9 @@ def test_scores_are_those_of_two_plain_fits():
 def test_batched_experiment_lowers_for_cuda(method, x64):
     with jax.enable_x64(x64):
         batched = jax.jit(jax.vmap(experiment.Experiment(svl.SparsePrior(128), method, 64), (0, None, None)))
-        module = jax.export.export(batched, platforms=["cuda"])(jax.random.split(jax.random.key(0), 1024), 1.0, 0.5).mlir_module()
+        module = jax.export.export(batched, platforms=["cuda"])(
+            jax.random.split(jax.random.key(0), 1024), 1.0, 0.5
+        ).mlir_module()
     assert "callback" not in module
     assert "lapack" not in module
     assert x64 or "xf64" not in module
@@ -68,7 +79,12 @@ def test_tuned_path_forms_no_p_by_p_matrix():
 
 @pytest.mark.parametrize(
     ("options", "name"),
-    [({"precision": [0]}, "precision"), ({"sparsity": [1.5]}, "sparsity"), ({"prior": svl.SparsePrior(3)}, "prior"), ({"n_obs": 0}, "n_obs")],
+    [
+        ({"precision": [0]}, "precision"),
+        ({"sparsity": [1.5]}, "sparsity"),
+        ({"prior": svl.SparsePrior(3)}, "prior"),
+        ({"n_obs": 0}, "n_obs"),
+    ],
 )
 def test_bad_settings_are_named(options, name):
     with pytest.raises(ValueError, match=name):
@@ -78,7 +94,9 @@ def test_bad_settings_are_named(options, name):
 @pytest.mark.parametrize(("slope", "verdict"), [(3.0, "holds"), (-3.0, "does not hold"), (0.0, "undecided")])
 def test_a_trend_is_judged_against_its_error(slope, verdict):
     sparsity, noise = np.linspace(0, 1, 5), np.random.default_rng(0).standard_normal((2, 5, 400))
-    values = xr.DataArray(slope * sparsity[:, None] + noise, {"precision": [1, 10], "sparsity": sparsity, "dataset": range(400)})
+    values = xr.DataArray(
+        slope * sparsity[:, None] + noise, {"precision": [1, 10], "sparsity": sparsity, "dataset": range(400)}
+    )
     rise = claims.rise(values, "sparsity")
     assert_allclose(rise.error, (800 * np.sum((sparsity - 0.5) ** 2)) ** -0.5, rtol=0.1)
     assert abs(rise.value - slope) < 3 * rise.error

@@ -14,7 +14,9 @@ _COUNT = click.IntRange(min=1)
 
 def _method_option(default: str) -> Any:
     choice = click.Choice(["ep", "laplace"], case_sensitive=False)
-    return click.option("--method", type=choice, default=default, help="laplace is the paper's; ep is calibrated.")
+    return click.option(
+        "--method", type=choice, default=default, help="laplace is the paper's; ep is calibrated."
+    )
 
 
 def _numbers(_: click.Context, option: click.Parameter, values: Sequence[str]) -> list[float]:
@@ -32,13 +34,24 @@ def sparsevl() -> None:
 
 @sparsevl.command()
 @click.argument("table", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.option("--target", required=True, help="The column to predict. Two values make it a logistic regression.")
+@click.option(
+    "--target", required=True, help="The column to predict. Two values make it a logistic regression."
+)
 @click.option("--exclude", multiple=True, help="Columns to leave out; repeat it, or separate them by commas.")
 @_method_option("ep")
-@click.option("--alpha", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.05, help="The level of selection.")
+@click.option(
+    "--alpha",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.05,
+    help="The level of selection.",
+)
 @click.option("--fdr", is_flag=True, help="Make alpha the false-discovery rate (ep only).")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-@click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="A folder for the coefficients, a figure and the posterior.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="A folder for the coefficients, a figure and the posterior.",
+)
 @click.option("--delimiter", help="One character, or comma, semicolon, tab, pipe, space or gap.")
 @click.option("--decimal", help="The decimal mark: point or comma.")
 @click.option("--encoding", help="The text encoding, such as cp1252.")
@@ -55,8 +68,20 @@ _seed_option = click.option("--seed", type=click.IntRange(min=0), default=0)
 
 
 @sparsevl.command()
-@click.option("--precision", multiple=True, default=["0.01,0.1,1,10,100"], callback=_numbers, help="Values of 1 / noise variance.")
-@click.option("--sparsity", multiple=True, default=["0,0.25,0.5,0.75,0.9"], callback=_numbers, help="Shares of zero weights.")
+@click.option(
+    "--precision",
+    multiple=True,
+    default=["0.01,0.1,1,10,100"],
+    callback=_numbers,
+    help="Values of 1 / noise variance.",
+)
+@click.option(
+    "--sparsity",
+    multiple=True,
+    default=["0,0.25,0.5,0.75,0.9"],
+    callback=_numbers,
+    help="Shares of zero weights.",
+)
 @_datasets_option
 @click.option("--n-obs", type=_COUNT, default=64)
 @click.option("--n-params", type=_COUNT, default=128)
@@ -72,11 +97,15 @@ def sweep(**options: Any) -> None:
 
 
 @sparsevl.command()
-@click.option("--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="The folder to write.")
+@click.option(
+    "--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="The folder to write."
+)
 @_datasets_option
 @_method_option("laplace")
 @_seed_option
-@click.option("--checkpoint", type=click.Path(file_okay=False, path_type=Path), help="A folder to resume from.")
+@click.option(
+    "--checkpoint", type=click.Path(file_okay=False, path_type=Path), help="A folder to resume from."
+)
 def paper(**options: Any) -> None:
     """Run the paper's whole study: ten figures, the results, and a report on its claims."""
     from sparsevl_jax.cli import studies

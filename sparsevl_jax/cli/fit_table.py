@@ -14,7 +14,16 @@ from sparsevl_jax.methods.options import BY_NAME
 from sparsevl_jax.regression import Regression, regress
 
 
-def run(table: Path, target: str, method: str, alpha: float, fdr: bool, as_json: bool, out: Path | None, **reading: Any) -> bool:
+def run(
+    table: Path,
+    target: str,
+    method: str,
+    alpha: float,
+    fdr: bool,
+    as_json: bool,
+    out: Path | None,
+    **reading: Any,
+) -> bool:
     """Whether the fit converged."""
     if fdr and method != "ep":
         raise click.UsageError("--fdr needs --method ep")
@@ -25,7 +34,9 @@ def run(table: Path, target: str, method: str, alpha: float, fdr: bool, as_json:
         out.mkdir(parents=True, exist_ok=True)
     with jax.enable_x64(True):
         regression, energies = _fit_both(design, method)
-        result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(design, regression, energies, alpha, fdr)
+        result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(
+            design, regression, energies, alpha, fdr
+        )
         click.echo(json.dumps(_without_nan(result), indent=2) if as_json else fit_output.as_text(result))
         if out is not None:
             fit_output.write(out, result, regression)
@@ -41,17 +52,24 @@ def _fit_both(design: Design, method: str) -> tuple[Regression, dict[str, float]
 
     if method == "laplace":
         fits = {"sparse": fit(), "gaussian": fit(rho=0.0, omega=1.0)}
-        energies = {name: one.posterior.free_energy if one.posterior.converged else np.nan for name, one in fits.items()}
+        energies = {
+            name: one.posterior.free_energy if one.posterior.converged else np.nan
+            for name, one in fits.items()
+        }
         return fits["sparse"], {name: float(value) for name, value in energies.items()}
     regression = fit(omega="learn")
     report = regression.posterior.hyperparameters
-    kept = {name: float(value) for name, value in report["free_energies"].items() if report["converged"][name]}
+    kept = {
+        name: float(value) for name, value in report["free_energies"].items() if report["converged"][name]
+    }
     gaussian = kept.pop("gaussian", np.nan)
     sparse = np.logaddexp.reduce(list(kept.values())) - np.log(len(kept)) if kept else np.nan
     return regression, {"sparse": float(sparse), "gaussian": gaussian}
 
 
-def _describe(design: Design, regression: Regression, energies: dict[str, float], alpha: float, fdr: bool) -> dict[str, Any]:
+def _describe(
+    design: Design, regression: Regression, energies: dict[str, float], alpha: float, fdr: bool
+) -> dict[str, Any]:
     posterior = regression.posterior
     table = posterior.summary(alpha=alpha, fdr=fdr).iloc[1:].set_axis(design.names)
     table = table.assign(column_mean=regression.centre)
@@ -70,7 +88,10 @@ def _describe(design: Design, regression: Regression, energies: dict[str, float]
         },
         "prior_weights": {name: float(weight) for name, weight in learned.get("weights", {}).items()},
         "noise_sd": None if design.classes else float(posterior.noise_precision**-0.5),
-        "intercept": {"estimate": regression.intercept, "sd": float(regression.predict_sd(0 * design.X[:1])[0])},
+        "intercept": {
+            "estimate": regression.intercept,
+            "sd": float(regression.predict_sd(0 * design.X[:1])[0]),
+        },
         "coefficients": table.to_dict("index"),
         "notes": design.notes,
     }

@@ -26,7 +26,9 @@ class Secant(NamedTuple):
         """`trusted` says that `shift` and the last one are values of the same smooth function."""
         explained = self.gain @ (self.shift - shift)
         contraction = self.move @ explained
-        update = jnp.outer(self.move - explained, self.move @ self.gain) / jnp.where(contraction > 0, contraction, 1)
+        update = jnp.outer(self.move - explained, self.move @ self.gain) / jnp.where(
+            contraction > 0, contraction, 1
+        )
         # A shift that grows along the last move has no root ahead of it yet: speed up gently.
         gain = jnp.where(contraction > 0, self.gain + update, 2 * self.gain)
         size, move = jnp.max(jnp.abs(shift)), gain @ shift

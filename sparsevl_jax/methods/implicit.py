@@ -76,7 +76,11 @@ def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Ar
 
     JAX's own GMRES compiles `apply` several times over, and here `apply` is most of the program.
     """
-    eps, size, limit = float(jnp.finfo(target.dtype).eps), jnp.linalg.norm(target), min(len(target), _KRYLOV_SIZE)
+    eps, size, limit = (
+        float(jnp.finfo(target.dtype).eps),
+        jnp.linalg.norm(target),
+        min(len(target), _KRYLOV_SIZE),
+    )
 
     def extend(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         k, basis, hessenberg, null = state
@@ -87,12 +91,24 @@ def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Ar
         length = jnp.maximum(jnp.linalg.norm(vector), eps**2)
         # The residual is one over the length of the Hessenberg matrix's left null vector.
         null = null.at[k + 1].set(-(null @ column) / length)
-        return k + 1, basis.at[k + 1].set(vector / length), hessenberg.at[:, k].set(column.at[k + 1].set(length)), null
+        return (
+            k + 1,
+            basis.at[k + 1].set(vector / length),
+            hessenberg.at[:, k].set(column.at[k + 1].set(length)),
+            null,
+        )
 
     first = jax.nn.one_hot(0, limit + 1, dtype=target.dtype)
-    initial = (jnp.array(0), jnp.outer(first, target / size), jnp.eye(limit + 1, limit, -1, dtype=target.dtype), first)
+    initial = (
+        jnp.array(0),
+        jnp.outer(first, target / size),
+        jnp.eye(limit + 1, limit, -1, dtype=target.dtype),
+        first,
+    )
     _, basis, hessenberg, null = jax.lax.while_loop(
-        lambda state: (size > 0) & (state[0] < limit) & (jnp.linalg.norm(state[3]) < eps**-0.7), extend, initial
+        lambda state: (size > 0) & (state[0] < limit) & (jnp.linalg.norm(state[3]) < eps**-0.7),
+        extend,
+        initial,
     )
     rotation, triangle = jnp.linalg.qr(hessenberg)
     solution = size * jax.scipy.linalg.solve_triangular(triangle, rotation[0]) @ basis[:-1]

@@ -93,7 +93,9 @@ def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
     root = _inverse_root(reduced, c[core], differentiable)
     coupling = inner(reduced, root.matrix.T)
     leverage = unless_idle(
-        lambda: 1 - jnp.sum(kernel.matrix**2, axis=1) + jnp.sum((inner(kernel.matrix, coupling.T)) ** 2, axis=1),
+        lambda: (
+            1 - jnp.sum(kernel.matrix**2, axis=1) + jnp.sum((inner(kernel.matrix, coupling.T)) ** 2, axis=1)
+        ),
         jnp.sum(coupling**2, axis=1),
     )
     covariance = Covariance(root.matrix, Remainder(core, spread, basis, kernel.matrix.T, coupling))

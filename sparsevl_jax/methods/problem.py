@@ -46,7 +46,9 @@ class Problem:
 
     def restrained(self, log_precision: jax.Array) -> jax.Array:
         """`log_precision`, as a start for a sparse search."""
-        ceiling = jnp.where(self.space.layout.size < self.data.count, jnp.inf, self.highest_initial_log_precision())
+        ceiling = jnp.where(
+            self.space.layout.size < self.data.count, jnp.inf, self.highest_initial_log_precision()
+        )
         return jnp.minimum(log_precision, ceiling)
 
     def compressed(self) -> "Problem":

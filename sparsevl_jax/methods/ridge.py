@@ -56,7 +56,9 @@ def fit(problem: Problem) -> Ridge:
 
     def unsettled(state: tuple[jax.Array, Secant, jax.Array]) -> jax.Array:
         _, secant, count = state
-        return (count == 0) | (jnp.abs(secant.shift[0]) > max(eps**0.7, 300 * eps)) & (count < _MAX_ITERATIONS)
+        return (count == 0) | (jnp.abs(secant.shift[0]) > max(eps**0.7, 300 * eps)) & (
+            count < _MAX_ITERATIONS
+        )
 
     def iterate(state: tuple[jax.Array, Secant, jax.Array]) -> tuple[jax.Array, Secant, jax.Array]:
         u, secant, count = state
@@ -65,7 +67,9 @@ def fit(problem: Problem) -> Ridge:
 
     u, count = zero[0], jnp.array(0)
     if learns_noise(term):
-        u, _, count = jax.lax.while_loop(unsettled, iterate, (noise.first_guess(data, eta)[0], Secant.start(zero), count))
+        u, _, count = jax.lax.while_loop(
+            unsettled, iterate, (noise.first_guess(data, eta)[0], Secant.start(zero), count)
+        )
     z, precision = mean(jnp.exp(u)), jnp.exp(u)
     energy = data.log_likelihood(problem.model(space.params(z)), u[None]) - z @ z / 2
     free_energy = (

@@ -11,7 +11,13 @@ from sparsevl_jax.study.experiment import ALPHA
 from sparsevl_jax.study.results import Study, deciles, successful
 
 HOLDS, FAILS, UNDECIDED = "holds", "does not hold", "undecided"
-_NAMES = {"delta_f": "ΔF", "delta_r": "Δr", "tpr": "TPR", "tnr": "TNR", "estimated_sparsity": "Estimated sparsity"}
+_NAMES = {
+    "delta_f": "ΔF",
+    "delta_r": "Δr",
+    "tpr": "TPR",
+    "tnr": "TNR",
+    "estimated_sparsity": "Estimated sparsity",
+}
 _PAPER_DELTA_F = {"sparse": (1, 25.1), "Gaussian": (0, -16.2)}
 _FLOOR, _FLOOR_MARGIN = 0.6, 0.05
 
@@ -21,11 +27,21 @@ _LAPLACE_BIAS = (
 )
 _CAUSES_UNDER_LAPLACE = {
     "sign": _LAPLACE_BIAS,
-    "example": _LAPLACE_BIAS,
+    "example": _LAPLACE_BIAS + " The paper shows a single draw.",
+    "tnr sparsity": (
+        "It rises at high precision only. At low precision the noise is underestimated, and the weights that "
+        "a sparser truth leaves free go to fitting it."
+    ),
+    "estimated_sparsity precision": (
+        "At the lowest precisions the fit converges to a solution with much noise and few weights. At higher "
+        "ones it overfits, and keeps nearly as many weights as there are observations."
+    ),
     "chance": "The fit keeps fewer weights than there are observations, so most of a dense truth is missed.",
     "fpr": "The noise is underestimated, so weights that fit the noise get narrow posteriors and pass the threshold.",
 }
-_CAUSE_UNDER_EP = "The claim describes the Laplace posterior. EP gives posterior means, and tests at a fixed error rate."
+_CAUSE_UNDER_EP = (
+    "The claim describes the Laplace posterior. EP gives posterior means, and tests at a fixed error rate."
+)
 
 
 class Estimate(NamedTuple):
@@ -50,7 +66,9 @@ class Claim(NamedTuple):
 def _weighted(values: xr.DataArray, weights: xr.DataArray) -> Estimate:
     """A weighted sum of cell means. Cells are independent."""
     variance = values.var("dataset", ddof=1) / values.count("dataset")
-    return Estimate(float((weights * values.mean("dataset")).sum()), float(np.sqrt((weights**2 * variance).sum())))
+    return Estimate(
+        float((weights * values.mean("dataset")).sum()), float(np.sqrt((weights**2 * variance).sum()))
+    )
 
 
 def mean(values: xr.DataArray) -> Estimate:
@@ -60,7 +78,9 @@ def mean(values: xr.DataArray) -> Estimate:
 
 def rise(values: xr.DataArray, axis: str) -> Estimate:
     """The change from one end of `axis` to the other, by a straight line through the cell means."""
-    position = (np.log(values[axis]) if axis == "precision" else values[axis]).where(values.count("dataset") > 0)
+    position = (np.log(values[axis]) if axis == "precision" else values[axis]).where(
+        values.count("dataset") > 0
+    )
     centred = position - position.mean()
     return _weighted(values, centred * (position.max() - position.min()) / (centred**2).sum())
 
@@ -74,7 +94,14 @@ def is_positive(*estimates: Estimate) -> str:
 
 def assess(study: Study) -> list[Claim]:
     wide, square = successful(study.wide), successful(study.square)
-    claims = [*_trends(wide), _sign(study), *_detection(wide), *_sparsity(wide), *_square(wide, square), *_examples(study)]
+    claims = [
+        *_trends(wide),
+        _sign(study),
+        *_detection(wide),
+        *_sparsity(wide),
+        *_square(wide, square),
+        *_examples(study),
+    ]
     causes = _CAUSES_UNDER_LAPLACE if isinstance(study.method, Laplace) else {}
     default = "No cause is known." if causes else _CAUSE_UNDER_EP
     return [c._replace(cause=causes.get(c.cause, default) if c.verdict == FAILS else "") for c in claims]
@@ -111,13 +138,16 @@ def _detection(wide: xr.Dataset) -> Iterator[Claim]:
     yield Claim("TPR and TNR are both above one half in most cells", verdict, evidence, "chance")
     rate = mean(1 - wide["tnr"])
     verdict = is_positive(Estimate(1.3 * ALPHA - rate.value, rate.error))
-    yield Claim("The threshold gives about 5% false positives", verdict, f"{rate:.3f} of the true zeros", "fpr")
+    yield Claim(
+        "The threshold gives about 5% false positives", verdict, f"{rate:.3f} of the true zeros", "fpr"
+    )
 
 
 def _sparsity(wide: xr.Dataset) -> Iterator[Claim]:
-    floor = mean(wide["estimated_sparsity"].isel(sparsity=0))
+    values = wide["estimated_sparsity"]
+    floor = mean(values.isel(values.mean("dataset").argmin(...)))  # type: ignore[arg-type]
     verdict = is_positive(Estimate(_FLOOR_MARGIN - abs(floor.value - _FLOOR), floor.error))
-    yield Claim("Estimated sparsity has a floor of about 60%", verdict, f"{floor:.3f} when no weight is zero")
+    yield Claim("Estimated sparsity has a floor of about 60%", verdict, f"{floor:.3f} in the lowest cell")
 
 
 def _square(wide: xr.Dataset, square: xr.Dataset) -> Iterator[Claim]:
@@ -128,7 +158,9 @@ def _square(wide: xr.Dataset, square: xr.Dataset) -> Iterator[Claim]:
         "The estimate of sparsity": lambda d: 1 - abs(d["estimated_sparsity"] - d["sparsity"]),
     }.items():
         before, after = mean(score(wide)), mean(score(square))
-        evidence = ("1 − absolute error: " if "estimate" in name else "") + f"{after:.3f} against {before:.3f}"
+        evidence = (
+            "1 − absolute error: " if "estimate" in name else ""
+        ) + f"{after:.3f} against {before:.3f}"
         yield Claim(f"{name} is better at 32 × 32", is_positive(after.less(before)), evidence)
 
 
@@ -140,7 +172,12 @@ def _examples(study: Study) -> Iterator[Claim]:
         verdict = HOLDS if 0.025 <= below.value <= 0.975 else FAILS if values.size >= 40 else UNDECIDED
         yield Claim(f"ΔF = {quoted} is a typical draw for {name} weights", verdict, evidence, "example")
         evidence = f"in {favoured:.2f} of the draws"
-        yield Claim(f"F picks the {name} prior for {name} weights", is_positive(favoured.less(0.5)), evidence, "example")
+        yield Claim(
+            f"F picks the {name} prior for {name} weights",
+            is_positive(favoured.less(0.5)),
+            evidence,
+            "example",
+        )
 
 
 def report(study: Study, claims: list[Claim], figures: list[str]) -> str:

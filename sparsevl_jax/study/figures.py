@@ -68,15 +68,20 @@ def _example(study: Study, truth: int) -> Figure:
     draw = _first_example(study, truth)
     figure, axes = _panels(f"{_TRUTHS[truth]}: ΔF = {float(draw['delta_f']):.1f}", rows=2)
     for (left, right), (prior, label) in zip(axes, _PRIORS.items(), strict=True):
-        index, fitted = np.arange(draw["w"].size), draw[f"fitted_{prior}"]
+        index, fitted = np.arange(draw["w"].size), draw[f"fitted_{prior}"].to_numpy()
         style = {"fmt": "o", "markersize": 3, "color": _RED, "ecolor": _GREY, "elinewidth": 0.6}
         left.errorbar(index, draw[f"estimate_{prior}"], draw[f"sd_{prior}"], label="estimate ± SD", **style)
         left.plot(index, draw["w"], "kx", markersize=3, label="truth")
         left.set(title=f"posterior, {label}", xlabel="parameter", ylabel="weight")
-        left.legend(frameon=False, fontsize="small", ncols=2)
+        left.margins(y=0.15)
+        left.legend(frameon=False, loc="upper left", fontsize="small", ncols=2)
         right.axline((0, 0), slope=1, color=_RED, linewidth=1)
         right.plot(fitted, draw["y"], "k.")
-        right.set(title=f"fit, {label}: residual SD {float((draw['y'] - fitted).std()):.2f}", xlabel="prediction", ylabel="data")
+        right.set(
+            title=f"fit, {label}: residual SD {float((draw['y'] - fitted).std()):.2f}",
+            xlabel="prediction",
+            ylabel="data",
+        )
     return figure
 
 
@@ -115,7 +120,9 @@ def _sparsity(sweep: Any, size: str) -> Figure:
     means = results.successful(sweep)["estimated_sparsity"].mean("dataset")
     right.axline((0, 0), slope=1, color=_GREY, linestyle="--", label="exact")
     right.plot(means["sparsity"], means.mean("precision"), "o-", color=_RED, label="mean over precisions")
-    right.plot(means["sparsity"], means[-1], "s-", color=_GREEN, label=f"precision {float(means['precision'][-1]):g}")
+    right.plot(
+        means["sparsity"], means[-1], "s-", color=_GREEN, label=f"precision {float(means['precision'][-1]):g}"
+    )
     right.set(xlabel="simulated sparsity", ylabel="estimated sparsity", xlim=(-0.03, 1), ylim=(0, 1))
     right.legend(frameon=False, loc="lower right")
     return figure
@@ -127,9 +134,13 @@ FIGURES: dict[str, Callable[[Study], Figure]] = {
     "figure_3_sparse_example": lambda study: _example(study, 1),
     "figure_4_gaussian_example": lambda study: _example(study, 0),
     "figure_5a_accuracy": _accuracy,
-    "figure_5b_evidence_and_accuracy": lambda study: _maps(study, "What the sparse prior gains", ("delta_f", "delta_r")),
+    "figure_5b_evidence_and_accuracy": lambda study: _maps(
+        study, "What the sparse prior gains", ("delta_f", "delta_r")
+    ),
     "figure_6_evidence_against_accuracy": _evidence_against_accuracy,
-    "figure_7_detection": lambda study: _maps(study, "Which weights are zero", ("tnr", "tpr"), vmin=0, vmax=1),
+    "figure_7_detection": lambda study: _maps(
+        study, "Which weights are zero", ("tnr", "tpr"), vmin=0, vmax=1
+    ),
     "figure_8a_sparsity_64x128": lambda study: _sparsity(study.wide, "64 × 128"),
     "figure_8b_sparsity_32x32": lambda study: _sparsity(study.square, "32 × 32"),
 }

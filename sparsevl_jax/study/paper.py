@@ -15,7 +15,9 @@ PRECISIONS = np.logspace(-2, 2, 9)
 SPARSITIES = np.arange(10) / 10
 
 
-def run(folder: Path, *, method: Method, n_datasets: int, seed: int, checkpoint: Path | None) -> list[claims.Claim]:
+def run(
+    folder: Path, *, method: Method, n_datasets: int, seed: int, checkpoint: Path | None
+) -> list[claims.Claim]:
     if n_datasets < 2:
         raise ValueError("n_datasets must be at least 2, to give a Monte-Carlo error")
     for path in filter(None, (folder, checkpoint)):
@@ -28,7 +30,9 @@ def run(folder: Path, *, method: Method, n_datasets: int, seed: int, checkpoint:
             parts[name] = examples.run(method, n_datasets, seed, resume)
         else:
             options = {"n_obs": size[0], "n_params": size[1], "n_datasets": n_datasets, "seed": seed}
-            parts[name] = sweep(PRECISIONS, SPARSITIES, method=method, checkpoint=resume, progress=True, **options)  # type: ignore[arg-type]
+            parts[name] = sweep(
+                PRECISIONS, SPARSITIES, method=method, checkpoint=resume, progress=True, **options
+            )  # type: ignore[arg-type]
         if jax.process_index() == 0:
             results.write(parts[name], folder / f"{name}.nc")
     study = results.Study(*parts.values(), method=method)

@@ -62,11 +62,22 @@ def choose(
         factor = factorise(local.A, C)
         step = jnp.where(stepping, factor.solve(local.residual, -point.z), last.step)
         shrinkage = jnp.where(stepping, factor.covariance.times(point.z), last.shrinkage)
-        by_hessian = jnp.where(second_order, jnp.where(damped, _HESSIAN, _DONE), jnp.where(stationary, _GAUSS_NEWTON, _DONE))
+        by_hessian = jnp.where(
+            second_order, jnp.where(damped, _HESSIAN, _DONE), jnp.where(stationary, _GAUSS_NEWTON, _DONE)
+        )
         by_gauss_newton = jnp.where(hessian | transformed | damped, _GAUSS_NEWTON, _DONE)
         reported = jnp.where(hessian & ~avoid_hessian, by_hessian, by_gauss_newton)
-        following = jnp.where(second_order & ~factor.definite, attempt + 1, jnp.where(stepping & final, reported, _DONE))
-        return following, Curvatures(step, shrinkage, factor, C, hessian & (attempt == _GAUSS_NEWTON), hessian & (attempt == _SAFE_STEP))
+        following = jnp.where(
+            second_order & ~factor.definite, attempt + 1, jnp.where(stepping & final, reported, _DONE)
+        )
+        return following, Curvatures(
+            step,
+            shrinkage,
+            factor,
+            C,
+            hessian & (attempt == _GAUSS_NEWTON),
+            hessian & (attempt == _SAFE_STEP),
+        )
 
     blank = Curvatures(point.z, point.z, zeros_like_result(factorise, local.A, safe), safe, final, final)
     initial = (jnp.where(final, _NEWTON_STEP, _SAFE_STEP), blank)

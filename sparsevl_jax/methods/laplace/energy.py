@@ -110,7 +110,9 @@ def assess(
         explained = jnp.clip(factor.marginals(C if C.ndim == 1 else C.diagonal())[0], 0, 1)
         w = problem.space.params(point.z + ahead)
         learned_shift, learning_cost = learning.update(problem.space, point.learned, w, explained)
-    noise_shift = noise.shifts(problem.data, point.log_precision, local.residual - local.A @ ahead, factor.leverage)
+    noise_shift = noise.shifts(
+        problem.data, point.log_precision, local.residual - local.A @ ahead, factor.leverage
+    )
     update = Point(step, noise_shift, learned_shift)
     total = free_energy(problem, point, local.energy, factor.log_det) - learning_cost
     return update, Result(point, factor.covariance, total)

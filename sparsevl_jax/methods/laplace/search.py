@@ -16,7 +16,14 @@ from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.laplace import curvature, energy, learning, steps, zeros
 from sparsevl_jax.methods.laplace.curvature import Curvatures
 from sparsevl_jax.methods.laplace.energy import Expansion, Point, Result
-from sparsevl_jax.methods.laplace.state import Phase, State, carry_over, initial_state, sparse_start, with_prior_at
+from sparsevl_jax.methods.laplace.state import (
+    Phase,
+    State,
+    carry_over,
+    initial_state,
+    sparse_start,
+    with_prior_at,
+)
 from sparsevl_jax.methods.linalg import too_ill_conditioned
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
@@ -47,15 +54,21 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
         before, *_, trace = carry
         if problem.space.has("sparse"):
             begin = before.phase == Phase.SPARSE_START
-            before = when(begin, lambda: State.at(sparse_start(problem, carry[0].point), Phase.APPROACH), before)
+            before = when(
+                begin, lambda: State.at(sparse_start(problem, carry[0].point), Phase.APPROACH), before
+            )
         state, result, unit = iterate(problem, before)
         return state, result, unit, trace.at[jnp.maximum(before.count - 1, 0)].set(result.free_energy)
 
     state, trace = initial_state(problem, start), jnp.zeros(method.max_iterations, start.params.dtype)
     initial = (state, *zeros_like_result(iterate, problem, state)[1:], trace)
-    state, result, unit, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
+    state, result, unit, trace = jax.lax.while_loop(
+        lambda carry: carry[0].status == RUNNING, advance, initial
+    )
     units = jax.tree.map(jnp.ones_like, result.point)._replace(z=unit)
-    return Solution(result.point, units, result, Report.of(state.status, state.count - 1, trace, result.free_energy))
+    return Solution(
+        result.point, units, result, Report.of(state.status, state.count - 1, trace, result.free_energy)
+    )
 
 
 class _Outlook(NamedTuple):
@@ -92,7 +105,9 @@ def _iterate(method: Laplace, given: Problem, state: State) -> tuple[State, Resu
     outlook = _outlook(problem, state, local, update, curvatures, final & curvatures.provisional)
     following = _move(method, given, state, local, curvatures, outlook)
     # A start needs no precision, except to equal the closed form, which learns no scale.
-    tolerance = jnp.where(stuck | (starting & learning.is_needed(given.space)), _CLOSE_ENOUGH, 8 * outlook.rounding)
+    tolerance = jnp.where(
+        stuck | (starting & learning.is_needed(given.space)), _CLOSE_ENOUGH, 8 * outlook.rounding
+    )
     arrived = (outlook.error <= jnp.maximum(method.tolerance, tolerance)) & (~outlook.unsettled | stuck)
 
     # A saddle, such as a = b = 0 in g = a·b·x, has no gradient: step off it once.
@@ -101,7 +116,9 @@ def _iterate(method: Laplace, given: Problem, state: State) -> tuple[State, Resu
     suspect = unseen | (curvatures.fell_back & (state.reversals < _MOST_REVERSALS))
     nudge = arrived & (final | starting) & suspect & ~state.nudged & ~out_of_time
     pattern = np.cos(np.arange(len(unit)) ** 2 + 1.0).astype(unit.dtype) * (movable | (point.z != 0))
-    nudged = following._replace(point=point._replace(z=point.z + 0.01 * unit * pattern), nudged=nudge, idle=jnp.int32(0))
+    nudged = following._replace(
+        point=point._replace(z=point.z + 0.01 * unit * pattern), nudged=nudge, idle=jnp.int32(0)
+    )
     following = select(nudge, nudged, following)
 
     ended = (arrived | stuck | out_of_time) & ~nudge
@@ -118,7 +135,12 @@ def _iterate(method: Laplace, given: Problem, state: State) -> tuple[State, Resu
 
 
 def _outlook(
-    problem: Problem, state: State, local: Expansion, update: Point, curvatures: Curvatures, passing: jax.Array
+    problem: Problem,
+    state: State,
+    local: Expansion,
+    update: Point,
+    curvatures: Curvatures,
+    passing: jax.Array,
 ) -> _Outlook:
     point, shift, unsettled = state.point, update.hyperparameters, passing
     # Gauss-Newton underrates the distance where the transform flattens the energy, and damping does too.
@@ -129,8 +151,13 @@ def _outlook(
         escaping = zeros.escaping(problem.space, local) & (distance < _CLOSE_ENOUGH)
         in_transit = steps.Path.of(problem.space, point.z, curvatures.step, local).in_transit()
         unsettled |= jnp.any(escaping | in_transit)
-    error, rounding = jnp.maximum(distance, jnp.max(jnp.abs(shift))), energy.rounding_in_sds(problem, point, local)
-    return _Outlook(jnp.where(passing | escaping.any(), 0, shift), distance, error, rounding, escaping, unsettled)
+    error, rounding = (
+        jnp.maximum(distance, jnp.max(jnp.abs(shift))),
+        energy.rounding_in_sds(problem, point, local),
+    )
+    return _Outlook(
+        jnp.where(passing | escaping.any(), 0, shift), distance, error, rounding, escaping, unsettled
+    )
 
 
 def _move(
@@ -153,31 +180,44 @@ def _move(
     ratio, precision = jnp.exp(ahead[0]), point.log_precision + ahead
     step = curvatures.step + (1 - 1 / ratio) * curvatures.shrinkage
     promise = jnp.abs(ratio * local.residual @ (local.A @ step) - point.z @ step)
-    slack = 4 * (outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy))
+    slack = 4 * (
+        outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy)
+    )
     objective = partial(energy.energy_at, problem, log_precision=precision)
     move = steps.line_search(objective, steps.Path.of(problem.space, point.z, step, local), promise, slack)
     if method.optimizer is not None:
-        run = partial(steps.run, method.optimizer, objective, energy.gradient_function(problem, precision), point.z)
+        run = partial(
+            steps.run, method.optimizer, objective, energy.gradient_function(problem, precision), point.z
+        )
         own = when(state.phase != Phase.FINISH, run, move)
         move = select(own.gain > 0.1 * move.gain, own, move)
 
     z, releasing = move.z, outlook.escaping.any()
     if given.space.has("sparse"):
         z = when(releasing, partial(zeros.release, problem.space, z, local, outlook.escaping), z)
-    moved = Point(z, point.log_precision + noise_move, point.learned + learned_move.reshape(point.learned.shape))
+    moved = Point(
+        z, point.log_precision + noise_move, point.learned + learned_move.reshape(point.learned.shape)
+    )
     if learning.is_needed(given.space):
         moved = moved._replace(z=carry_over(problem, with_prior_at(given, moved, starting), z))
 
     progress = (move.gain > 2 * slack) | (outlook.error < 0.9 * state.best_error)
-    finishing = (state.phase == Phase.APPROACH) & ((outlook.error < _NEAR) | (outlook.distance < _CLOSE_ENOUGH) | (state.idle >= _PATIENCE))
+    finishing = (state.phase == Phase.APPROACH) & (
+        (outlook.error < _NEAR) | (outlook.distance < _CLOSE_ENOUGH) | (state.idle >= _PATIENCE)
+    )
     heading = jnp.where(jnp.abs(outlook.shift) > 0.01, jnp.sign(outlook.shift), state.heading)
     return state._replace(
         point=moved,
-        phase=jnp.select([finishing, (state.phase == Phase.FINISH) & (outlook.distance > _FAR)], [Phase.FINISH, Phase.APPROACH], state.phase).astype(jnp.int32),
+        phase=jnp.select(
+            [finishing, (state.phase == Phase.FINISH) & (outlook.distance > _FAR)],
+            [Phase.FINISH, Phase.APPROACH],
+            state.phase,
+        ).astype(jnp.int32),
         damping=steps.next_damping(state.damping, move),
         secant=secant._replace(move=jnp.where(finishing, 0, secant.move)),
         heading=heading,
-        reversals=state.reversals + (jnp.any(heading * state.heading < 0) & (state.phase == Phase.FINISH) & given.space.has("sparse")),
+        reversals=state.reversals
+        + (jnp.any(heading * state.heading < 0) & (state.phase == Phase.FINISH) & given.space.has("sparse")),
         last_distance=outlook.distance,
         best_error=jnp.where(progress, outlook.error, state.best_error),
         idle=jnp.where(progress, 0, state.idle + 1),

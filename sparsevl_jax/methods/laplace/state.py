@@ -41,7 +41,11 @@ class State(NamedTuple):
 
     @classmethod
     def at(cls, point: Point, phase: jax.Array | Phase, damping: jax.Array | float = 0.0) -> "State":
-        still, far, zero = jnp.zeros_like(point.hyperparameters), jnp.full_like(point.z[0], jnp.inf), jnp.int32(0)
+        still, far, zero = (
+            jnp.zeros_like(point.hyperparameters),
+            jnp.full_like(point.z[0], jnp.inf),
+            jnp.int32(0),
+        )
         return cls(
             point=point,
             phase=jnp.int32(phase),
@@ -92,4 +96,6 @@ def sparse_start(problem: Problem, gaussian: Point) -> Point:
     """The weights of a fit under Gaussian priors, as a point under the sparse ones."""
     z = carry_over(with_prior_at(problem, gaussian, True), with_prior_at(problem, gaussian), gaussian.z)
     point = Point(z, problem.restrained(gaussian.log_precision), gaussian.learned)
-    return thinning.thin(with_prior_at(problem, point), point) if len(z) >= problem.data.layout.size else point
+    return (
+        thinning.thin(with_prior_at(problem, point), point) if len(z) >= problem.data.layout.size else point
+    )

@@ -48,7 +48,9 @@ def thin(problem: Problem, point: Point) -> Point:
                 information = ratio * stiffness * slope**2 * (1 - used / term.count)
                 odds = jnp.sum(information / (1 + information)) / (term.count - used)
                 used = term.count * odds / (1 + odds)
-            change = noise.log_precision_shift(term, point.log_precision[0] + shift, ratio * left @ left, used)
+            change = noise.log_precision_shift(
+                term, point.log_precision[0] + shift, ratio * left @ left, used
+            )
             shift += jnp.clip(_NOISE_RATE * change, -_NOISE_LIMIT, _NOISE_LIMIT)
         return *carry, shift, used
 

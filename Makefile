@@ -1,0 +1,30 @@
+# PYTHON makes the virtual environments, as in `make test PYTHON=python3.13 VENV=.venv-3.13`.
+PYTHON ?= python3
+VENV ?= .venv
+DEMO_VENV ?= .venv-demo
+
+.PHONY: demo test lint benchmarks
+
+demo: $(DEMO_VENV)/installed
+	$(DEMO_VENV)/bin/sparsevl paper --out results
+
+test: $(VENV)/installed
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/installed
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+benchmarks: $(VENV)/installed
+	$(VENV)/bin/python benchmarks/run.py
+
+$(DEMO_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(DEMO_VENV)
+	$(DEMO_VENV)/bin/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	touch $@

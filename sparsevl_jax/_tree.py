@@ -35,18 +35,6 @@ def zeros_like_result(function: Callable[..., T], *args: Any) -> T:
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))
 
 
-def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `condition`, else `otherwise`. Not differentiable in reverse mode.
-
-    Under `vmap`, `lax.cond` always runs its branch; a loop runs only if some lane needs it.
-    """
-
-    def run(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        return jnp.zeros_like(carry[0]), compute()
-
-    return jax.lax.while_loop(lambda carry: carry[0], run, (condition, otherwise))[1]
-
-
 class _ByIdentity:
     """Lets an unhashable object be a static argument."""
 

@@ -39,6 +39,16 @@ def test_batch_equals_loop_and_a_bad_lane_stays_alone(method):
     assert batch.sample(jax.random.key(0), 7).shape == (5, 7, 20)
 
 
+@METHODS
+def test_batch_makes_no_batched_lapack_call_on_a_cpu(method):
+    """Two at once can hang before jax 0.12.1."""
+    fit = jax.vmap(lambda X, y: svl.fit(svl.Linear(X), y, svl.SparsePrior(4), method=method))
+    program = jax.jit(fit).lower(np.ones((13, 30, 4)), np.ones((13, 30))).as_text()
+    calls = [line for line in program.splitlines() if "@lapack" in line]
+    assert calls
+    assert not any("<13x" in line for line in calls)
+
+
 def test_new_data_do_not_compile_again():
     traces = []
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from sparsevl_jax.methods.linalg import inverse_cholesky
+
 _MAX_GAIN = 30.0
 _MEMORY = 6
 _DAMPING_RANGE = (0.05, 0.8)
@@ -67,7 +69,8 @@ class Anderson(NamedTuple):
         differences = jnp.where(valid, mismatch - self.mismatches, 0) / size
         gram, overlap = differences @ differences.T, differences @ mismatch / size
         ridge = jnp.diag(1e-3 * gram.diagonal() + 1e-12)
-        weights = jax.scipy.linalg.solve(gram + ridge, overlap, assume_a="pos")
+        root = inverse_cholesky(gram + ridge)
+        weights = root @ (overlap @ root)
         plain = x + damping * change
         leap = weights @ (self.points + damping * self.changes - plain)
         history = (

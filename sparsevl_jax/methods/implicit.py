@@ -10,6 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from sparsevl_jax._batching import unbatched_on_cpu
 from sparsevl_jax._tree import PyTree
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import Report
@@ -110,9 +111,14 @@ def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Ar
         extend,
         initial,
     )
-    rotation, triangle = jnp.linalg.qr(hessenberg)
-    solution = size * jax.scipy.linalg.solve_triangular(triangle, rotation[0]) @ basis[:-1]
+    solution = size * _fit_first_unit_vector(hessenberg) @ basis[:-1]
     return jnp.where(size == 0, 0, jnp.where(jnp.linalg.norm(null) > eps**-0.35, solution, jnp.nan))
+
+
+@unbatched_on_cpu
+def _fit_first_unit_vector(matrix: jax.Array) -> jax.Array:
+    rotation, triangle = jnp.linalg.qr(matrix)
+    return jax.scipy.linalg.solve_triangular(triangle, rotation[0])
 
 
 def _zeros(tree: PyTree) -> PyTree:

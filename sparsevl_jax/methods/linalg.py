@@ -12,7 +12,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._tree import record, when
+from sparsevl_jax._batching import unbatched_on_cpu, when
+from sparsevl_jax._tree import record
 from sparsevl_jax.covariance import Covariance, Remainder, inner
 
 T = TypeVar("T")
@@ -116,24 +117,39 @@ def _inverse_root(A: jax.Array, C: jax.Array, differentiable: bool) -> _Root:
 
     def two_passes() -> _Root:
         shifted = gram + jnp.diag(jnp.abs(c) + 4 * len(c) * eps * diagonal)
-        first = _inverse_cholesky(jax.lax.stop_gradient(shifted))
+        first = inverse_cholesky(jax.lax.stop_gradient(shifted))
         rotated = A @ first
         prior = first.T @ (C[:, None] * first if C.ndim == 1 else C @ first)
-        return with_condition(first @ _inverse_cholesky(rotated.T @ rotated + prior))
+        return with_condition(first @ inverse_cholesky(rotated.T @ rotated + prior))
 
     if differentiable:
         return two_passes()
-    root = with_condition(_inverse_cholesky(gram + (jnp.diag(C) if C.ndim == 1 else C)))
+    root = with_condition(inverse_cholesky(gram + (jnp.diag(C) if C.ndim == 1 else C)))
     limit = eps**-0.4
     rounding_may_be_the_cause = (jnp.max(diagonal) > limit) | jnp.all(c >= 0)
     doubtful = jnp.where(jnp.isfinite(root.log_det), root.condition > limit, rounding_may_be_the_cause)
     return when(doubtful, two_passes, root)
 
 
-def _inverse_cholesky(H: jax.Array) -> jax.Array:
-    # H is symmetric, and its transpose is in the column order that LAPACK reads.
-    lower = jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
-    return jax.lax.linalg.triangular_solve(lower, jnp.eye(len(H), dtype=H.dtype), lower=True).T
+@jax.custom_jvp
+def inverse_cholesky(H: jax.Array) -> jax.Array:
+    """The upper triangular W with W Wᵀ = H⁻¹."""
+
+    def invert(H: jax.Array) -> jax.Array:
+        # H is symmetric, and its transpose is in the column order that LAPACK reads.
+        lower = jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(lower, jnp.eye(len(H), dtype=H.dtype), lower=True).T
+
+    return unbatched_on_cpu(invert)(H)
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    root = inverse_cholesky(*primals)
+    change = root.T @ tangents[0] @ root
+    return root, -root @ ((jnp.triu(change) + jnp.triu(change.T, 1)) / 2)
 
 
 def too_ill_conditioned(condition: jax.Array, rounding_in_sds: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._batching import unbatched_on_cpu
 from sparsevl_jax._tree import record
 from sparsevl_jax.approximation import Approximation
 from sparsevl_jax.methods.report import Report
@@ -63,7 +64,7 @@ class Problem:
         table = scale_rows(
             term.root(jnp.zeros_like(term.count)), jnp.column_stack([self.model.matrix, term.y])
         )
-        triangle = jnp.linalg.qr(table, mode="r")
+        triangle = unbatched_on_cpu(lambda rows: jnp.linalg.qr(rows, mode="r"))(table)
         data = self.data.with_rows(replace(term, y=triangle[:, -1], weight=jnp.ones_like(triangle[:, -1])))
         return replace(self, model=LinearModel(triangle[:, :-1], data.layout), data=data)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._batching import unbatched_on_cpu
 from sparsevl_jax.covariance import inner
 from sparsevl_jax.methods import noise
 from sparsevl_jax.methods.acceleration import Secant
@@ -40,7 +41,9 @@ def fit(problem: Problem) -> Ridge:
     rows, residual = data.least_squares(eta, jacobian, zero)
     A = space.pull_back(rows * space.slope(origin))
     wide = A.shape[1] >= len(A)
-    spectrum, vectors = jnp.linalg.eigh(inner(A, A) if wide else inner(A.T, A.T))
+    spectrum, vectors = unbatched_on_cpu(lambda gram: jnp.linalg.eigh(gram))(
+        inner(A, A) if wide else inner(A.T, A.T)
+    )
     spectrum, eps = jnp.maximum(spectrum, 0), float(jnp.finfo(A.dtype).eps)
     projected = (residual if wide else residual @ A) @ vectors
 

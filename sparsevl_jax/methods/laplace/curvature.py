@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._tree import when, zeros_like_result
+from sparsevl_jax._batching import when
+from sparsevl_jax._tree import zeros_like_result
 from sparsevl_jax.methods.laplace import energy
 from sparsevl_jax.methods.laplace.energy import Expansion, Point
 from sparsevl_jax.methods.linalg import Factor, factorise

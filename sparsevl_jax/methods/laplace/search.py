@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._tree import select, when, zeros_like_result
+from sparsevl_jax._batching import when
+from sparsevl_jax._tree import select, zeros_like_result
 from sparsevl_jax.methods import noise
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.laplace import curvature, energy, learning, steps, zeros

@@ -43,9 +43,7 @@ def sparse(X, y, w, precision):
     for _ in range(500):
         w, slope = sparsify(theta)
         J, residual = X * slope, y - X @ w
-        whitener = linalg.lapack.dtrtri(
-            linalg.cholesky(identity + precision * J @ J.T, lower=True), lower=True
-        )[0]
+        whitener = linalg.lapack.dtrtri(linalg.cholesky(identity + precision * J @ J.T, lower=True), lower=True)[0]
         step = precision * J.T @ (whitener.T @ (whitener @ (residual + J @ theta))) - theta
         trials = theta + 0.5 ** np.arange(8)[:, None] * step
         costs = precision * np.sum((y - sparsify(trials)[0] @ X.T) ** 2, axis=1) + np.sum(trials**2, axis=1)
@@ -53,9 +51,7 @@ def sparse(X, y, w, precision):
         precision = (2 + np.sum(whitener**2)) / (2 + residual @ residual)
         if max(abs(step).max(), abs(np.log(precision / last))) < TOLERANCE:
             break
-    return w, free_energy(
-        len(y), precision, residual @ residual, theta, -2 * np.log(whitener.diagonal()).sum()
-    )
+    return w, free_energy(len(y), precision, residual @ residual, theta, -2 * np.log(whitener.diagonal()).sum())
 
 
 def both(X, y):

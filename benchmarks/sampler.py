@@ -29,9 +29,7 @@ def model(g, X, y, sd):
     params = {"w": svl.sparsify(numpyro.sample("theta", dist.Normal().expand([X.shape[1]])))}
     if g is fading:
         params["rate"] = numpyro.sample("rate", dist.LogNormal())
-    numpyro.sample(
-        "y", dist.Bernoulli(logits=g(params, X)) if sd is None else dist.Normal(g(params, X), sd), obs=y
-    )
+    numpyro.sample("y", dist.Bernoulli(logits=g(params, X)) if sd is None else dist.Normal(g(params, X), sd), obs=y)
 
 
 def nuts(g, X, y, sd, draws):
@@ -43,9 +41,7 @@ def nuts(g, X, y, sd, draws):
     @jax.jit
     def run(state):
         z = jax.lax.scan(lambda state, _: (step(state), state.z), state, length=500 + draws)[1]
-        return jnp.column_stack([*([jnp.exp(z["rate"])] if g is fading else []), svl.sparsify(z["theta"])])[
-            500:
-        ]
+        return jnp.column_stack([*([jnp.exp(z["rate"])] if g is fading else []), svl.sparsify(z["theta"])])[500:]
 
     return lambda: run(start).block_until_ready()
 

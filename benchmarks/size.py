@@ -23,7 +23,8 @@ CALLS = {
     "Linear, Laplace": "svl.fit(svl.Linear(X), signal + noise, svl.SparsePrior(p))",
     "Linear, EP": "svl.fit(svl.Linear(X), signal + noise, svl.SparsePrior(p, scale='learn'), method=svl.EP())",
     "general g, Gauss-Newton": (
-        "svl.fit(g, signal + np.sin(signal) / 4 + noise, svl.SparsePrior(p), args=(X,), method=svl.Laplace('gauss-newton'))"
+        "svl.fit(g, signal + np.sin(signal) / 4 + noise, svl.SparsePrior(p), args=(X,), "
+        "method=svl.Laplace('gauss-newton'))"
     ),
 }
 LINEAR_SIZES = [(200, 5_000), (200, 50_000), (10_000, 200), (100_000, 200)]

@@ -18,9 +18,7 @@ ROUNDS = 5
 
 cold, _, _ = fresh("import sparsevl_jax as svl; svl.sweep([1.0], [0.5], n_datasets=1)")
 results = svl.sweep(PRECISIONS, SPARSITIES, dtype=np.float64)
-datasets = [
-    seeded_dataset(i, *cell)[:2] for i, cell in enumerate(2 * [*itertools.product(PRECISIONS, SPARSITIES)])
-]
+datasets = [seeded_dataset(i, *cell)[:2] for i, cell in enumerate(2 * [*itertools.product(PRECISIONS, SPARSITIES)])]
 
 
 def peer(fit):
@@ -48,18 +46,11 @@ with jax.enable_x64(True):
     square, multiply = jax.numpy.ones((2048, 2048)), jax.jit(jax.numpy.matmul)
     peak = 2 * 2048**3 / seconds(lambda: multiply(square, square).block_until_ready(), 7)
 
-show(
-    {"method": name, "ms per data set": 1e3 * t, "× svl.sweep": t / times["svl.sweep"]}
-    for name, t in times.items()
-)
+show({"method": name, "ms per data set": 1e3 * t, "× svl.sweep": t / times["svl.sweep"]} for name, t in times.items())
 # Gram matrix and eigenvectors, thinning, one factorisation an iteration, and the marginal variances.
 iterations = float(results["iterations"].mean())
-flops = (
-    (2 * N * N * P + 9 * N**3) + 150 * 4 * N * P + (iterations + 1) * 5.33 * N**3 + (2 * N * N * P + 6 * N**3)
-)
+flops = (2 * N * N * P + 9 * N**3) + 150 * 4 * N * P + (iterations + 1) * 5.33 * N**3 + (2 * N * N * P + 6 * N**3)
 print("ARDRegression / svl.sweep in each round:", np.round(pairs[:, 1] / pairs[:, 0], 1))
-print(
-    f"converged: {float(results['converged'].mean()):.2%}, in {iterations:.1f} Newton iterations on average"
-)
+print(f"converged: {float(results['converged'].mean()):.2%}, in {iterations:.1f} Newton iterations on average")
 print(f"first result, from a cold interpreter: {cold:.1f} s")
 print(f"{flops / times['svl.sweep'] / peak:.0%} of the matrix-multiply rate of {peak / 1e9:.0f} GFLOP/s")

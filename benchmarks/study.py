@@ -5,9 +5,7 @@ import tempfile
 from common import fresh, show
 
 with tempfile.TemporaryDirectory() as folder:
-    wall, memory, _ = fresh(
-        f"from sparsevl_jax.cli import main; assert main(['paper', '--out', {folder!r}]) == 0"
-    )
+    wall, memory, _ = fresh(f"from sparsevl_jax.cli import main; assert main(['paper', '--out', {folder!r}]) == 0")
 print(f"sparsevl paper: {wall:.0f} s, {memory:.2f} GB\n")
 
 SWEEP = """

@@ -22,9 +22,7 @@ def _over_lanes(_size: int, _mapped: Any, condition: jax.Array) -> tuple[jax.Arr
 
 def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`, else `otherwise`. Unlike `lax.cond`, a batch skips it unless some lane needs it."""
-    return jax.lax.cond(
-        _in_any_lane(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
-    )
+    return jax.lax.cond(_in_any_lane(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
 
 
 def unbatched_on_cpu(function: Callable[[jax.Array], T]) -> Callable[[jax.Array], T]:
@@ -36,9 +34,7 @@ def unbatched_on_cpu(function: Callable[[jax.Array], T]) -> Callable[[jax.Array]
 
     @wrapped.def_vmap
     def batched(_size: int, _mapped: Any, x: jax.Array) -> tuple[T, Any]:
-        result = jax.lax.platform_dependent(
-            x, cpu=lambda x: jax.lax.map(wrapped, x), default=jax.vmap(function)
-        )
+        result = jax.lax.platform_dependent(x, cpu=lambda x: jax.lax.map(wrapped, x), default=jax.vmap(function))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

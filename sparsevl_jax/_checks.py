@@ -15,11 +15,9 @@ Condition = tuple[Any, str]
 def as_numbers(value: Any, name: str) -> Any:
     """A tracer as it is; anything else as a real NumPy array, so that checking it traces nothing."""
     if isinstance(value, jax.core.Tracer):
-        return value
-    if isinstance(value, list | tuple) and any(
-        isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(value)
-    ):
-        return jnp.asarray(value)
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value * 1.0
+    if isinstance(value, list | tuple) and any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(value)):
+        return jnp.asarray(value) * 1.0
     try:
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":

@@ -23,6 +23,11 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
+def flatten(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose own annotation of the structure mypy cannot follow."""
+    return jax.tree.flatten(tree, is_leaf)
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -60,9 +65,7 @@ class Packed:
     def of(cls, tree: PyTree) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         arrays = [_as_traceable(leaf) for leaf in leaves]
-        others = tuple(
-            _as_static(leaf) if a is None else None for leaf, a in zip(leaves, arrays, strict=True)
-        )
+        others = tuple(_as_static(leaf) if a is None else None for leaf, a in zip(leaves, arrays, strict=True))
         return cls(arrays, others, structure)
 
     def unpack(self) -> PyTree:

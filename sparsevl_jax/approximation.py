@@ -55,9 +55,7 @@ class Approximation:
         if self.tilted is None:
             return bounds
         sparse = np.flatnonzero(self.space.is_kind("sparse"))
-        quantiles = mixture_quantiles(
-            jax.tree.map(lambda leaf: leaf[:, sparse], self.tilted), self.weights, levels
-        )
+        quantiles = mixture_quantiles(jax.tree.map(lambda leaf: leaf[:, sparse], self.tilted), self.weights, levels)
         return bounds.at[:, sparse].set(quantiles * self.space.each(lambda block: block.sd)[sparse])
 
     @jax.jit
@@ -75,9 +73,7 @@ class Approximation:
         chosen = jax.random.categorical(choice_key, jnp.log(self.weights), shape=(count, 1))
 
         def fill(k: jax.Array, draws: jax.Array) -> jax.Array:
-            centre, covariance, tilted = jax.tree.map(
-                itemgetter(k), (self.centres, self.covariances, self.tilted)
-            )
+            centre, covariance, tilted = jax.tree.map(itemgetter(k), (self.centres, self.covariances, self.tilted))
             deviation = covariance.draw(draw_key, count)
             z = centre + deviation
             if tilted is not None:  # a Gaussian copula joins the marginals

@@ -7,9 +7,9 @@ from sparsevl_jax._tree import record
 
 
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a · bᵀ. The barrier stops XLA from folding in transposes, which makes small CPU products ten times slower."""
+    """a · bᵀ. The barriers keep XLA from folding in transposes and sums, which slows small CPU products manyfold."""
     a, b = jax.lax.optimization_barrier((a, b.T))
-    return a @ b
+    return jax.lax.optimization_barrier(a @ b)
 
 
 @record

@@ -51,5 +51,5 @@ def _parts(posterior: Any) -> tuple[list[str], Any, list[str]]:
         f"{title}: {posterior.status.message} ({int(posterior.iterations)} iterations)",
         ", ".join(facts),
     ]
-    hidden = f"the {_ROWS} strongest of {len(table):,}, of which {table['selected'].sum():,} are selected; see summary()"
+    hidden = f"the {_ROWS} strongest of {len(table):,}; {table['selected'].sum():,} are selected; see summary()"
     return headline, strongest(table, _ROWS), [hidden] if len(table) > _ROWS else []

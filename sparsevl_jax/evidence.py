@@ -37,9 +37,7 @@ class Comparison:
 
         if not self._is_single():
             raise ValueError("summary takes a comparison of single fits, outside jit")
-        columns = {
-            title: {name: float(x) for name, x in column.items()} for title, column in vars(self).items()
-        }
+        columns = {title: {name: float(x) for name, x in column.items()} for title, column in vars(self).items()}
         return pd.DataFrame(columns).sort_values("free_energy", ascending=False)
 
     def _is_single(self) -> bool:
@@ -51,11 +49,7 @@ class Comparison:
         return f"Comparison of {', '.join(map(str, self.delta))}, batched or traced"
 
     def _repr_html_(self) -> str:
-        return (
-            self.summary().to_html(float_format="{:.3f}".format)
-            if self._is_single()
-            else html.escape(repr(self))
-        )
+        return self.summary().to_html(float_format="{:.3f}".format) if self._is_single() else html.escape(repr(self))
 
 
 def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
@@ -73,9 +67,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
             raise ValueError(f"{name!r} and {first_name!r} are batches of different shapes")
         same &= posterior._data == first._data
         if not is_traced(same) and not same.all():
-            raise ValueError(
-                f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared"
-            )
+            raise ValueError(f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared")
         if not is_traced(converged := posterior.converged) and not np.all(converged):
             warnings.warn(
                 f"{name!r} did not converge, so its free energy is unreliable",

@@ -20,7 +20,7 @@ from sparsevl_jax.methods.laplace import curvature
 from sparsevl_jax.methods.laplace import inference as laplace
 from sparsevl_jax.methods.options import EP, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem, Start
-from sparsevl_jax.models import Linear, as_arguments, flatten_model
+from sparsevl_jax.models import Linear, flatten_model, pack_model
 from sparsevl_jax.parameters import Layout, Space, flatten_priors
 from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.priors import Prior
@@ -74,7 +74,7 @@ def fit(
     count = starts if isinstance(starts, int | np.integer) else 1
     check_count(count, "starts")
     inputs = _Inputs(
-        Packed.of((g, as_arguments(args))),
+        pack_model(g, args),
         observations.as_data(y),
         prior,
         likelihood,
@@ -91,15 +91,12 @@ def fit(
 def _outputs_if_needed(inputs: _Inputs) -> Layout | None:
     """Only class labels cannot be checked without knowing the shape of g's output."""
     if not any(
-        isinstance(one, Categorical)
-        for _, one in observations.pair_with_likelihoods(inputs.y, inputs.likelihood)
+        isinstance(one, Categorical) for _, one in observations.pair_with_likelihoods(inputs.y, inputs.likelihood)
     ):
         return None
     priors, structure = flatten_priors(inputs.prior)
     g, args = inputs.model.unpack()
-    return Layout.of(
-        jax.eval_shape(lambda: g(structure.unflatten([jnp.ones(p.shape) for p in priors]), *args))
-    )
+    return Layout.of(jax.eval_shape(lambda: g(structure.unflatten([jnp.ones(p.shape) for p in priors]), *args)))
 
 
 def _conditions(inputs: _Inputs, outputs: Layout | None) -> Iterator[Condition]:
@@ -114,14 +111,12 @@ def _conditions(inputs: _Inputs, outputs: Layout | None) -> Iterator[Condition]:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _fit(inputs: _Inputs, method: Method, count: int) -> Posterior:
-    floats = [
-        leaf for leaf in jax.tree.leaves((inputs.y, inputs.model)) if jnp.issubdtype(leaf.dtype, jnp.floating)
-    ]
+    floats = [leaf for leaf in jax.tree.leaves((inputs.y, inputs.model)) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     dtype = jnp.promote_types(jnp.result_type(*floats), jnp.float32)
     # A GPU would otherwise multiply float32 matrices with fewer digits.
     with jax.default_matmul_precision("highest"):
         space = Space.of(inputs.prior, dtype)
-        model = flatten_model(*inputs.model.unpack(), space.layout, dtype)
+        model = flatten_model(inputs.model, space.layout, dtype)
         valid = all_hold(_conditions(inputs, model.outputs))
         data = observations.bind(inputs.y, inputs.likelihood, model.outputs, space.layout.size, dtype)
         start = starting.single(space, inputs.init)
@@ -133,9 +128,7 @@ def _fit(inputs: _Inputs, method: Method, count: int) -> Posterior:
         _require_memory(problem, method, start)
         start = jax.lax.stop_gradient(start)
         inference = (
-            ep.infer(method, problem, start)
-            if isinstance(method, EP)
-            else laplace.infer(method, problem, start)
+            ep.infer(method, problem, start) if isinstance(method, EP) else laplace.infer(method, problem, start)
         )
     return _posterior(inference, inputs, space, valid)
 
@@ -171,7 +164,7 @@ def _posterior(inference: Inference, inputs: _Inputs, space: Space, valid: jax.A
     approximation, report = inference.approximation, inference.report
     return Posterior(
         free_energy=jnp.where(valid, inference.free_energy, jnp.nan),
-        noise_precision=jax.tree.structure(inputs.y).unflatten(precisions),
+        noise_precision=jax.tree.unflatten(jax.tree.structure(inputs.y), precisions),
         iterations=report.iterations,
         trace=report.trace,
         _status=jnp.where(valid, report.status, int(Status.INVALID_INPUT)),

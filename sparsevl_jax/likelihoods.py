@@ -101,9 +101,7 @@ class Categorical(Likelihood):
 
     def _output_conditions(self, y: Any, shape: tuple[int, ...]) -> Iterator[Condition]:
         if len(shape) < 2 or shape[-1] < 2:
-            raise ValueError(
-                f"Categorical needs logits of shape (observations, classes), but g returns {shape}"
-            )
+            raise ValueError(f"Categorical needs logits of shape (observations, classes), but g returns {shape}")
         if y.shape == shape[:-1]:
             yield ~(y >= shape[-1]), f"y must be below {shape[-1]}, the number of logits that g returns"
         else:

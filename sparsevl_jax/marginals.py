@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
 from sparsevl_jax import quadrature, transform
+from sparsevl_jax._batching import when
 from sparsevl_jax._tree import record
 
 _NODES = 64
@@ -44,7 +45,9 @@ class Tilted:
     def _window(self) -> tuple[jax.Array, jax.Array]:
         """Where the density of θ matters: neither the prior nor the cavity alone may cost much more than the peak."""
         width = jnp.maximum(self.root * self.scale, jnp.finfo(self.root.dtype).tiny ** 0.5)
-        centre = transform.inverse(self.score / width, self.rho, self.omega)
+        # tanh(x) ≥ 0.76 · min(x, 1) bounds the θ at the cavity's mean, whose cost bounds the peak's.
+        size = jnp.log(jnp.abs(self.score) / (0.76 * width))
+        centre = jnp.exp(jnp.maximum(size / self.omega, (size + jnp.log(2 * self.rho)) / (self.omega + 1)))
         peak_cost = jnp.minimum(centre**2, self.score**2)
         reach = jnp.sqrt(peak_cost + 2 * quadrature.DEPTH)
         edges = transform.inverse((self.score + jnp.stack([-reach, reach])) / width, self.rho, self.omega)
@@ -52,25 +55,42 @@ class Tilted:
         # The bound is loose only where prior and data conflict.
         return quadrature.zoom(self._log_density, low, high, peak_cost > 2 * quadrature.DEPTH, _NODES)
 
-    def _rule(self, count: int) -> tuple[quadrature.Rule, jax.Array, jax.Array]:
-        rule = quadrature.trapezoid(self._log_density, *jax.lax.stop_gradient(self)._window(), count)
-        spiked = self.slab < 1
-        on_slab = jnp.log(self.slab) + rule.log_integral
-        on_spike = jnp.log1p(-jnp.where(spiked, self.slab, 0)) - self.score**2 / 2
-        total = jnp.where(spiked, jnp.logaddexp(on_slab, on_spike), on_slab)
-        return rule, total, jnp.exp(on_slab - total)
+    def _rule(self, count: int) -> quadrature.Rule:
+        return quadrature.trapezoid(self._log_density, *jax.lax.stop_gradient(self)._window(), count)
 
-    def moments(self) -> Moments:
-        rule, log_normaliser, nonzero = self._rule(_NODES)
+    def _slab_by_quadrature(self) -> tuple[jax.Array, ...]:
+        rule = self._rule(_NODES)
         values = self._value(rule.nodes)
         mean = rule.mean(values)
-        variance = nonzero * (rule.mean((values - mean) ** 2) + (1 - nonzero) * mean**2)
-        return Moments(log_normaliser, nonzero * mean, variance, nonzero)
+        return rule.log_integral, mean, rule.mean((values - mean) ** 2)
+
+    def _gaussian_slab(self) -> tuple[jax.Array, ...]:
+        spread = 1 + (self.root * self.scale) ** 2
+        variance = self.scale**2 / spread
+        return -(self.score**2 / spread + jnp.log(spread)) / 2, variance * self.root * self.score, variance
+
+    def _with_spike(self, log_integral: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The log normaliser, and the slab's share of it."""
+        spiked, on_slab = self.slab < 1, jnp.log(self.slab) + log_integral
+        on_spike = jnp.log1p(-jnp.where(spiked, self.slab, 0)) - self.score**2 / 2
+        total = jnp.where(spiked, jnp.logaddexp(on_slab, on_spike), on_slab)
+        return total, jnp.exp(on_slab - total)
+
+    def moments(self, *, differentiable: bool = False) -> Moments:
+        """The closed form for a Gaussian slab has no derivative in rho and omega, so `differentiable` avoids it."""
+        curved = jnp.any((self.rho > 0) | (self.omega > 1))
+        slab = (
+            self._slab_by_quadrature()
+            if differentiable
+            else when(curved, self._slab_by_quadrature, self._gaussian_slab())
+        )
+        (log_normaliser, nonzero), mean, variance = self._with_spike(slab[0]), slab[1], slab[2]
+        return Moments(log_normaliser, nonzero * mean, nonzero * (variance + (1 - nonzero) * mean**2), nonzero)
 
     def table(self) -> "Table":
-        rule, _, nonzero = self._rule(_TABLE_NODES)
+        rule = self._rule(_TABLE_NODES)
         below = jnp.cumsum(rule.weights, axis=0) - rule.weights / 2
-        return Table(self._value(rule.nodes).T, below.T, nonzero)
+        return Table(self._value(rule.nodes).T, below.T, self._with_spike(rule.log_integral)[1])
 
 
 class Table(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._checks import Condition, Settings, as_numbers, finite
-from sparsevl_jax._tree import PyTree, record, static
+from sparsevl_jax._tree import Packed, PyTree, record, static
 from sparsevl_jax.parameters import Layout
 
 # Rows or columns of a Jacobian taken at once; bounds the memory of g's intermediate values.
@@ -41,9 +41,7 @@ class Linear(Settings):
         if isinstance(w, list | tuple):
             w = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(w)])
         elif not hasattr(w, "shape") and not isinstance(w, float | int):
-            raise TypeError(
-                f"Linear takes one prior or a tuple of priors in column order, not a {type(w).__name__}"
-            )
+            raise TypeError(f"Linear takes one prior or a tuple of priors in column order, not a {type(w).__name__}")
         w = jnp.atleast_1d(w)
         if w.ndim > 2 or len(w) != self.X.shape[1]:
             raise ValueError(f"X has {self.X.shape[1]} columns, but the prior has shape {w.shape}")
@@ -88,6 +86,10 @@ class Program:
     def allows_reverse(self) -> bool:
         """False with a `while_loop`."""
         return self._allows(jax.grad(self._total))
+
+    @cached_property
+    def allows_reverse_twice(self) -> bool:
+        return self._allows(jax.grad(lambda w, constants: jnp.sum(jax.grad(self._total)(w, constants) ** 2)))
 
     @cached_property
     def hessian(self) -> Callable[..., Any] | None:
@@ -143,13 +145,14 @@ def _over_unit_vectors(function: Callable[[jax.Array], jax.Array], size: int, dt
     return jax.lax.map(batched, index).reshape(index.size, -1)[:size]
 
 
-def as_arguments(args: Any) -> tuple[Any, ...]:
+def pack_model(g: Callable[..., PyTree], args: Any) -> Packed:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as args=(x,), not a {type(args).__name__}")
-    return tuple(args)
+    return Packed.of((g, tuple(args)))
 
 
-def flatten_model(g: Callable[..., PyTree], args: tuple[Any, ...], layout: Layout, dtype: Any) -> Model:
+def flatten_model(packed: Packed, layout: Layout, dtype: Any) -> Model:
+    g, args = packed.unpack()
     w = jax.ShapeDtypeStruct((layout.size,), dtype)
     if isinstance(g, Linear):
         if args:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from sparsevl_jax._checks import Condition, as_numbers
-from sparsevl_jax._tree import PyTree, record, static
+from sparsevl_jax._tree import PyTree, flatten, record, static
 from sparsevl_jax.likelihoods import Binomial, Categorical, GaussianNoise, Likelihood, Poisson
 from sparsevl_jax.parameters import Layout
 
@@ -41,9 +41,7 @@ class GaussianTerm:
 
     def root(self, log_precision: jax.Array) -> jax.Array:
         observed = self.weight > 0
-        return jnp.where(observed, jnp.sqrt(jnp.where(observed, self.weight, 1)), 0) * jnp.exp(
-            log_precision / 2
-        )
+        return jnp.where(observed, jnp.sqrt(jnp.where(observed, self.weight, 1)), 0) * jnp.exp(log_precision / 2)
 
     def residual(self, eta: jax.Array, log_precision: jax.Array) -> jax.Array:
         return self.root(log_precision) * jnp.where(self.weight > 0, self.y - eta, 0)
@@ -148,9 +146,7 @@ class Observations:
         return jnp.sum(jnp.stack([term.count for term in self.terms]))
 
     def log_likelihood(self, eta: jax.Array, log_precision: jax.Array) -> jax.Array:
-        return jnp.sum(
-            jnp.stack([t.log_density(eta[at], log_precision[k]) for k, (t, at) in enumerate(self)])
-        )
+        return jnp.sum(jnp.stack([t.log_density(eta[at], log_precision[k]) for k, (t, at) in enumerate(self)]))
 
     def least_squares(
         self, eta: jax.Array, jacobian: jax.Array, log_precision: jax.Array
@@ -182,18 +178,14 @@ def is_list_of_numbers(node: Any) -> bool:
 
 def pair_with_likelihoods(y: PyTree, likelihood: PyTree) -> list[tuple[Any, Likelihood]]:
     """One likelihood may stand for a whole subtree of y."""
-    likelihoods, structure = jax.tree.flatten(likelihood, is_leaf=lambda node: isinstance(node, Likelihood))
+    likelihoods, structure = flatten(likelihood, is_leaf=lambda node: isinstance(node, Likelihood))
     if not likelihoods or not all(isinstance(one, Likelihood) for one in likelihoods):
-        raise TypeError(
-            f"likelihood must be an instance such as GaussianNoise() or Bernoulli(), not {likelihood!r}"
-        )
+        raise TypeError(f"likelihood must be an instance such as GaussianNoise() or Bernoulli(), not {likelihood!r}")
     try:
         subtrees = structure.flatten_up_to(y)
     except ValueError:
         raise ValueError(f"likelihood has structure {structure}, but y has {jax.tree.structure(y)}") from None
-    return [
-        (leaf, one) for one, tree in zip(likelihoods, subtrees, strict=True) for leaf in jax.tree.leaves(tree)
-    ]
+    return [(leaf, one) for one, tree in zip(likelihoods, subtrees, strict=True) for leaf in jax.tree.leaves(tree)]
 
 
 def data_conditions(y: PyTree, likelihood: PyTree, outputs: Layout | None) -> Iterator[Condition]:
@@ -218,14 +210,12 @@ def _observed(y: Any, likelihood: Likelihood) -> Any:
 
 def bind(y: PyTree, likelihood: PyTree, outputs: Layout, n_params: int, dtype: Any) -> Observations:
     pairs = zip(pair_with_likelihoods(y, likelihood), outputs.shapes, strict=True)
-    interpolating = n_params >= sum(
-        jnp.sum(_observed(leaf, one)) for leaf, one in pair_with_likelihoods(y, likelihood)
-    )
+    interpolating = n_params >= sum(jnp.sum(_observed(leaf, one)) for leaf, one in pair_with_likelihoods(y, likelihood))
     terms = [_term(jnp.asarray(leaf, dtype), one, shape, interpolating) for (leaf, one), shape in pairs]
     return Observations(tuple(terms), outputs)
 
 
-def _term(y: jax.Array, likelihood: Likelihood, shape: tuple[int, ...], interpolating: jax.Array) -> Term:
+def _term(y: jax.Array, likelihood: Likelihood, shape: tuple[int, ...], interpolating: Any) -> Term:
     observed = _observed(y, likelihood)
     values = jnp.where(observed, y, 0)
     if isinstance(likelihood, GaussianNoise):
@@ -240,9 +230,7 @@ def _term(y: jax.Array, likelihood: Likelihood, shape: tuple[int, ...], interpol
     return CountTerm(values.ravel(), (trials * observed).ravel(), isinstance(likelihood, Poisson))
 
 
-def _gaussian_term(
-    y: jax.Array, observed: jax.Array, noise: GaussianNoise, interpolating: jax.Array
-) -> GaussianTerm:
+def _gaussian_term(y: jax.Array, observed: jax.Array, noise: GaussianNoise, interpolating: Any) -> GaussianTerm:
     weight = jnp.asarray(1 if noise.weights is None else noise.weights, y.dtype) * observed
     if noise.sd is not None:
         weight = weight / jnp.asarray(noise.sd, y.dtype) ** 2
@@ -257,9 +245,7 @@ def _gaussian_term(
     elif noise.sd is None:
         rate = jnp.where(interpolating, _DEFAULT_RATE_IF_INTERPOLATING, _DEFAULT_RATE)
         gamma_prior = jnp.stack([_DEFAULT_SHAPE, rate * variance])
-    return GaussianTerm(
-        y, weight, count, jnp.sum(jnp.log(jnp.where(weight > 0, weight, 1))), variance, gamma_prior
-    )
+    return GaussianTerm(y, weight, count, jnp.sum(jnp.log(jnp.where(weight > 0, weight, 1))), variance, gamma_prior)
 
 
 def fingerprint(y: PyTree, likelihood: PyTree) -> jax.Array:

@@ -43,9 +43,7 @@ class Layout:
     def unflatten(self, flat: Any) -> PyTree:
         """Leading axes of `flat` stay in front of each leaf."""
         pairs = zip(self.slices, self.shapes, strict=True)
-        return self.structure.unflatten(
-            [flat[..., at].reshape(flat.shape[:-1] + shape) for at, shape in pairs]
-        )
+        return self.structure.unflatten([flat[..., at].reshape(flat.shape[:-1] + shape) for at, shape in pairs])
 
     def names(self) -> list[str]:
         """A label for each element, such as `w[3]`."""
@@ -59,9 +57,7 @@ class Layout:
 
 def leaf_name(path: tuple[Any, ...]) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
-    return (
-        name if path and not isinstance(path[0], jax.tree_util.SequenceKey) else f"params.{name}".rstrip(".")
-    )
+    return name if path and not isinstance(path[0], jax.tree_util.SequenceKey) else f"params.{name}".rstrip(".")
 
 
 @record
@@ -109,11 +105,7 @@ class Block:
 
     def pull_back(self, by_theta: jax.Array) -> jax.Array:
         """Derivatives by theta, along the last axis, as derivatives by z."""
-        return (
-            by_theta * self.sd
-            if self.correlation_root is None
-            else (by_theta * self.sd) @ self.correlation_root
-        )
+        return by_theta * self.sd if self.correlation_root is None else (by_theta * self.sd) @ self.correlation_root
 
     def standardise(self, theta: jax.Array) -> jax.Array:
         z = divide_or_zero(theta - self.mean, self.sd)
@@ -180,8 +172,7 @@ class Space:
     def without_sparsity(self, condition: Any = True) -> "Space":
         """Where `condition` holds, each sparse block becomes w = scale · theta."""
         blocks = [
-            replace(b, rho=jnp.where(condition, 0, b.rho), omega=jnp.where(condition, 1, b.omega))
-            for b in self.blocks
+            replace(b, rho=jnp.where(condition, 0, b.rho), omega=jnp.where(condition, 1, b.omega)) for b in self.blocks
         ]
         return replace(self, blocks=tuple(blocks))
 
@@ -222,9 +213,7 @@ def _block(prior: Prior, dtype: Any) -> Block:
             uniform=np.ndim(prior.rho) == np.ndim(prior.omega) == 0,
         )
     if isinstance(prior, PositivePrior):
-        return replace(
-            identity, kind="positive", mean=jnp.log(spread(prior.median)), sd=spread(prior.log_scale)
-        )
+        return replace(identity, kind="positive", mean=jnp.log(spread(prior.median)), sd=spread(prior.log_scale))
     assert isinstance(prior, GaussianPrior)
     if prior.cov is None:
         return replace(identity, mean=spread(prior.mean), sd=spread(prior.scale))

@@ -66,7 +66,7 @@ def coefficients(
     ):
         part = table[table["selected"] == selected]
         faint = not (by_row or selected)
-        style = {"color": colour, "rasterized": len(part) > 500}
+        style: dict[str, Any] = {"color": colour, "rasterized": len(part) > 500}
         lines = ax.hlines if by_row else ax.vlines
         lines(
             part["at"],
@@ -86,9 +86,7 @@ def coefficients(
     else:
         ax.set(xlabel="parameter", ylabel=value_label)
         _label_strongest(ax, display.strongest(table[table["selected"]], _MOST_LABELS))
-    ax.legend(
-        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0
-    )
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return ax
 
 
@@ -168,9 +166,7 @@ def trace(posterior: Posterior, *, ax: "Axes | None" = None) -> "Axes":
 
     ax, histories = _axes(ax), np.reshape(posterior.trace, (-1, np.shape(posterior.trace)[-1]))
     for history, count in zip(histories, np.ravel(posterior.iterations), strict=True):
-        ax.plot(
-            np.arange(1, count + 1), history[:count], ".-", color=_ACCENT, alpha=max(0.15, 1 / len(histories))
-        )
+        ax.plot(np.arange(1, count + 1), history[:count], ".-", color=_ACCENT, alpha=max(0.15, 1 / len(histories)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="iteration", ylabel="free energy (nats)")
     return ax
@@ -188,9 +184,7 @@ def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def heatmap(
-    results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | None" = None, **options: Any
-) -> "Axes":
+def heatmap(results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | None" = None, **options: Any) -> "Axes":
     """The mean of `variable` over the data sets of a sweep with two grid axes.
 
     `"delta_r"` stands for `r_sparse - r_gaussian`. Failed fits are left out, and counted on the colour
@@ -201,23 +195,19 @@ def heatmap(
     if variable not in results:
         raise ValueError(f"variable must be one of {list(results.data_vars)}, not {variable!r}")
     failed = results.get("failed", np.False_)
-    means = (
-        results[variable] if variable in ("failed", "converged") else results[variable].where(~failed)
-    ).mean("dataset")
+    means = (results[variable] if variable in ("failed", "converged") else results[variable].where(~failed)).mean(
+        "dataset"
+    )
     if means.ndim != 2:
-        raise ValueError(
-            f"a heat map needs two grid axes, but {variable} has {means.dims}; use .sel to choose"
-        )
+        raise ValueError(f"a heat map needs two grid axes, but {variable} has {means.dims}; use .sel to choose")
     if variable.startswith("delta") or means.min() < 0 < means.max():
         reach = float(abs(means).max()) or 1.0
         options = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} | options
     ax = _axes(ax, 4.6)
-    image = ax.imshow(means, **{"origin": "lower", "aspect": "auto"} | options)
+    image = ax.imshow(means, origin="lower", aspect="auto", **options)
     for axis, name in zip((ax.yaxis, ax.xaxis), means.dims, strict=True):
         ticks, values = np.arange(0, means.sizes[name], -(-means.sizes[name] // 10)), means[name].to_numpy()
-        axis.set_ticks(
-            ticks, [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks]], parse_math=False
-        )
+        axis.set_ticks(ticks, [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks]], parse_math=False)
         axis.set_label_text(str(name), parse_math=False)
     label = _SWEEP_LABELS.get(variable, variable.replace("_", " "))
     left_out = f" ({int(failed.sum())} failed fits left out)" if failed.any() else ""

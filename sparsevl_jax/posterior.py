@@ -13,7 +13,7 @@ from sparsevl_jax import display, memory, saving
 from sparsevl_jax._checks import check_count, check_probability
 from sparsevl_jax._tree import Packed, PyTree, is_traced, record
 from sparsevl_jax.approximation import Approximation
-from sparsevl_jax.models import as_arguments, flatten_model
+from sparsevl_jax.models import flatten_model, pack_model
 from sparsevl_jax.parameters import Layout, leaf_name
 from sparsevl_jax.quadrature import safe_sqrt
 from sparsevl_jax.status import Status
@@ -131,7 +131,7 @@ class Posterior:
 
     def predict(self, g: Callable[..., PyTree], *args: Any, noise: bool = False) -> Prediction:
         """`(mean, sd)` of `g(params, *args)`, linearised at the estimate. `noise` adds the observation noise."""
-        mean, variance = self._per_lane(partial(_predict, Packed.of((g, as_arguments(args)))))
+        mean, variance = self._per_lane(partial(_predict, pack_model(g, args)))
         if noise:
             variance = self._with_noise(variance)
         return Prediction(mean, jax.tree.map(safe_sqrt, variance))
@@ -163,9 +163,7 @@ class Posterior:
         }
         if flat.p_value is not None:
             columns["p_value"] = flat.p_value
-        columns["selected"] = np.concatenate(
-            [np.ravel(leaf) for leaf in jax.tree.leaves(self.support(alpha, fdr=fdr))]
-        )
+        columns["selected"] = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.support(alpha, fdr=fdr))])
         index = pd.Index(self._layout.names(), name="parameter")
         return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()}, index=index)
 
@@ -177,9 +175,7 @@ class Posterior:
             raise ImportError("to_arviz needs ArviZ: install this package with its [arviz] extra") from error
         self._require_one_fit("to_arviz")
         samples = jax.tree.leaves_with_path(self.sample(key, 4 * draws))
-        named = {
-            leaf_name(path): np.asarray(leaf).reshape(4, draws, *leaf.shape[1:]) for path, leaf in samples
-        }
+        named = {leaf_name(path): np.asarray(leaf).reshape(4, draws, *leaf.shape[1:]) for path, leaf in samples}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=named)
         return arviz.from_dict({"posterior": named})
@@ -205,11 +201,7 @@ class Posterior:
         return isinstance(self._status, jax.Array | np.ndarray | np.integer) and not is_traced(self)
 
     def __repr__(self) -> str:
-        return (
-            display.as_text(self)
-            if self._is_plain()
-            else f"Posterior({self._layout.size} parameters, traced)"
-        )
+        return display.as_text(self) if self._is_plain() else f"Posterior({self._layout.size} parameters, traced)"
 
     def _repr_html_(self) -> str | None:
         return display.as_html(self) if self._is_plain() else None
@@ -217,7 +209,7 @@ class Posterior:
 
 @jax.jit
 def _predict(packed: Packed, approximation: Approximation) -> tuple[PyTree, PyTree]:
-    model = flatten_model(*packed.unpack(), approximation.space.layout, approximation.estimate.dtype)
+    model = flatten_model(packed, approximation.space.layout, approximation.estimate.dtype)
     mean, jacobian = model.linearise(approximation.estimate)
     return model.outputs.unflatten(mean), model.outputs.unflatten(approximation.propagate(jacobian))
 

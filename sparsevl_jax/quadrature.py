@@ -25,9 +25,7 @@ def _grid(low: jax.Array, high: jax.Array, count: int) -> jax.Array:
     return low + (high - low) * np.linspace(0, 1, count, dtype=low.dtype)[:, None]
 
 
-def trapezoid(
-    log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, count: int
-) -> Rule:
+def trapezoid(log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, count: int) -> Rule:
     """For a smooth integrand that vanishes at both ends, its error falls exponentially with `count`."""
     low, high = jax.lax.stop_gradient((low, high))
     nodes = _grid(low, high, count)
@@ -57,10 +55,8 @@ def zoom(
         loose &= last - first < (high - low) / 2
         return jnp.where(loose, first, low), jnp.where(loose, last, high), loose, passes + 1
 
-    initial = (low, high, loose, jnp.array(0))
-    low, high, *_ = jax.lax.while_loop(
-        lambda state: state[2].any() & (state[3] < _MAX_ZOOMS), narrow, initial
-    )
+    initial: tuple[jax.Array, ...] = (low, high, loose, jnp.array(0))
+    low, high, *_ = jax.lax.while_loop(lambda state: state[2].any() & (state[3] < _MAX_ZOOMS), narrow, initial)
     return low, high
 
 

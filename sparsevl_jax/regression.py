@@ -71,9 +71,7 @@ def regress(
             likelihood=Bernoulli() if binary else GaussianNoise(),
             method=method,
         )
-        return Regression(
-            _in_table_units(jax.device_get(posterior), per_unit, isinstance(method, EP)), centre
-        )
+        return Regression(_in_table_units(jax.device_get(posterior), per_unit, isinstance(method, EP)), centre)
 
 
 def _spread(values: np.ndarray, centre: Any) -> np.ndarray:
@@ -105,6 +103,6 @@ def _in_table_units(posterior: Posterior, per_unit: np.ndarray, native_is_weight
         space=replace(old.space, blocks=(level, weights), layout=layout),
         estimate=old.estimate * factor,
         sd=old.sd * factor,
-        prob_zero=np.where(factor == 0, 1, old.prob_zero),
+        prob_zero=old.prob_zero * (factor != 0) + (factor == 0),
     )
     return replace(posterior, _approximation=new)

@@ -90,9 +90,7 @@ def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
             zipfile.BadZipFile,
             zlib.error,
         ) as error:
-            raise ValueError(
-                f"{os.fspath(path)!r} is not a saved posterior, or is truncated or damaged"
-            ) from error
+            raise ValueError(f"{os.fspath(path)!r} is not a saved posterior, or is truncated or damaged") from error
     if not ours:
         raise ValueError(f"{os.fspath(path)!r} is not a saved posterior")
     if fields is None:
@@ -108,7 +106,7 @@ def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
 def _fields(manifest: dict[str, Any], archive: Any) -> dict[str, Any]:
     structure = structures.decode(manifest["content"])
     stored = [archive[f"array_{i}"] for i in range(structure.num_leaves)]
-    if not jax.config.jax_enable_x64 and any(array.dtype == np.float64 for array in stored):
+    if jnp.result_type(float) == np.float32 and any(array.dtype == np.float64 for array in stored):
         warnings.warn(
             "the posterior is in float64, but JAX is set to float32: stored values keep their precision, "
             "and anything computed from them does not; set jax_enable_x64 to avoid that",
@@ -127,9 +125,7 @@ def _fields(manifest: dict[str, Any], archive: Any) -> dict[str, Any]:
         tilted=content["tilted"] and Tilted(**content["tilted"]),
         **content["marginals"],
     )
-    return {field: content["result"][name] for name, field in _RESULT.items()} | {
-        "_approximation": approximation
-    }
+    return {field: content["result"][name] for name, field in _RESULT.items()} | {"_approximation": approximation}
 
 
 def _restructured(approximation: Approximation, like: PyTree) -> Approximation:

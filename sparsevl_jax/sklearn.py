@@ -11,9 +11,7 @@ try:
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError(
-        "the estimators need scikit-learn: install this package with its [sklearn] extra"
-    ) from error
+    raise ImportError("the estimators need scikit-learn: install this package with its [sklearn] extra") from error
 
 from sparsevl_jax._checks import check_probability
 from sparsevl_jax.methods.options import BY_NAME, EP, Laplace, Method
@@ -46,9 +44,7 @@ class _SparseVL(BaseEstimator):
         if not isinstance(method, Laplace | EP):
             raise ValueError(f'method must be "ep", "laplace", EP() or Laplace(), not {self.method!r}')
         settings = {"scale": self.scale, "rho": self.rho, "omega": self.omega}
-        return regress(
-            X, y.astype(float), binary=binary, method=method, intercept=bool(self.fit_intercept), **settings
-        )
+        return regress(X, y.astype(float), binary=binary, method=method, intercept=bool(self.fit_intercept), **settings)
 
     def _support(self, regression: Regression) -> np.ndarray:
         with jax.enable_x64(True):

@@ -60,9 +60,7 @@ def listed(space: Space, init: Values, values: Values) -> Start:
     """`init` stands in where the list gives no value."""
 
     def one(row: Values) -> Start:
-        return single(
-            space, [fallback if own is None else own for own, fallback in zip(row, init, strict=True)]
-        )
+        return single(space, [fallback if own is None else own for own, fallback in zip(row, init, strict=True)])
 
     return jax.vmap(one)(values)
 
@@ -71,6 +69,4 @@ def drawn(space: Space, first: Start, count: int) -> Start:
     """`first`, then draws from the prior. Every other draw leaves its sparse weights to the Gaussian start."""
     z = np.random.default_rng(0).standard_normal((count - 1, space.layout.size)).astype(first.params.dtype)
     given = (np.arange(count - 1) % 2 == 1) | space.is_kind("sparse").all()
-    return jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b]), first, Start(space.params(jnp.asarray(z)), given)
-    )
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, Start(space.params(jnp.asarray(z)), given))

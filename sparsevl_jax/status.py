@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "converged",
-    Status.GAUSS_NEWTON_FALLBACK: "converged, with Gauss-Newton curvature because the Hessian is indefinite or singular",
+    Status.GAUSS_NEWTON_FALLBACK: "converged, with Gauss-Newton curvature: the Hessian is indefinite or singular",
     Status.MAX_ITERATIONS: "did not converge within max_iterations; raise it, or start closer with init",
     Status.STALLED: "did not converge: no step improves the fit; g may be noisy or not smooth here",
     Status.NOT_FINITE: "did not converge: g or its derivatives are NaN or infinite; check args, or give an init",

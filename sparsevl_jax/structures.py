@@ -50,12 +50,8 @@ def _decode(description: Any) -> Any:
     if kind in ("list", "tuple"):
         return children if kind == "list" else tuple(children)
     if kind in ("dict", "ordered dict"):
-        return (dict if kind == "dict" else collections.OrderedDict)(
-            zip(description["keys"], children, strict=True)
-        )
-    return _named_tuple(description["module"], description["name"], tuple(description["keys"]))._make(
-        children
-    )
+        return (dict if kind == "dict" else collections.OrderedDict)(zip(description["keys"], children, strict=True))
+    return _named_tuple(description["module"], description["name"], tuple(description["keys"]))._make(children)
 
 
 def _named_tuple(module: str, name: str, fields: tuple[str, ...]) -> Any:
@@ -66,11 +62,7 @@ def _named_tuple(module: str, name: str, fields: tuple[str, ...]) -> Any:
         if (kind.__module__, kind.__qualname__, getattr(kind, "_fields", None)) == (module, name, fields)
     ]
     current = getattr(sys.modules.get(module), "__dict__", {}).get(name)
-    if (
-        isinstance(current, type)
-        and issubclass(current, tuple)
-        and getattr(current, "_fields", None) == fields
-    ):
+    if isinstance(current, type) and issubclass(current, tuple) and getattr(current, "_fields", None) == fields:
         return current
     return matches[-1] if matches else _stand_in(name.rpartition(".")[2], fields)
 

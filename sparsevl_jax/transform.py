@@ -107,9 +107,7 @@ def _inverse(w: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
 
 
 @_inverse.defjvp
-def _inverse_jvp(
-    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
-) -> tuple[jax.Array, jax.Array]:
+def _inverse_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     (w, rho, omega), (dw, drho, domega) = primals, tangents
     theta, zero = _inverse(w, rho, omega), _is_zero(w)
     size = jnp.where(zero, 1, jnp.abs(theta))

@@ -54,6 +54,4 @@ def lane(batch, index):
 
 def assert_same_fit(a, b, tolerance=1e-8):
     for name in ("estimate", "sd", "prob_zero", "free_energy"):
-        np.testing.assert_allclose(
-            flat(getattr(a, name)), flat(getattr(b, name)), tolerance, tolerance, err_msg=name
-        )
+        np.testing.assert_allclose(flat(getattr(a, name)), flat(getattr(b, name)), tolerance, tolerance, err_msg=name)

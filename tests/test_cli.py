@@ -39,10 +39,7 @@ def test_fit_reports_in_the_tables_units(table, method, capsys):
 
 
 def test_fit_writes_files_in_which_names_stay_text(table, tmp_path, capsys):
-    assert (
-        main(["fit", table, "--target", "Y", "--exclude", "sick", "--fdr", "--out", str(tmp_path / "out")])
-        == 0
-    )
+    assert main(["fit", table, "--target", "Y", "--exclude", "sick", "--fdr", "--out", str(tmp_path / "out")]) == 0
     assert "3 predictors selected" in capsys.readouterr().out
     written = pd.read_csv(tmp_path / "out" / "coefficients.csv", index_col=0)
     assert written.index[:3].tolist() == ["'=SUM(A1)", "$x^$", "<b>"]
@@ -81,15 +78,12 @@ def test_errors_are_one_line(table, arguments, cause, capsys):
 def test_help_imports_nothing_heavy():
     script = "import sys; from sparsevl_jax.cli import main; main(['fit', '--help']); assert 'numpy' not in sys.modules"
     assert (
-        "--target"
-        in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+        "--target" in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     )
 
 
 def test_sweep_by_ep(tmp_path, capsys):
-    arguments = (
-        "sweep --precision 1 --sparsity 0.5,0.9 --n-datasets 30 --n-obs 24 --n-params 32 --method ep --out"
-    )
+    arguments = "sweep --precision 1 --sparsity 0.5,0.9 --n-datasets 30 --n-obs 24 --n-params 32 --method ep --out"
     assert main([*arguments.split(), str(tmp_path / "sweep.nc")]) == 0
     assert "0 of 60 failed" in capsys.readouterr().out
     assert 0.92 < xr.load_dataset(tmp_path / "sweep.nc")["tnr"].mean() < 0.98

@@ -118,9 +118,7 @@ def test_gradient_through_learned_hyperparameters(method, omega):
 
 def evidence_of(y, X, iterations=50):
     method = svl.Laplace(max_iterations=iterations)
-    return svl.fit(
-        svl.Linear(X), y, svl.GaussianPrior(4), likelihood=svl.GaussianNoise(0.5), method=method
-    ).free_energy
+    return svl.fit(svl.Linear(X), y, svl.GaussianPrior(4), likelihood=svl.GaussianNoise(0.5), method=method).free_energy
 
 
 def test_batched_gradient_equals_the_closed_form():
@@ -156,9 +154,7 @@ def exponentiated(A):
 
 
 def test_ode_under_the_default_adjoint_equals_its_closed_form():
-    y = exponentiated(np.array([[-0.5, 1.0], [-1.0, 0.0]])) + 0.05 * np.random.default_rng(0).standard_normal(
-        (20, 2)
-    )
+    y = exponentiated(np.array([[-0.5, 1.0], [-1.0, 0.0]])) + 0.05 * np.random.default_rng(0).standard_normal((20, 2))
     assert_same_fit(*(svl.fit(g, y, svl.GaussianPrior((2, 2))) for g in (solved, exponentiated)), 1e-4)
     with pytest.raises(TypeError, match="DirectAdjoint"):
         jax.eval_shape(jax.grad(lambda y: svl.fit(solved, y, svl.GaussianPrior((2, 2))).free_energy), y)

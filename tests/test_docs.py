@@ -33,9 +33,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    members = [
-        name for name in (*dir(svl.Posterior), *svl.Posterior.__annotations__) if not name.startswith("_")
-    ]
+    members = [name for name in (*dir(svl.Posterior), *svl.Posterior.__annotations__) if not name.startswith("_")]
     assert [name for name in (*svl.__all__, *members) if f"`{name}" not in reference] == []
 
 
@@ -44,6 +42,4 @@ def test_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "notebooks are stored without outputs"
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any(
-        "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
-    )
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

@@ -22,9 +22,7 @@ def learned(p):
     return svl.SparsePrior(p, scale="learn", omega="learn")
 
 
-@pytest.mark.parametrize(
-    ("rho", "omega"), [(1.0, 2.0), (0.0, 2.0), (0.0, 1.0), (0.1, 1.5), (3.0, 1.0), (1.0, 4.0)]
-)
+@pytest.mark.parametrize(("rho", "omega"), [(1.0, 2.0), (0.0, 2.0), (0.0, 1.0), (0.1, 1.5), (3.0, 1.0), (1.0, 4.0)])
 @pytest.mark.parametrize("sd", [0.05, 1.0])
 def test_orthogonal_design_equals_quadrature(rho, omega, sd):
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
@@ -41,9 +39,7 @@ def test_orthogonal_design_equals_quadrature(rho, omega, sd):
     assert_allclose(post.free_energy, evidence.sum(), atol=2e-3)
     assert_allclose((post.estimate - mean) / spread, 0, atol=2e-3)
     assert_allclose(post.sd, spread, rtol=2e-3)
-    assert_allclose(
-        post.prob_zero, special.expit(stats.norm.logpdf(projections, 0, sd) - evidence), atol=1e-3
-    )
+    assert_allclose(post.prob_zero, special.expit(stats.norm.logpdf(projections, 0, sd) - evidence), atol=1e-3)
     for level, bound in zip((0.05, 0.95), post.interval(0.9), strict=True):
         assert_allclose(np.sum(weights * (w < np.asarray(bound)), axis=0), level, atol=2e-3)
     assert post.support(0.05).tolist() == (np.abs(projections) / sd > 1.96).tolist()
@@ -65,9 +61,7 @@ def test_spike_and_slab_marginal_equals_its_closed_form():
 
 def test_gaussian_prior_is_exact():
     X, y, _ = regression(6, 15)
-    post = svl.fit(
-        svl.Linear(X), y, svl.GaussianPrior(15, mean=0.3), likelihood=svl.GaussianNoise(0.5), method=EP
-    )
+    post = svl.fit(svl.Linear(X), y, svl.GaussianPrior(15, mean=0.3), likelihood=svl.GaussianNoise(0.5), method=EP)
     mean, cov, evidence = linear_gaussian(X, y, 0.5, np.full(15, 0.3), np.eye(15))
     assert_allclose(post.estimate, mean, atol=1e-9)
     assert_allclose(post.native_cov(), cov, atol=1e-9)
@@ -131,9 +125,7 @@ def test_failed_runs_are_reported_and_carry_no_weight():
     kept = [name for name, converged in report["converged"].items() if converged]
     assert 0 < len(kept) < 5
     assert all(weight == 0 for name, weight in report["weights"].items() if name not in kept)
-    assert_allclose(
-        post.free_energy, special.logsumexp([report["free_energies"][k] for k in kept], b=1 / len(kept))
-    )
+    assert_allclose(post.free_energy, special.logsumexp([report["free_energies"][k] for k in kept], b=1 / len(kept)))
 
 
 @pytest.mark.parametrize(("name", "responses"), [("gasoline", 1), ("cookie", 4)])
@@ -151,7 +143,7 @@ def assert_close_to_nuts(post, model, names):
     sampler.run(jax.random.key(0))
     draws = np.column_stack([sampler.get_samples()[name] for name in names])
     ours, sd = (np.hstack(jax.tree.leaves(member)) for member in (post.estimate, post.sd))
-    assert np.sqrt(np.mean(((ours - draws.mean(axis=0)) / draws.std(axis=0)) ** 2)) < 0.25
+    assert np.sqrt(np.mean(((ours - draws.mean(axis=0)) / draws.std(axis=0)) ** 2)) < 0.15
     assert 0.8 < np.median(sd / draws.std(axis=0)) < 1.2
 
 
@@ -163,9 +155,7 @@ def test_logistic_model_matches_nuts():
     X, _, w = regression(80, 30)
     y = np.random.default_rng(1).binomial(1, special.expit(X @ w))
     post = svl.fit(svl.Linear(X), y, svl.SparsePrior(30), likelihood=svl.Bernoulli(), method=EP)
-    assert_close_to_nuts(
-        post, lambda: numpyro.sample("y", dist.Bernoulli(logits=X @ sparse_weights(30)), obs=y), ["w"]
-    )
+    assert_close_to_nuts(post, lambda: numpyro.sample("y", dist.Bernoulli(logits=X @ sparse_weights(30)), obs=y), ["w"])
 
 
 def test_nonlinear_model_matches_nuts():
@@ -180,22 +170,14 @@ def test_nonlinear_model_matches_nuts():
 
     y = g({"w": w, "rate": 0.6}) + 0.3 * np.random.default_rng(1).standard_normal(60)
     prior = {"rate": svl.PositivePrior(), "w": svl.SparsePrior(20)}
-    assert_close_to_nuts(
-        svl.fit(g, y, prior, likelihood=svl.GaussianNoise(0.3), method=EP), model, ["rate", "w"]
-    )
+    assert_close_to_nuts(svl.fit(g, y, prior, likelihood=svl.GaussianNoise(0.3), method=EP), model, ["rate", "w"])
 
 
 @pytest.mark.parametrize("likelihood", [svl.Binomial(4), svl.Poisson()], ids=["binomial", "poisson"])
 def test_count_evidence_equals_quadrature(likelihood):
     x, y, w = np.array([0.5, -1.0, 2.0]), np.array([3, 0, 4]), np.linspace(-12, 12, 4001)[:, None]
-    law = (
-        stats.poisson(np.exp(w * x))
-        if isinstance(likelihood, svl.Poisson)
-        else stats.binom(4, special.expit(w * x))
-    )
+    law = stats.poisson(np.exp(w * x)) if isinstance(likelihood, svl.Poisson) else stats.binom(4, special.expit(w * x))
     joint = law.pmf(y).prod(axis=1) * stats.norm.pdf(w[:, 0], scale=2) * (w[1] - w[0])
-    post = svl.fit(
-        svl.Linear(x[:, None]), y, svl.GaussianPrior(1, scale=2.0), likelihood=likelihood, method=EP
-    )
+    post = svl.fit(svl.Linear(x[:, None]), y, svl.GaussianPrior(1, scale=2.0), likelihood=likelihood, method=EP)
     assert_allclose(post.free_energy, np.log(joint.sum()), atol=0.03)
     assert_allclose(post.estimate, joint @ w / joint.sum(), atol=0.02)

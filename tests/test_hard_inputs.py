@@ -58,9 +58,7 @@ def scaled(a, x):
 def test_positive_prior_is_log_normal():
     post = svl.fit(scaled, 0.5 * x + noise, svl.PositivePrior(median=2.0), args=(x,), likelihood=KNOWN)
     law = stats.lognorm(np.sqrt(post.native_cov()[0, 0]), scale=np.exp(post.native_mean[0]))
-    assert_allclose(
-        [post.estimate, post.sd, *post.interval(0.9)], [law.median(), law.std(), *law.interval(0.9)]
-    )
+    assert_allclose([post.estimate, post.sd, *post.interval(0.9)], [law.median(), law.std(), *law.interval(0.9)])
     assert post.prob_zero == 0
 
 
@@ -120,9 +118,7 @@ def test_the_papers_model_in_default_precision(method):
     X, y, _ = regression(64, 128)
     double = svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=svl.GaussianNoise(0.3), method=method)
     with jax.enable_x64(False):
-        single = svl.fit(
-            svl.Linear(X), y, svl.SparsePrior(128), likelihood=svl.GaussianNoise(0.3), method=method
-        )
+        single = svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=svl.GaussianNoise(0.3), method=method)
     assert single.estimate.dtype == np.float32
     assert_allclose(single.estimate, double.estimate, atol=2e-3)
 
@@ -248,9 +244,7 @@ def test_model_that_ignores_its_parameters():
 @METHODS
 def test_separable_classes_give_finite_weights(method):
     X, y, _ = regression(20, 6, sd=0)
-    post = svl.fit(
-        svl.Linear(X), y > 0, svl.SparsePrior(6, scale=10.0), likelihood=svl.Bernoulli(), method=method
-    )
+    post = svl.fit(svl.Linear(X), y > 0, svl.SparsePrior(6, scale=10.0), likelihood=svl.Bernoulli(), method=method)
     assert np.isfinite(flat((post.estimate, post.sd, post.free_energy))).all()
     assert np.mean((X @ post.estimate > 0) == (y > 0)) >= 0.95
 
@@ -268,15 +262,11 @@ BAD_CALLS = {
     "y must be whole numbers of": lambda: svl.fit(
         svl.Linear(X), y.round(), svl.SparsePrior(6), likelihood=svl.Poisson()
     ),
-    "from 0 to trials": lambda: svl.fit(
-        svl.Linear(X), 0 * y + 3, svl.SparsePrior(6), likelihood=svl.Binomial(2)
-    ),
+    "from 0 to trials": lambda: svl.fit(svl.Linear(X), 0 * y + 3, svl.SparsePrior(6), likelihood=svl.Binomial(2)),
     "y must be below 3": lambda: svl.fit(
         svl.Linear(X), 0 * y + 3, svl.SparsePrior((6, 3)), likelihood=svl.Categorical()
     ),
-    "Categorical needs logits": lambda: svl.fit(
-        svl.Linear(X), y > 0, svl.SparsePrior(6), likelihood=svl.Categorical()
-    ),
+    "Categorical needs logits": lambda: svl.fit(svl.Linear(X), y > 0, svl.SparsePrior(6), likelihood=svl.Categorical()),
     "y must be a dense array": lambda: svl.fit(svl.Linear(X), np.array(["a"] * 20), svl.SparsePrior(6)),
     "scale must be": lambda: svl.SparsePrior(6, scale=-1),
     "scale has shape": lambda: svl.GaussianPrior(6, scale=np.ones((6, 1))),

@@ -42,9 +42,7 @@ def test_beats_vba_on_its_grid():
     correlations, energies, converged = [], [], []
     for row in grid.itertuples():
         X, y, w = seeded_dataset(row.seed, row.precision, row.sparsity)
-        post = svl.fit(
-            svl.Linear(X), y, svl.SparsePrior(128), likelihood=VBA_NOISE, method=svl.Laplace("gauss-newton")
-        )
+        post = svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=VBA_NOISE, method=svl.Laplace("gauss-newton"))
         correlations.append(np.corrcoef(post.estimate, w)[0, 1])
         energies.append(post.free_energy)
         converged.append(post.converged)
@@ -78,16 +76,12 @@ def test_rho_zero_is_the_lasso(n, p):
         X, y, _ = regression(n, p, seed)
         X = X + (seed % 3 == 0) * X[:, :1]  # correlated columns
         sd, scale = (0.1, 0.5, 1.0)[seed // 4], (0.03, 0.2, 1.0, 5.0)[seed % 4]
-        post = svl.fit(
-            svl.Linear(X), y, svl.SparsePrior(p, scale=scale, rho=0), likelihood=svl.GaussianNoise(sd)
-        )
+        post = svl.fit(svl.Linear(X), y, svl.SparsePrior(p, scale=scale, rho=0), likelihood=svl.GaussianNoise(sd))
         lasso = Lasso(sd**2 / (2 * n * scale), fit_intercept=False, tol=1e-12, max_iter=10**7).fit(X, y)
         assert_allclose(post.estimate, lasso.coef_, atol=1e-4, err_msg=f"seed {seed}")
 
 
-@pytest.mark.parametrize(
-    ("n", "p", "curvature"), [(40, 12, "hessian"), (20, 40, "hessian"), (20, 40, "gauss-newton")]
-)
+@pytest.mark.parametrize(("n", "p", "curvature"), [(40, 12, "hessian"), (20, 40, "hessian"), (20, 40, "gauss-newton")])
 def test_tuned_path_equals_the_general_one(n, p, curvature):
     options = {"likelihood": VBA_NOISE, "method": svl.Laplace(curvature)}
     for seed in range(8):
@@ -121,9 +115,7 @@ def test_nonlinear_fit_satisfies_equations_8_to_10():
     prior_variance = np.r_[4.0, np.ones(9)]
 
     def residual(theta):
-        return y - fading(
-            {"offset": theta[0], "rate": jnp.exp(theta[1]), "w": svl.sparsify(theta[2:])}, *args
-        )
+        return y - fading({"offset": theta[0], "rate": jnp.exp(theta[1]), "w": svl.sparsify(theta[2:])}, *args)
 
     def energy(theta):
         return -precision * jnp.sum(residual(theta) ** 2) / 2 - jnp.sum(theta**2 / prior_variance) / 2
@@ -144,9 +136,7 @@ def test_optax_searches_for_the_mode(optimizer):
     t = np.linspace(0, 5, 40)
     y = decay(np.array([3.0, -0.4, 0.5]), t) + 0.1 * np.random.default_rng(0).standard_normal(40)
     newton = svl.fit(decay, y, svl.GaussianPrior(3, mean=1.0), args=(t,))
-    own = svl.fit(
-        decay, y, svl.GaussianPrior(3, mean=1.0), args=(t,), method=svl.Laplace(optimizer=optimizer)
-    )
+    own = svl.fit(decay, y, svl.GaussianPrior(3, mean=1.0), args=(t,), method=svl.Laplace(optimizer=optimizer))
     assert_same_fit(own, newton, 1e-6)
     assert abs(own.trace[0] - newton.trace[0]) > 0.1
 
@@ -172,9 +162,7 @@ def test_learned_scale_integrates_the_evidence():
     X, y, _ = seeded_dataset(0, 1.0, 0.0, 60, 30)
     prior, noise = svl.SparsePrior(30, scale="learn", rho=0, omega=1), svl.GaussianNoise(1.0)
     log_scales = np.linspace(-2, 2, 81)
-    joint = np.array(
-        [linear_gaussian(X, y, 1.0, np.zeros(30), np.exp(2 * s) * np.eye(30))[2] for s in log_scales]
-    )
+    joint = np.array([linear_gaussian(X, y, 1.0, np.zeros(30), np.exp(2 * s) * np.eye(30))[2] for s in log_scales])
     centre = np.log(np.var(y) * len(y) / np.sum(X**2)) / 2
     joint += -2 * np.log(np.cosh(log_scales - centre)) - np.log(2)
     for method in (svl.Laplace(), svl.EP()):

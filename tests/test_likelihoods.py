@@ -26,13 +26,9 @@ def simulate(name, eta, rng):
 def test_flat_priors_give_statsmodels_estimates(name):
     X, _, w = regression(200, 4)
     likelihood, y = simulate(name, X @ w / 3, np.random.default_rng(1))
-    family = {"gaussian": sm.families.Gaussian, "poisson": sm.families.Poisson}.get(
-        name, sm.families.Binomial
-    )
+    family = {"gaussian": sm.families.Gaussian, "poisson": sm.families.Poisson}.get(name, sm.families.Binomial)
     peer = sm.GLM((np.c_[y, 7 - y] if name == "binomial" else y)[1:], X[1:], family()).fit(tol=1e-12)
-    post = svl.fit(
-        svl.Linear(X), np.r_[np.nan, y[1:]], svl.GaussianPrior(4, scale=FLAT), likelihood=likelihood
-    )
+    post = svl.fit(svl.Linear(X), np.r_[np.nan, y[1:]], svl.GaussianPrior(4, scale=FLAT), likelihood=likelihood)
     assert_allclose(post.estimate, peer.params, atol=1e-7)
     assert_allclose(post.sd, peer.bse, rtol=1e-4)
     if name != "gaussian":
@@ -66,9 +62,7 @@ def test_each_output_has_its_own_likelihood(method):
         "rough": rng.normal(eta["rough"], 2),
     }
     likelihood = {"counts": svl.Poisson(), "precise": svl.GaussianNoise(), "rough": svl.GaussianNoise()}
-    post = svl.fit(
-        three_outputs, y, svl.GaussianPrior(4, scale=10.0), args=(X,), likelihood=likelihood, method=method
-    )
+    post = svl.fit(three_outputs, y, svl.GaussianPrior(4, scale=10.0), args=(X,), likelihood=likelihood, method=method)
     assert post.noise_precision["counts"] is None
     sds = flat(post.noise_precision) ** -0.5
     assert_allclose(sds, [0.1, 2], rtol=0.1)

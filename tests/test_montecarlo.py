@@ -209,9 +209,7 @@ def test_nan_marks_a_failure():
 
 def test_converged_alone_decides_when_present():
     with pytest.warns(FailedDatasetsWarning, match="1 of 2 data sets did not converge"):
-        result = monte_carlo(
-            lambda key, a: {"x": jnp.log(a), "converged": a < 0}, {"a": [-1.0, 1.0]}, repeats=1
-        )
+        result = monte_carlo(lambda key, a: {"x": jnp.log(a), "converged": a < 0}, {"a": [-1.0, 1.0]}, repeats=1)
     np.testing.assert_array_equal(result.failed, [[False], [True]])
     assert result.x[1] == 0
 

@@ -120,9 +120,7 @@ def test_under_other_versions_the_results_decide(tmp_path):
     assert_refused(tmp_path, "outputs are", experiment=lambda key, a: {"y": 2 * a})
 
 
-@pytest.mark.parametrize(
-    ("name", "text"), [("notes.txt", ""), ("manifest.json", "{}"), ("manifest.json", "{")]
-)
+@pytest.mark.parametrize(("name", "text"), [("notes.txt", ""), ("manifest.json", "{}"), ("manifest.json", "{")])
 def test_foreign_folder_or_file_is_refused(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     assert_refused(tmp_path, "is not a checkpoint")

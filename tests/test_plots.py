@@ -51,9 +51,7 @@ def test_comparison_puts_the_best_first(post, ax):
 
 def test_heatmap_centres_on_zero_and_leaves_out_failures(ax):
     values, dims = np.array([[[1.0, 99.0], [4.0, 4.0]]]), ("a", "b", "dataset")
-    results = xr.Dataset(
-        {"delta_f": (dims, values), "failed": (dims, values > 50)}, {"a": [1], "b": [0.1, 0.2]}
-    )
+    results = xr.Dataset({"delta_f": (dims, values), "failed": (dims, values > 50)}, {"a": [1], "b": [0.1, 0.2]})
     image = svl.plots.heatmap(results, ax=ax).images[0]
     assert (image.get_array().tolist(), image.get_clim()) == ([[1, 4]], (-4, 4))
     assert "1 failed" in image.colorbar.ax.get_ylabel()

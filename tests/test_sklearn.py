@@ -14,9 +14,7 @@ from sparsevl_jax.sklearn import SparseVLClassifier, SparseVLRegressor
 X, y, w = regression(100, 10)
 
 
-@pytest.mark.parametrize(
-    "estimator", [SparseVLRegressor(), SparseVLClassifier()], ids=["regressor", "classifier"]
-)
+@pytest.mark.parametrize("estimator", [SparseVLRegressor(), SparseVLClassifier()], ids=["regressor", "classifier"])
 def test_passes_scikit_learns_checks(estimator):
     check_estimator(estimator, on_skip=None)
 

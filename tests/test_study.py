@@ -46,8 +46,7 @@ def test_scores_are_those_of_two_plain_fits():
     X, w, y = data = experiment.simulate(jax.random.key(0), 16, 24, 4.0, 0.75)
     noise = svl.GaussianNoise(precision_prior=(1, 1))
     sparse, gaussian = (
-        svl.fit(svl.Linear(X), y, prior(24), likelihood=noise)
-        for prior in (svl.SparsePrior, svl.GaussianPrior)
+        svl.fit(svl.Linear(X), y, prior(24), likelihood=noise) for prior in (svl.SparsePrior, svl.GaussianPrior)
     )
     scores = experiment.score(data, svl.SparsePrior(24), svl.Laplace())
     assert np.sum(w == 0) == 18

@@ -245,9 +245,7 @@ def test_a_wide_table_with_a_gap_in_every_row_keeps_its_rows_and_has_short_notes
 
 
 def test_text_columns(read):
-    design = read(
-        "y,who,pain,smoker,lab\n1,Al,None,T,x\n2,Bo,mild,F,x\n3,Cy,Mild,F,x\n5,Di,severe,T,x\n8,Ed,,T,x\n"
-    )
+    design = read("y,who,pain,smoker,lab\n1,Al,None,T,x\n2,Bo,mild,F,x\n3,Cy,Mild,F,x\n5,Di,severe,T,x\n8,Ed,,T,x\n")
     assert design.names == ["pain=None", "pain=severe", "smoker"]
     assert design.X.T.tolist() == [[1, 0, 0, 0, 0.25], [0, 0, 0, 1, 0.25], [1, 0, 0, 1, 1]]
     assert design.constant == ["lab"]

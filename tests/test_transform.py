@@ -34,9 +34,7 @@ def test_derivatives_are_finite_everywhere(function, dtype):
     tiny = np.finfo(dtype).tiny
     sizes = np.array([0, tiny / 4, tiny, 4 * tiny, tiny**0.5, tiny**0.39, 1e-8, 1, 1e4], dtype)
     first = jax.grad(function)
-    both = jax.jit(
-        jax.vmap(lambda *x: (first(*x), jax.grad(first)(*x), jax.hessian(function)(*x)), (0, None, None))
-    )
+    both = jax.jit(jax.vmap(lambda *x: (first(*x), jax.grad(first)(*x), jax.hessian(function)(*x)), (0, None, None)))
     for rho, omega in SHAPES:
         assert np.isfinite(both(np.r_[sizes, -sizes], rho, omega)).all(), (rho, omega)
 
@@ -48,9 +46,7 @@ def test_slope_at_zero():
 
 def test_inverse_derivatives_match_finite_differences():
     point = jnp.array([-0.7, 0.8, 2.5])
-    differences = [
-        (svl.unsparsify(*(point + h)) - svl.unsparsify(*(point - h))) / 2e-6 for h in 1e-6 * np.eye(3)
-    ]
+    differences = [(svl.unsparsify(*(point + h)) - svl.unsparsify(*(point - h))) / 2e-6 for h in 1e-6 * np.eye(3)]
     assert_allclose(jax.grad(lambda x: svl.unsparsify(*x))(point), differences, rtol=1e-7)
 
 

@@ -14,9 +14,7 @@ _COUNT = click.IntRange(min=1)
 
 def _method_option(default: str) -> Any:
     choice = click.Choice(["ep", "laplace"], case_sensitive=False)
-    return click.option(
-        "--method", type=choice, default=default, help="laplace is the paper's; ep is calibrated."
-    )
+    return click.option("--method", type=choice, default=default, help="laplace is the paper's; ep is calibrated.")
 
 
 def _numbers(_: click.Context, option: click.Parameter, values: Sequence[str]) -> list[float]:
@@ -34,9 +32,7 @@ def sparsevl() -> None:
 
 @sparsevl.command()
 @click.argument("table", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.option(
-    "--target", required=True, help="The column to predict. Two values make it a logistic regression."
-)
+@click.option("--target", required=True, help="The column to predict. Two values make it a logistic regression.")
 @click.option("--exclude", multiple=True, help="Columns to leave out; repeat it, or separate them by commas.")
 @_method_option("ep")
 @click.option(
@@ -97,15 +93,11 @@ def sweep(**options: Any) -> None:
 
 
 @sparsevl.command()
-@click.option(
-    "--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="The folder to write."
-)
+@click.option("--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="The folder to write.")
 @_datasets_option
 @_method_option("laplace")
 @_seed_option
-@click.option(
-    "--checkpoint", type=click.Path(file_okay=False, path_type=Path), help="A folder to resume from."
-)
+@click.option("--checkpoint", type=click.Path(file_okay=False, path_type=Path), help="A folder to resume from.")
 def paper(**options: Any) -> None:
     """Run the paper's whole study: ten figures, the results, and a report on its claims."""
     from sparsevl_jax.cli import studies

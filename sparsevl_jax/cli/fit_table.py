@@ -34,13 +34,11 @@ def run(
         out.mkdir(parents=True, exist_ok=True)
     with jax.enable_x64(True):
         regression, energies = _fit_both(design, method)
-        result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(
-            design, regression, energies, alpha, fdr
-        )
+        result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(design, regression, energies, alpha, fdr)
         click.echo(json.dumps(_without_nan(result), indent=2) if as_json else fit_output.as_text(result))
         if out is not None:
             fit_output.write(out, result, regression)
-    return result["converged"]
+    return bool(regression.posterior.converged)
 
 
 def _fit_both(design: Design, method: str) -> tuple[Regression, dict[str, float]]:
@@ -53,15 +51,12 @@ def _fit_both(design: Design, method: str) -> tuple[Regression, dict[str, float]
     if method == "laplace":
         fits = {"sparse": fit(), "gaussian": fit(rho=0.0, omega=1.0)}
         energies = {
-            name: one.posterior.free_energy if one.posterior.converged else np.nan
-            for name, one in fits.items()
+            name: one.posterior.free_energy if one.posterior.converged else np.nan for name, one in fits.items()
         }
         return fits["sparse"], {name: float(value) for name, value in energies.items()}
     regression = fit(omega="learn")
     report = regression.posterior.hyperparameters
-    kept = {
-        name: float(value) for name, value in report["free_energies"].items() if report["converged"][name]
-    }
+    kept = {name: float(value) for name, value in report["free_energies"].items() if report["converged"][name]}
     gaussian = kept.pop("gaussian", np.nan)
     sparse = np.logaddexp.reduce(list(kept.values())) - np.log(len(kept)) if kept else np.nan
     return regression, {"sparse": float(sparse), "gaussian": gaussian}

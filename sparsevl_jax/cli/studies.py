@@ -21,9 +21,7 @@ def sweep(method: str, out: Path | None, **options: Any) -> None:
         .assign(failed=dataset["failed"].sum("dataset"))
     )
     click.echo(means.to_dataframe().to_string(float_format="{:.3f}".format, na_rep="-"))
-    click.echo(
-        f"means over the converged fits; {dataset.attrs['n_failed']} of {dataset['failed'].size:,} failed"
-    )
+    click.echo(f"means over the converged fits; {dataset.attrs['n_failed']} of {dataset['failed'].size:,} failed")
 
 
 def paper(method: str, out: Path, **options: Any) -> None:

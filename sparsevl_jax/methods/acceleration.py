@@ -28,9 +28,7 @@ class Secant(NamedTuple):
         """`trusted` says that `shift` and the last one are values of the same smooth function."""
         explained = self.gain @ (self.shift - shift)
         contraction = self.move @ explained
-        update = jnp.outer(self.move - explained, self.move @ self.gain) / jnp.where(
-            contraction > 0, contraction, 1
-        )
+        update = jnp.outer(self.move - explained, self.move @ self.gain) / jnp.where(contraction > 0, contraction, 1)
         # A shift that grows along the last move has no root ahead of it yet: speed up gently.
         gain = jnp.where(contraction > 0, self.gain + update, 2 * self.gain)
         size, move = jnp.max(jnp.abs(shift)), gain @ shift
@@ -54,9 +52,7 @@ class Anderson(NamedTuple):
         empty = jnp.zeros((_MEMORY, len(x)), x.dtype)
         return cls(empty, empty, empty, jnp.int32(0), jnp.asarray(_DAMPING_RANGE[1], x.dtype))
 
-    def advance(
-        self, x: jax.Array, change: jax.Array, mismatch: jax.Array
-    ) -> tuple["Anderson", jax.Array, jax.Array]:
+    def advance(self, x: jax.Array, change: jax.Array, mismatch: jax.Array) -> tuple["Anderson", jax.Array, jax.Array]:
         """The damped point and the extrapolation from it. `mismatch` is `change` on a common scale."""
         size, last_size = jnp.linalg.norm(mismatch), jnp.linalg.norm(self.mismatches[0])
         alignment = mismatch @ self.mismatches[0] / jnp.where(self.stored > 0, size * last_size, 1)
@@ -73,8 +69,7 @@ class Anderson(NamedTuple):
         weights = root @ (overlap @ root)
         plain = x + damping * change
         leap = weights @ (self.points + damping * self.changes - plain)
-        history = (
-            jnp.concatenate([new[None], old[:-1]])
-            for new, old in zip((x, change, mismatch), self[:3], strict=True)
+        points, changes, mismatches = (
+            jnp.concatenate([new[None], old[:-1]]) for new, old in zip((x, change, mismatch), self[:3], strict=True)
         )
-        return Anderson(*history, stored + 1, damping), plain, leap
+        return Anderson(points, changes, mismatches, stored + 1, damping), plain, leap

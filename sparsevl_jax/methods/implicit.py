@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from sparsevl_jax._batching import unbatched_on_cpu
-from sparsevl_jax._tree import PyTree
+from sparsevl_jax._tree import PyTree, flatten
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import TracedModel
@@ -53,7 +53,7 @@ def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) ->
     solution = solve(search, inspect, problem, starts)
     point, unflatten = ravel_pytree(solution.point)
     unit = jax.lax.stop_gradient(ravel_pytree(solution.unit)[0])
-    leaves, structure = jax.tree.flatten(problem)
+    leaves, structure = flatten(problem)
     moved = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
 
     def update_and_result(changed: dict[int, jax.Array], offset: jax.Array) -> tuple[jax.Array, Any]:
@@ -100,7 +100,7 @@ def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Ar
         )
 
     first = jax.nn.one_hot(0, limit + 1, dtype=target.dtype)
-    initial = (
+    initial: tuple[jax.Array, ...] = (
         jnp.array(0),
         jnp.outer(first, target / size),
         jnp.eye(limit + 1, limit, -1, dtype=target.dtype),

@@ -44,9 +44,7 @@ class Factor:
         """1 - Cᵢᵢ Σᵢᵢ, the share of each coordinate's precision that comes from the data; and Σᵢᵢ."""
         variances, rest = self.covariance.variances(), self.covariance.remainder
         explained = 1 - diagonal * variances
-        return explained if rest is None else jnp.where(
-            rest.spread > 0, rest.explained(), explained
-        ), variances
+        return explained if rest is None else jnp.where(rest.spread > 0, rest.explained(), explained), variances
 
 
 class _Root(NamedTuple):
@@ -94,9 +92,7 @@ def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
     root = _inverse_root(reduced, c[core], differentiable)
     coupling = inner(reduced, root.matrix.T)
     leverage = unless_idle(
-        lambda: (
-            1 - jnp.sum(kernel.matrix**2, axis=1) + jnp.sum((inner(kernel.matrix, coupling.T)) ** 2, axis=1)
-        ),
+        lambda: 1 - jnp.sum(kernel.matrix**2, axis=1) + jnp.sum((inner(kernel.matrix, coupling.T)) ** 2, axis=1),
         jnp.sum(coupling**2, axis=1),
     )
     covariance = Covariance(root.matrix, Remainder(core, spread, basis, kernel.matrix.T, coupling))
@@ -144,9 +140,7 @@ def inverse_cholesky(H: jax.Array) -> jax.Array:
 
 
 @inverse_cholesky.defjvp
-def _inverse_cholesky_jvp(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
+def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     root = inverse_cholesky(*primals)
     change = root.T @ tangents[0] @ root
     return root, -root @ ((jnp.triu(change) + jnp.triu(change.T, 1)) / 2)

@@ -22,9 +22,7 @@ def log_precision_shift(term: GaussianTerm, u: jax.Array, misfit: jax.Array, use
     return jnp.log(left / (2 * rate * jnp.exp(u) + misfit))
 
 
-def shifts(
-    data: Observations, u: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float = 0
-) -> jax.Array:
+def shifts(data: Observations, u: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float = 0) -> jax.Array:
     """`reserve` is a number of degrees of freedom to hold back."""
     return jnp.stack(
         [

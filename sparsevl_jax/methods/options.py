@@ -28,9 +28,7 @@ class Laplace:
     def __post_init__(self) -> None:
         if self.curvature not in ("hessian", "gauss-newton"):
             raise ValueError(f'curvature must be "hessian" or "gauss-newton", not {self.curvature!r}')
-        if self.optimizer is not None and not (
-            hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")
-        ):
+        if self.optimizer is not None and not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.01)")
         _check_stopping_rule(self)
 
@@ -46,7 +44,7 @@ class EP:
     """
 
     max_iterations: int = 1000
-    tolerance: float = 1e-6
+    tolerance: float = 1e-4
 
     def __post_init__(self) -> None:
         _check_stopping_rule(self)

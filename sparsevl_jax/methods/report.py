@@ -24,9 +24,7 @@ class Report(NamedTuple):
 
     @staticmethod
     def first_status(*cases: tuple[jax.Array, ArrayLike]) -> jax.Array:
-        return jnp.select(
-            [holds for holds, _ in cases], [jnp.int32(code) for _, code in cases], jnp.int32(RUNNING)
-        )
+        return jnp.select([holds for holds, _ in cases], [jnp.int32(code) for _, code in cases], jnp.int32(RUNNING))
 
     @property
     def converged(self) -> jax.Array:

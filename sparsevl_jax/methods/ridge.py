@@ -41,9 +41,7 @@ def fit(problem: Problem) -> Ridge:
     rows, residual = data.least_squares(eta, jacobian, zero)
     A = space.pull_back(rows * space.slope(origin))
     wide = A.shape[1] >= len(A)
-    spectrum, vectors = unbatched_on_cpu(lambda gram: jnp.linalg.eigh(gram))(
-        inner(A, A) if wide else inner(A.T, A.T)
-    )
+    spectrum, vectors = unbatched_on_cpu(lambda gram: jnp.linalg.eigh(gram))(inner(A, A) if wide else inner(A.T, A.T))
     spectrum, eps = jnp.maximum(spectrum, 0), float(jnp.finfo(A.dtype).eps)
     projected = (residual if wide else residual @ A) @ vectors
 
@@ -59,9 +57,7 @@ def fit(problem: Problem) -> Ridge:
 
     def unsettled(state: tuple[jax.Array, Secant, jax.Array]) -> jax.Array:
         _, secant, count = state
-        return (count == 0) | (jnp.abs(secant.shift[0]) > max(eps**0.7, 300 * eps)) & (
-            count < _MAX_ITERATIONS
-        )
+        return (count == 0) | (jnp.abs(secant.shift[0]) > max(eps**0.7, 300 * eps)) & (count < _MAX_ITERATIONS)
 
     def iterate(state: tuple[jax.Array, Secant, jax.Array]) -> tuple[jax.Array, Secant, jax.Array]:
         u, secant, count = state
@@ -75,11 +71,7 @@ def fit(problem: Problem) -> Ridge:
         )
     z, precision = mean(jnp.exp(u)), jnp.exp(u)
     energy = data.log_likelihood(problem.model(space.params(z)), u[None]) - z @ z / 2
-    free_energy = (
-        energy - jnp.sum(jnp.log1p(precision * spectrum)) / 2 + noise.evidence_correction(data, u[None])
-    )
+    free_energy = energy - jnp.sum(jnp.log1p(precision * spectrum)) / 2 + noise.evidence_correction(data, u[None])
     condition = (1 + precision * spectrum[-1]) / (1 + precision * spectrum[0])
     settled = (count < _MAX_ITERATIONS) & jnp.isfinite(free_energy)
-    return Ridge(
-        z, u[None], free_energy, settled & (condition < eps**-0.5), settled & (condition * eps < 1e-3)
-    )
+    return Ridge(z, u[None], free_energy, settled & (condition < eps**-0.5), settled & (condition * eps < 1e-3))

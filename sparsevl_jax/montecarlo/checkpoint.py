@@ -47,9 +47,7 @@ class Checkpoint:
         for rows in self._read_chunks():
             self._results.add(rows)
         if stored.program != self._identity.program and not reproduces():
-            raise self._refusal(
-                f"was written under {stored.versions}, and the experiment now gives other results"
-            )
+            raise self._refusal(f"was written under {stored.versions}, and the experiment now gives other results")
         for path in self._folder.glob("*.npz"):
             if is_partial(path):
                 path.unlink(missing_ok=True)

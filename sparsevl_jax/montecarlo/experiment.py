@@ -36,9 +36,7 @@ def split(experiment: Experiment) -> tuple[Skeleton, list[Any]]:
 
 
 def is_array(value: Any) -> bool:
-    return isinstance(value, jax.Array) or (
-        isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc"
-    )
+    return isinstance(value, jax.Array) or (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc")
 
 
 def is_key(array: Any) -> bool:

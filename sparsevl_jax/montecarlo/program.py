@@ -80,9 +80,7 @@ class Program:
 def programs_for(skeleton: Skeleton, arrays: list[Any], grid: Grid) -> list[Program]:
     """One program for each combination of values of the axes that cannot be traced."""
     integers = tuple(sorted(name for name, values in grid.axes.items() if _are_traceable_integers(values)))
-    choices = [
-        name for name, values in grid.axes.items() if values.dtype.kind != "f" and name not in integers
-    ]
+    choices = [name for name, values in grid.axes.items() if values.dtype.kind != "f" and name not in integers]
     return [
         _program(skeleton, **choice, **sizes)
         for choice in _combinations(grid, choices)
@@ -157,8 +155,7 @@ def _checked(outputs: Any) -> Outputs:
 def _checked_output(name: str, value: Any) -> jax.Array:
     if not is_valid_name(name):
         raise ValueError(
-            f"experiment's output names must be strings without '/', other than {RESERVED_NAMES}; "
-            f"got {name!r}"
+            f"experiment's output names must be strings without '/', other than {RESERVED_NAMES}; got {name!r}"
         )
     if value is None or is_key(value):
         raise TypeError(f"experiment's output {name!r} must be an array of numbers, not {value!r}")

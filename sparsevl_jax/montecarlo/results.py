@@ -35,9 +35,7 @@ class Rows(NamedTuple):
     @classmethod
     def from_npz(cls, archive: Mapping[str, np.ndarray]) -> "Rows":
         stored = [name for name in archive if name.startswith(_OUTPUT_PREFIX)]
-        return cls(
-            archive["positions"], {name.removeprefix(_OUTPUT_PREFIX): archive[name] for name in stored}
-        )
+        return cls(archive["positions"], {name.removeprefix(_OUTPUT_PREFIX): archive[name] for name in stored})
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:

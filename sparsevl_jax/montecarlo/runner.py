@@ -115,9 +115,7 @@ def run_grid(
 class _Run:
     """A traced experiment, and its results so far."""
 
-    def __init__(
-        self, experiment: Experiment, grid: Grid, options: dict[str, Any], chunk_size: int | None
-    ) -> None:
+    def __init__(self, experiment: Experiment, grid: Grid, options: dict[str, Any], chunk_size: int | None) -> None:
         self._experiment, self._grid, self._options, self._chunk_size = experiment, grid, options, chunk_size
         skeleton, self._arrays = split(experiment)
         self._programs = programs_for(skeleton, self._arrays, grid)

@@ -66,9 +66,7 @@ class Claim(NamedTuple):
 def _weighted(values: xr.DataArray, weights: xr.DataArray) -> Estimate:
     """A weighted sum of cell means. Cells are independent."""
     variance = values.var("dataset", ddof=1) / values.count("dataset")
-    return Estimate(
-        float((weights * values.mean("dataset")).sum()), float(np.sqrt((weights**2 * variance).sum()))
-    )
+    return Estimate(float((weights * values.mean("dataset")).sum()), float(np.sqrt((weights**2 * variance).sum())))
 
 
 def mean(values: xr.DataArray) -> Estimate:
@@ -78,9 +76,8 @@ def mean(values: xr.DataArray) -> Estimate:
 
 def rise(values: xr.DataArray, axis: str) -> Estimate:
     """The change from one end of `axis` to the other, by a straight line through the cell means."""
-    position = (np.log(values[axis]) if axis == "precision" else values[axis]).where(
-        values.count("dataset") > 0
-    )
+    position = values[axis].pipe(np.log) if axis == "precision" else values[axis]
+    position = position.where(values.count("dataset") > 0)
     centred = position - position.mean()
     return _weighted(values, centred * (position.max() - position.min()) / (centred**2).sum())
 
@@ -138,9 +135,7 @@ def _detection(wide: xr.Dataset) -> Iterator[Claim]:
     yield Claim("TPR and TNR are both above one half in most cells", verdict, evidence, "chance")
     rate = mean(1 - wide["tnr"])
     verdict = is_positive(Estimate(1.3 * ALPHA - rate.value, rate.error))
-    yield Claim(
-        "The threshold gives about 5% false positives", verdict, f"{rate:.3f} of the true zeros", "fpr"
-    )
+    yield Claim("The threshold gives about 5% false positives", verdict, f"{rate:.3f} of the true zeros", "fpr")
 
 
 def _sparsity(wide: xr.Dataset) -> Iterator[Claim]:
@@ -158,9 +153,7 @@ def _square(wide: xr.Dataset, square: xr.Dataset) -> Iterator[Claim]:
         "The estimate of sparsity": lambda d: 1 - abs(d["estimated_sparsity"] - d["sparsity"]),
     }.items():
         before, after = mean(score(wide)), mean(score(square))
-        evidence = (
-            "1 − absolute error: " if "estimate" in name else ""
-        ) + f"{after:.3f} against {before:.3f}"
+        evidence = ("1 − absolute error: " if "estimate" in name else "") + f"{after:.3f} against {before:.3f}"
         yield Claim(f"{name} is better at 32 × 32", is_positive(after.less(before)), evidence)
 
 
@@ -168,7 +161,7 @@ def _examples(study: Study) -> Iterator[Claim]:
     for name, (truth, quoted) in _PAPER_DELTA_F.items():
         values = successful(study.examples)["delta_f"].sel(sparse_truth=truth).dropna("dataset")
         below, favoured = mean(1.0 * (values < quoted)), mean(1.0 * (values * quoted > 0))
-        evidence = f"ΔF = {mean(values):+.1f} with SD {float(values.std()):.1f}; {below:.2f} of {values.size} draws lie below it"
+        evidence = f"ΔF = {mean(values):+.1f} with SD {float(values.std()):.1f}; {below:.2f} of the draws lie below it"
         verdict = HOLDS if 0.025 <= below.value <= 0.975 else FAILS if values.size >= 40 else UNDECIDED
         yield Claim(f"ΔF = {quoted} is a typical draw for {name} weights", verdict, evidence, "example")
         evidence = f"in {favoured:.2f} of the draws"

@@ -51,13 +51,13 @@ class Example:
         }
 
 
-def run(method: Method, repeats: int, seed: int, checkpoint: Path | None) -> "xr.Dataset":
+def run(method: Method, n_datasets: int, seed: int, checkpoint: Path | None) -> "xr.Dataset":
     settings = {"n_obs": N_OBS, "n_params": N_PARAMS, "method": repr(method)}
     grid = {"sparse_truth": [1, 0]}
     return run_grid(
         Example(method),
         grid,
-        repeats=repeats,
+        repeats=n_datasets,
         seed=seed,
         checkpoint=checkpoint,
         progress=True,

@@ -16,9 +16,9 @@ from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.options import EP, Laplace, Method
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.models import Linear, flatten_model
+from sparsevl_jax.models import Linear, LinearModel
 from sparsevl_jax.montecarlo import run_grid
-from sparsevl_jax.parameters import Space
+from sparsevl_jax.parameters import Layout, Space
 from sparsevl_jax.priors import GaussianPrior, Prior, SparsePrior
 
 if TYPE_CHECKING:
@@ -38,9 +38,7 @@ def _normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 
-def simulate(
-    key: jax.Array, n_obs: int, n_params: int, precision: ArrayLike, sparsity: ArrayLike
-) -> Simulation:
+def simulate(key: jax.Array, n_obs: int, n_params: int, precision: ArrayLike, sparsity: ArrayLike) -> Simulation:
     """X and w are standard normal, with round(sparsity · n_params) weights zeroed; noise has variance 1 / precision."""
     draws = _normal(key, ((n_obs + 1) * (n_params + 1),)).reshape(n_obs + 1, n_params + 1)
     X, noise = draws[:-1, :-1], draws[:-1, -1]
@@ -62,7 +60,7 @@ def noise_model(method: Method) -> GaussianNoise:
 def gaussian_fit(data: Simulation, likelihood: GaussianNoise) -> ridge.Ridge:
     """`fit` under `GaussianPrior(n_params)`, without the covariance, which the study does not use."""
     space = Space.of(GaussianPrior(len(data.w)), data.y.dtype)
-    model = flatten_model(Linear(data.X), (), space.layout, data.y.dtype)
+    model = LinearModel(data.X, Layout.of(data.y))
     bound = observations.bind(data.y, likelihood, model.outputs, len(data.w), data.y.dtype)
     return ridge.fit(Problem(model, bound, space))
 
@@ -70,7 +68,7 @@ def gaussian_fit(data: Simulation, likelihood: GaussianNoise) -> ridge.Ridge:
 def score(data: Simulation, prior: Prior, method: Method) -> dict[str, jax.Array]:
     likelihood = noise_model(method)
     sparse = fit(Linear(data.X), data.y, prior, likelihood=likelihood, method=method)
-    if getattr(prior, "scale", None) is not None and isinstance(prior.scale, str):  # type: ignore[attr-defined]
+    if isinstance(prior, SparsePrior) and isinstance(prior.scale, str):
         # A fair rival learns its scale too.
         rival = SparsePrior(len(data.w), scale="learn", rho=0.0, omega=1.0)
         fitted = fit(Linear(data.X), data.y, rival, likelihood=likelihood, method=method)
@@ -99,9 +97,7 @@ class Experiment:
 
     def __call__(self, key: jax.Array, precision: jax.Array, sparsity: jax.Array) -> dict[str, jax.Array]:
         with jax.default_matmul_precision("highest"):
-            return score(
-                simulate(key, self.n_obs, self.prior.shape[0], precision, sparsity), self.prior, self.method
-            )
+            return score(simulate(key, self.n_obs, self.prior.shape[0], precision, sparsity), self.prior, self.method)
 
 
 def sweep(

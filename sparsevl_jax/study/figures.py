@@ -120,9 +120,7 @@ def _sparsity(sweep: Any, size: str) -> Figure:
     means = results.successful(sweep)["estimated_sparsity"].mean("dataset")
     right.axline((0, 0), slope=1, color=_GREY, linestyle="--", label="exact")
     right.plot(means["sparsity"], means.mean("precision"), "o-", color=_RED, label="mean over precisions")
-    right.plot(
-        means["sparsity"], means[-1], "s-", color=_GREEN, label=f"precision {float(means['precision'][-1]):g}"
-    )
+    right.plot(means["sparsity"], means[-1], "s-", color=_GREEN, label=f"precision {float(means['precision'][-1]):g}")
     right.set(xlabel="simulated sparsity", ylabel="estimated sparsity", xlim=(-0.03, 1), ylim=(0, 1))
     right.legend(frameon=False, loc="lower right")
     return figure
@@ -138,9 +136,7 @@ FIGURES: dict[str, Callable[[Study], Figure]] = {
         study, "What the sparse prior gains", ("delta_f", "delta_r")
     ),
     "figure_6_evidence_against_accuracy": _evidence_against_accuracy,
-    "figure_7_detection": lambda study: _maps(
-        study, "Which weights are zero", ("tnr", "tpr"), vmin=0, vmax=1
-    ),
+    "figure_7_detection": lambda study: _maps(study, "Which weights are zero", ("tnr", "tpr"), vmin=0, vmax=1),
     "figure_8a_sparsity_64x128": lambda study: _sparsity(study.wide, "64 × 128"),
     "figure_8b_sparsity_32x32": lambda study: _sparsity(study.square, "32 × 32"),
 }

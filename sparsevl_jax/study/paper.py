@@ -1,10 +1,13 @@
 """Everything in the paper, written to one folder."""
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
+import xarray as xr
 
 from sparsevl_jax._files import atomic_write
 from sparsevl_jax.methods.options import Method
@@ -15,27 +18,27 @@ PRECISIONS = np.logspace(-2, 2, 9)
 SPARSITIES = np.arange(10) / 10
 
 
-def run(
-    folder: Path, *, method: Method, n_datasets: int, seed: int, checkpoint: Path | None
-) -> list[claims.Claim]:
+def run(folder: Path, *, method: Method, n_datasets: int, seed: int, checkpoint: Path | None) -> list[claims.Claim]:
     if n_datasets < 2:
         raise ValueError("n_datasets must be at least 2, to give a Monte-Carlo error")
     for path in filter(None, (folder, checkpoint)):
         path.mkdir(parents=True, exist_ok=True)
-    parts = {}
-    for name, size in (("sweep_64x128", (64, 128)), ("sweep_32x32", (32, 32)), ("examples", None)):
+
+    def part(name: str, compute: Callable[..., xr.Dataset], **size: int) -> xr.Dataset:
         print(f"running {name}", file=sys.stderr)
         resume = checkpoint and checkpoint / name
-        if size is None:
-            parts[name] = examples.run(method, n_datasets, seed, resume)
-        else:
-            options = {"n_obs": size[0], "n_params": size[1], "n_datasets": n_datasets, "seed": seed}
-            parts[name] = sweep(
-                PRECISIONS, SPARSITIES, method=method, checkpoint=resume, progress=True, **options
-            )  # type: ignore[arg-type]
+        dataset = compute(method=method, n_datasets=n_datasets, seed=seed, checkpoint=resume, **size)
         if jax.process_index() == 0:
-            results.write(parts[name], folder / f"{name}.nc")
-    study = results.Study(*parts.values(), method=method)
+            results.write(dataset, folder / f"{name}.nc")
+        return dataset
+
+    over_the_grid = partial(sweep, PRECISIONS, SPARSITIES, progress=True)
+    study = results.Study(
+        wide=part("sweep_64x128", over_the_grid, n_obs=64, n_params=128),
+        square=part("sweep_32x32", over_the_grid, n_obs=32, n_params=32),
+        examples=part("examples", examples.run),
+        method=method,
+    )
     found = claims.assess(study)
     if jax.process_index() == 0:
         print("drawing the figures", file=sys.stderr)

@@ -27,9 +27,7 @@ _COUNTER = re.compile(
 )
 
 
-def code_target(
-    column: Column, numbers: NumberReader, notes: Notes
-) -> tuple[np.ndarray, tuple[str, str] | None]:
+def code_target(column: Column, numbers: NumberReader, notes: Notes) -> tuple[np.ndarray, tuple[str, str] | None]:
     """The target, NaN where it is missing, and the labels coded 0 and 1 if it has exactly two values."""
     values = numbers.read(column)
     if values is None:
@@ -48,9 +46,7 @@ def code_target(
     if len(labels) < 2:
         state = f"is always {quoted(labels[0])}" if labels else "has no values"
         raise TableError(f"the target {quoted(column.name)} {state}; choose a --target that varies")
-    notes.add(
-        f"coded the target {quoted(column.name)} as 0 for {quoted(labels[0])} and 1 for {quoted(labels[1])}"
-    )
+    notes.add(f"coded the target {quoted(column.name)} as 0 for {quoted(labels[0])} and 1 for {quoted(labels[1])}")
     return values, (labels[0], labels[1])
 
 
@@ -122,9 +118,7 @@ def _is_identifier(name: str, values: np.ndarray, notes: Notes) -> bool:
         return False
     counts_rows = bool((values[1:] == values[:-1] + 1).all())
     rises = bool((values[1:] > values[:-1]).all())
-    if (rises and _COUNTER.fullmatch(name)) or (
-        _IDENTIFIER.fullmatch(name) and len(set(values)) == len(values)
-    ):
+    if (rises and _COUNTER.fullmatch(name)) or (_IDENTIFIER.fullmatch(name) and len(set(values)) == len(values)):
         notes.add("left out as row numbers or identifiers", quoted(name))
         return True
     if _IDENTIFIER.fullmatch(name) or (counts_rows and len(values) >= 10):

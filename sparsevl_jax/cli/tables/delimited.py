@@ -26,9 +26,7 @@ def read_delimited(text: str, delimiter: str | None, target: str, notes: Notes) 
             notes.add(f"read the columns as separated by {_DELIMITERS[delimiter]}s")
     rows = _split(text, delimiter, notes, strict=True)
     if not rows or usual_width(rows) < 2:
-        raise TableError(
-            f"{quoted(delimiter)} does not split the lines into columns; pass another --delimiter"
-        )
+        raise TableError(f"{quoted(delimiter)} does not split the lines into columns; pass another --delimiter")
     return rows, delimiter
 
 

@@ -122,9 +122,7 @@ def find_columns(rows: list[Row], target: str, notes: Notes) -> tuple[list[Colum
 def _data_rows(rows: list[Row], header: Row, notes: Notes) -> list[Row]:
     body = []
     for row in rows:
-        is_comment = row.cells[0].startswith("#") and (
-            len(row.cells) != len(header.cells) or not row.has_numbers
-        )
+        is_comment = row.cells[0].startswith("#") and (len(row.cells) != len(header.cells) or not row.has_numbers)
         if is_comment or row.cells == header.cells or all(map(_RULE.fullmatch, row.cells)):
             notes.add("skipped comments, rules and repeats of the header", row.describe())
         else:

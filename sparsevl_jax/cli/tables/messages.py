@@ -35,6 +35,4 @@ class Notes:
         self._items.setdefault(remark, []).extend(items)
 
     def lines(self) -> list[str]:
-        return [
-            f"{remark}: {listed(items, str)}" if items else remark for remark, items in self._items.items()
-        ]
+        return [f"{remark}: {listed(items, str)}" if items else remark for remark, items in self._items.items()]

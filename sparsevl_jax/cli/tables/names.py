@@ -43,9 +43,7 @@ def find_target(names: Sequence[str], target: str, line: int) -> int:
     found = _require(names, target, "--target", line)
     if len(found) > 1:
         positions = listed([index + 1 for index in found], str)
-        raise TableError(
-            f"line {line}: columns {positions} are each named {quoted(target)}; rename all but one"
-        )
+        raise TableError(f"line {line}: columns {positions} are each named {quoted(target)}; rename all but one")
     return found[0]
 
 
@@ -74,7 +72,5 @@ def _require(names: Sequence[str], wanted: str, flag: str, line: int) -> list[in
         return found
     loose, by_folded = folded(wanted), {name.casefold(): name for name in names}
     close = difflib.get_close_matches(loose, by_folded, 1) or [key for key in by_folded if loose in key]
-    fix = (
-        f"did you mean {quoted(by_folded[close[0]])}?" if close else f"choose among {listed(names, limit=12)}"
-    )
+    fix = f"did you mean {quoted(by_folded[close[0]])}?" if close else f"choose among {listed(names, limit=12)}"
     raise TableError(f"{flag} {quoted(wanted)} is not in the header on line {line}; {fix}")

@@ -49,13 +49,9 @@ def _load(data: bytes, sheet: str | None, *, results: bool) -> tuple[_Sheets, li
                     page.reset_dimensions()  # some writers record a wrong size, which would cut the table
                     sheets[page.title] = [list(row) for row in page.iter_rows()]
     except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
-        raise TableError(
-            f"the file is not a readable .xlsx workbook ({error}); save it as .xlsx or CSV"
-        ) from None
+        raise TableError(f"the file is not a readable .xlsx workbook ({error}); save it as .xlsx or CSV") from None
     if not sheets:
-        raise TableError(
-            f"there is no sheet {quoted(sheet or '')}; pass --sheet with one of {listed(titles)}"
-        )
+        raise TableError(f"there is no sheet {quoted(sheet or '')}; pass --sheet with one of {listed(titles)}")
     return sheets, titles
 
 

@@ -45,7 +45,7 @@ def _families(problem: Problem) -> Space:
             elif block.learns_omega:
                 # n observations can single out about n / 4 weights.
                 sparse = jnp.minimum(_SPARSE_SLAB, problem.data.count / (4 * len(one)))
-                slab = {"gaussian": 1, "spike-and-slab": sparse}.get(name, _DENSE_SLAB)
+                slab = {"gaussian": one, "spike-and-slab": sparse}.get(name, _DENSE_SLAB)
                 block = replace(block, rho=0 * one, omega=one, slab=slab * one)
             blocks.append(block)
         members.append(replace(problem.space, blocks=tuple(blocks)))
@@ -56,9 +56,7 @@ def _linearisation_point(problem: Problem, starts: Start) -> Start:
     """A nonlinear model is first fitted under Gaussian priors, since EP's steps are not safeguarded."""
     if isinstance(problem.model, LinearModel) and not problem.space.has("positive"):
         return starts if starts.params.ndim == 1 else jax.tree.map(lambda leaf: leaf[0], starts)
-    gaussian, starts = jax.lax.stop_gradient(
-        (replace(problem, space=problem.space.over_weights("gaussian")), starts)
-    )
+    gaussian, starts = jax.lax.stop_gradient((replace(problem, space=problem.space.over_weights("gaussian")), starts))
     mode = laplace.solve(Laplace("gauss-newton", tolerance=1e-2), gaussian, starts).point.z
     return Start(gaussian.space.params(mode), jnp.array(True))
 
@@ -88,16 +86,12 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
     learned, table = [], {}
     omega = 1 / (weights @ (1 / jnp.array(list(FAMILIES.values()), weights.dtype)[: len(weights)]))
     for block, at in problem.space:
-        learned.append(
-            (block.scale[0] * jnp.exp(weights @ jnp.log(results.tilted.scale[:, at.start])), omega)
-        )
+        learned.append((block.scale[0] * jnp.exp(weights @ jnp.log(results.tilted.scale[:, at.start])), omega))
     if len(weights) > 1:
         columns = {"weights": weights, "free_energies": evidences, "converged": reports.converged}
         table = {title: dict(zip(FAMILIES, column, strict=True)) for title, column in columns.items()}
     approximation = _average(problem.space.over_weights("sparse"), results, weights)
-    return Inference(
-        approximation, free_energy, weights @ jnp.exp(results.log_precision), learned, table, report
-    )
+    return Inference(approximation, free_energy, weights @ jnp.exp(results.log_precision), learned, table, report)
 
 
 def _average(space: Space, results: Result, weights: jax.Array) -> Approximation:

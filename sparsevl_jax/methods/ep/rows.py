@@ -34,16 +34,12 @@ def local_sites(term: CountTerm) -> Sites:
     return Sites(_floored(information), score + information * eta)
 
 
-def least_squares(
-    term: CountTerm, sites: Sites, eta: jax.Array, jacobian: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def least_squares(term: CountTerm, sites: Sites, eta: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
     root, observed = jnp.sqrt(sites.precision), term.trials > 0
     return scale_rows(root * observed, jacobian), jnp.where(observed, sites.shift / root - root * eta, 0)
 
 
-def match(
-    term: CountTerm, sites: Sites, residual: jax.Array, leverage: jax.Array
-) -> tuple[Sites, Gaussian, jax.Array]:
+def match(term: CountTerm, sites: Sites, residual: jax.Array, leverage: jax.Array) -> tuple[Sites, Gaussian, jax.Array]:
     """The sites that match each row's tilted moments, the present marginals, and the rows' part of the log evidence."""
     eps, root = jnp.finfo(residual.dtype).eps, jnp.sqrt(sites.precision)
     others = jnp.maximum(1 - leverage, eps)
@@ -52,9 +48,7 @@ def match(
     # Many rows mean narrow cavities, which need few nodes.
     count = 128 if len(residual) <= 5000 else 32
 
-    def log_integrand(
-        x: jax.Array, inputs: tuple[CountTerm, jax.Array, jax.Array] = (term, mean, sd)
-    ) -> jax.Array:
+    def log_integrand(x: jax.Array, inputs: tuple[CountTerm, jax.Array, jax.Array] = (term, mean, sd)) -> jax.Array:
         return inputs[0].log_densities(inputs[1] + inputs[2] * x) - x**2 / 2
 
     fixed = jax.lax.stop_gradient((term, mean, sd))

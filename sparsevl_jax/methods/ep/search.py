@@ -18,7 +18,7 @@ from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
 from sparsevl_jax.models import LinearModel
-from sparsevl_jax.observations import CategoricalTerm, CountTerm
+from sparsevl_jax.observations import CountTerm
 from sparsevl_jax.status import Status
 
 _LARGEST_CHANGE = 0.5  # of a log hyperparameter, or the relative fall of a precision, in one extrapolation
@@ -35,7 +35,7 @@ class _State(NamedTuple):
     mixer: Anderson
     best_error: jax.Array
     idle: jax.Array
-    count: jax.Array
+    iteration: jax.Array
     status: jax.Array
 
 
@@ -45,19 +45,17 @@ def search(method: EP, problem: Problem, start: Start) -> Solution:
 
     def advance(carry: tuple[_State, Result, jax.Array]) -> tuple[_State, Result, jax.Array]:
         state, result = iterate(problem, carry[0])
-        return state, result, carry[2].at[carry[0].count].set(result.free_energy)
+        return state, result, carry[2].at[carry[0].iteration].set(result.free_energy)
 
     point, zero = _initial_point(problem, start), jnp.int32(0)
-    state = _State(
-        point, Anderson.start(_flat(point)), jnp.full_like(point.floor, jnp.inf), zero, zero, zero + RUNNING
-    )
+    state = _State(point, Anderson.start(_flat(point)), jnp.full_like(point.floor, jnp.inf), zero, zero, zero + RUNNING)
     initial = (
         state,
         zeros_like_result(iterate, problem, state)[1],
         jnp.zeros(method.max_iterations, point.z.dtype),
     )
     state, result, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
-    report = Report.of(state.status, state.count, trace, result.free_energy)
+    report = Report.of(state.status, state.iteration, trace, result.free_energy)
     return Solution(state.point, _units(state.point, result), result, report)
 
 
@@ -69,9 +67,7 @@ def _initial_point(problem: Problem, start: Start) -> Point:
     z = problem.space.without_sparsity().standardise(start.params)
     learned = jnp.zeros((len(problem.space.blocks), 2), z.dtype)
     precision = jnp.where(problem.space.is_kind("sparse"), 1 / priors_at(problem, learned)[1], 1)
-    row_sites = tuple(
-        rows.local_sites(term) if isinstance(term, CountTerm) else None for term, _ in problem.data
-    )
+    row_sites = tuple(rows.local_sites(term) if isinstance(term, CountTerm) else None for term, _ in problem.data)
     log_precision = problem.restrained(noise.first_guess(problem.data, problem.model(start.params)))
     if isinstance(problem.model, LinearModel) and problem.space.has("sparse"):
         # From low noise the iteration finds a very sparse solution if there is one, and backs off if not.
@@ -81,22 +77,18 @@ def _initial_point(problem: Problem, start: Start) -> Point:
 
 
 def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Result]:
-    point, count = state.point, state.count + 1
+    point, count = state.point, state.iteration + 1
     here, unflatten = ravel_pytree(point)
     target, result = update(problem, point)
     change = jax.tree.map(jnp.subtract, target, point)
     mismatch = _in_sds(problem, change, result)
     error = jnp.max(jnp.abs(mismatch))
 
-    change = change._replace(
-        log_precision=change.log_precision.clip(-1, 1), learned=change.learned.clip(-1, 1)
-    )
+    change = change._replace(log_precision=change.log_precision.clip(-1, 1), learned=change.learned.clip(-1, 1))
     mixer, plain, leap = state.mixer.advance(here, _flat(change), mismatch)
     # Against the update's own direction lie only unstable fixed points, and near misses of them.
     forward = _in_sds(problem, unflatten(plain + leap - here), result) @ mismatch > 0
-    following = unflatten(
-        plain + jnp.where(forward, _safe_share(unflatten(plain), unflatten(leap)) * leap, 0)
-    )
+    following = unflatten(plain + jnp.where(forward, _safe_share(unflatten(plain), unflatten(leap)) * leap, 0))
     wandering = (count % _FLOOR_PERIOD == 0) & (error > 0.1)
     following = following._replace(floor=jnp.minimum(point.floor * jnp.where(wandering, 3, 1), 1))
 
@@ -128,17 +120,10 @@ def _in_sds(problem: Problem, change: Point, result: Result) -> jax.Array:
         if change is None or marginal is None:
             return None
         precision = 1 / marginal.variance + jnp.maximum(change.precision, 0)
-        return Sites(
-            change.precision / precision, (change.shift - change.precision * marginal.mean) / precision**0.5
-        )
+        return Sites(change.precision / precision, (change.shift - change.precision * marginal.mean) / precision**0.5)
 
-    exactly_linear = (
-        isinstance(problem.model, LinearModel)
-        and not problem.space.has("positive")
-        and not any(isinstance(term, CategoricalTerm) for term, _ in problem.data)
-    )
     parts = (
-        change.z * (not exactly_linear) / jnp.sqrt(result.variance),
+        change.z * (not problem.is_linear) / jnp.sqrt(result.variance),
         of_sites(change.sites, Gaussian(result.mean, result.variance)),
         list(map(of_sites, change.row_sites, result.row_marginals)),
         change.log_precision / _HYPERPARAMETER_SD,

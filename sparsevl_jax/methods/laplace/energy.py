@@ -98,9 +98,7 @@ def free_energy(problem: Problem, point: Point, energy: jax.Array, log_det: jax.
     return energy - log_det / 2 + noise.evidence_correction(problem.data, point.log_precision)
 
 
-def assess(
-    problem: Problem, point: Point, local: Expansion, factor: Factor, C: jax.Array
-) -> tuple[Point, Result]:
+def assess(problem: Problem, point: Point, local: Expansion, factor: Factor, C: jax.Array) -> tuple[Point, Result]:
     """The update that this curvature calls for, zero at a solution, and the posterior that it gives."""
     step = factor.solve(local.residual, -point.z)
     # Near the mode, judge the hyperparameters after the step: their update then does not lag their last change.
@@ -110,9 +108,7 @@ def assess(
         explained = jnp.clip(factor.marginals(C if C.ndim == 1 else C.diagonal())[0], 0, 1)
         w = problem.space.params(point.z + ahead)
         learned_shift, learning_cost = learning.update(problem.space, point.learned, w, explained)
-    noise_shift = noise.shifts(
-        problem.data, point.log_precision, local.residual - local.A @ ahead, factor.leverage
-    )
+    noise_shift = noise.shifts(problem.data, point.log_precision, local.residual - local.A @ ahead, factor.leverage)
     update = Point(step, noise_shift, learned_shift)
     total = free_energy(problem, point, local.energy, factor.log_det) - learning_cost
     return update, Result(point, factor.covariance, total)

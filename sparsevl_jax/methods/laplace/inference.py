@@ -28,9 +28,7 @@ def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) ->
     local = energy.expand(problem, point)
     C = jnp.ones_like(point.z)
     if curvature.is_dense(problem, method.curvature == "hessian"):
-        C = jnp.where(
-            report.status == Status.CONVERGED, energy.full_curvature(problem, point, local), jnp.diag(C)
-        )
+        C = jnp.where(report.status == Status.CONVERGED, energy.full_curvature(problem, point, local), jnp.diag(C))
     elif method.curvature == "hessian":
         C = jnp.where(report.status == Status.CONVERGED, local.diagonal, C)
     return energy.assess(problem, point, local, factorise(local.A, C, differentiable=True), C)

@@ -18,9 +18,7 @@ def is_needed(space: Space) -> bool:
 
 def apply(space: Space, learned: jax.Array) -> Space:
     """The prior that hyperparameters `learned`, of shape (blocks, 2), give."""
-    return replace(
-        space, blocks=tuple(_moved(block, h) for block, h in zip(space.blocks, learned, strict=True))
-    )
+    return replace(space, blocks=tuple(_moved(block, h) for block, h in zip(space.blocks, learned, strict=True)))
 
 
 def _moved(block: Block, h: jax.Array) -> Block:
@@ -31,9 +29,7 @@ def _moved(block: Block, h: jax.Array) -> Block:
     )
 
 
-def update(
-    space: Space, learned: jax.Array, w: jax.Array, explained: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def update(space: Space, learned: jax.Array, w: jax.Array, explained: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A Newton step up the free energy, and the Occam penalty for what is learned.
 
     `space` has `learned` applied already. The joint mode of theta and the hyperparameters would
@@ -50,11 +46,7 @@ def update(
             return value, value
 
         hessian, slope = jax.jacfwd(gradient, has_aux=True)(jnp.zeros_like(h))
-        convex = (
-            (hessian[0, 0] >= 0)
-            & (hessian[1, 1] >= 0)
-            & (hessian[0, 0] * hessian[1, 1] >= hessian[0, 1] ** 2)
-        )
+        convex = (hessian[0, 0] >= 0) & (hessian[1, 1] >= 0) & (hessian[0, 0] * hessian[1, 1] >= hessian[0, 1] ** 2)
         curvature = jnp.where(convex, hessian, jnp.diag(jnp.abs(hessian.diagonal())))
         step, penalty = hyperpriors.newton_step(h, -slope, curvature)
         steps.append(step)

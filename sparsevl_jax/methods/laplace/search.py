@@ -55,20 +55,16 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
         before, *_, trace = carry
         if problem.space.has("sparse"):
             begin = before.phase == Phase.SPARSE_START
-            before = when(
-                begin, lambda: State.at(sparse_start(problem, carry[0].point), Phase.APPROACH), before
-            )
+            before = when(begin, lambda: State.at(sparse_start(problem, carry[0].point), Phase.APPROACH), before)
         state, result, unit = iterate(problem, before)
-        return state, result, unit, trace.at[jnp.maximum(before.count - 1, 0)].set(result.free_energy)
+        return state, result, unit, trace.at[jnp.maximum(before.iteration - 1, 0)].set(result.free_energy)
 
     state, trace = initial_state(problem, start), jnp.zeros(method.max_iterations, start.params.dtype)
-    initial = (state, *zeros_like_result(iterate, problem, state)[1:], trace)
-    state, result, unit, trace = jax.lax.while_loop(
-        lambda carry: carry[0].status == RUNNING, advance, initial
-    )
+    initial: _Carry = (state, *zeros_like_result(iterate, problem, state)[1:], trace)
+    state, result, unit, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
     units = jax.tree.map(jnp.ones_like, result.point)._replace(z=unit)
     return Solution(
-        result.point, units, result, Report.of(state.status, state.count - 1, trace, result.free_energy)
+        result.point, units, result, Report.of(state.status, state.iteration - 1, trace, result.free_energy)
     )
 
 
@@ -87,7 +83,7 @@ class _Outlook(NamedTuple):
 def _iterate(method: Laplace, given: Problem, state: State) -> tuple[State, Result, jax.Array]:
     point, starting = state.point, state.phase == Phase.GAUSSIAN_START
     problem, hessian = with_prior_at(given, point, starting), method.curvature == "hessian"
-    out_of_time, stuck = state.count >= method.max_iterations, state.idle >= _PATIENCE
+    out_of_time, stuck = state.iteration >= method.max_iterations, state.idle >= _PATIENCE
     final = (state.phase == Phase.FINISH) | (out_of_time & ~starting)
     stationary = (state.last_distance < 1e-4) | (state.idle >= 3) | out_of_time
 
@@ -106,9 +102,7 @@ def _iterate(method: Laplace, given: Problem, state: State) -> tuple[State, Resu
     outlook = _outlook(problem, state, local, update, curvatures, final & curvatures.provisional)
     following = _move(method, given, state, local, curvatures, outlook)
     # A start needs no precision, except to equal the closed form, which learns no scale.
-    tolerance = jnp.where(
-        stuck | (starting & learning.is_needed(given.space)), _CLOSE_ENOUGH, 8 * outlook.rounding
-    )
+    tolerance = jnp.where(stuck | (starting & learning.is_needed(given.space)), _CLOSE_ENOUGH, 8 * outlook.rounding)
     arrived = (outlook.error <= jnp.maximum(method.tolerance, tolerance)) & (~outlook.unsettled | stuck)
 
     # A saddle, such as a = b = 0 in g = a·b·x, has no gradient: step off it once.
@@ -156,9 +150,7 @@ def _outlook(
         jnp.maximum(distance, jnp.max(jnp.abs(shift))),
         energy.rounding_in_sds(problem, point, local),
     )
-    return _Outlook(
-        jnp.where(passing | escaping.any(), 0, shift), distance, error, rounding, escaping, unsettled
-    )
+    return _Outlook(jnp.where(passing | escaping.any(), 0, shift), distance, error, rounding, escaping, unsettled)
 
 
 def _move(
@@ -181,24 +173,18 @@ def _move(
     ratio, precision = jnp.exp(ahead[0]), point.log_precision + ahead
     step = curvatures.step + (1 - 1 / ratio) * curvatures.shrinkage
     promise = jnp.abs(ratio * local.residual @ (local.A @ step) - point.z @ step)
-    slack = 4 * (
-        outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy)
-    )
+    slack = 4 * (outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy))
     objective = partial(energy.energy_at, problem, log_precision=precision)
     move = steps.line_search(objective, steps.Path.of(problem.space, point.z, step, local), promise, slack)
     if method.optimizer is not None:
-        run = partial(
-            steps.run, method.optimizer, objective, energy.gradient_function(problem, precision), point.z
-        )
+        run = partial(steps.run, method.optimizer, objective, energy.gradient_function(problem, precision), point.z)
         own = when(state.phase != Phase.FINISH, run, move)
         move = select(own.gain > 0.1 * move.gain, own, move)
 
     z, releasing = move.z, outlook.escaping.any()
     if given.space.has("sparse"):
         z = when(releasing, partial(zeros.release, problem.space, z, local, outlook.escaping), z)
-    moved = Point(
-        z, point.log_precision + noise_move, point.learned + learned_move.reshape(point.learned.shape)
-    )
+    moved = Point(z, point.log_precision + noise_move, point.learned + learned_move.reshape(point.learned.shape))
     if learning.is_needed(given.space):
         moved = moved._replace(z=carry_over(problem, with_prior_at(given, moved, starting), z))
 
@@ -222,5 +208,5 @@ def _move(
         last_distance=outlook.distance,
         best_error=jnp.where(progress, outlook.error, state.best_error),
         idle=jnp.where(progress, 0, state.idle + 1),
-        count=state.count + 1,
+        iteration=state.iteration + 1,
     )

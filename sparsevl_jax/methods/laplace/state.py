@@ -36,7 +36,7 @@ class State(NamedTuple):
     best_error: jax.Array
     idle: jax.Array  # iterations without progress
     nudged: jax.Array
-    count: jax.Array
+    iteration: jax.Array
     status: jax.Array
 
     @classmethod
@@ -57,7 +57,7 @@ class State(NamedTuple):
             best_error=far,
             idle=zero,
             nudged=jnp.array(False),
-            count=zero,
+            iteration=zero,
             status=jnp.int32(RUNNING),
         )
 
@@ -96,6 +96,4 @@ def sparse_start(problem: Problem, gaussian: Point) -> Point:
     """The weights of a fit under Gaussian priors, as a point under the sparse ones."""
     z = carry_over(with_prior_at(problem, gaussian, True), with_prior_at(problem, gaussian), gaussian.z)
     point = Point(z, problem.restrained(gaussian.log_precision), gaussian.learned)
-    return (
-        thinning.thin(with_prior_at(problem, point), point) if len(z) >= problem.data.layout.size else point
-    )
+    return thinning.thin(with_prior_at(problem, point), point) if len(z) >= problem.data.layout.size else point

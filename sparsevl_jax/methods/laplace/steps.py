@@ -43,9 +43,7 @@ class Path(NamedTuple):
         exponent = divide_or_zero(z * local.slope, local.w)
         exponent = jnp.where(space.is_kind("sparse") & (exponent > 1.001), exponent, 1)
         matters = (exponent > 1) & (local.w**2 * local.stiffness > _VISIBLE**2)
-        return cls(
-            z, step, exponent, 1 / jnp.max(-exponent * divide_or_zero(step, z), where=matters, initial=1)
-        )
+        return cls(z, step, exponent, 1 / jnp.max(-exponent * divide_or_zero(step, z), where=matters, initial=1))
 
     def in_transit(self) -> jax.Array:
         """Which weights the step would change by much of their size, however small that is."""
@@ -74,9 +72,7 @@ def line_search(energy: Energy, path: Path, promise: jax.Array, slack: jax.Array
         length = jnp.where(to_zero, path.first_zero, length)
         return Move(z := path.at(length), length, energy(z) - start)
 
-    trial = jax.lax.while_loop(
-        go_on, shorten, Move(path.z, jnp.full_like(start, 2), jnp.full_like(start, -jnp.inf))
-    )
+    trial = jax.lax.while_loop(go_on, shorten, Move(path.z, jnp.full_like(start, 2), jnp.full_like(start, -jnp.inf)))
     return select(acceptable(trial), trial, Move(path.z, jnp.zeros_like(start), jnp.zeros_like(start)))
 
 
@@ -103,9 +99,7 @@ def run(optimizer: Any, energy: Energy, gradient: Energy, z: jax.Array) -> Move:
     def advance(_: int, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
         at, state = carry
         slope = -gradient(at)
-        change, state = optimizer.update(
-            slope, state, at, value=-energy(at), grad=slope, value_fn=lambda x: -energy(x)
-        )
+        change, state = optimizer.update(slope, state, at, value=-energy(at), grad=slope, value_fn=lambda x: -energy(x))
         return at + change, state
 
     end, _ = jax.lax.fori_loop(0, _OPTIMIZER_STEPS, advance, (z, optimizer.init(z)))

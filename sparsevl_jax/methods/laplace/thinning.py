@@ -30,7 +30,7 @@ def thin(problem: Problem, point: Point) -> Point:
     bound = stiffness * _crowding(rows, stiffness) / _STEP_SIZE
 
     def one_round(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        *_, shift, used = state
+        shift, used = state[4:]
         ratio = jnp.exp(shift)
 
         def step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -41,16 +41,15 @@ def thin(problem: Problem, point: Point) -> Point:
             moved = ahead + (ratio * slope * (left @ rows) - ahead) / (1 + ratio * bound * slope**2)
             return moved, moved + _MOMENTUM * (moved - z), slope, left
 
-        *_, slope, left = carry = jax.lax.fori_loop(0, _STEPS, step, state[:4])
+        carry = jax.lax.fori_loop(0, _STEPS, step, state[:4])
+        slope, left = carry[2:]
         if term is not None and learns_noise(term):
             # The degrees of freedom that the fit takes, as if the columns were independent draws.
             for _ in range(2):
                 information = ratio * stiffness * slope**2 * (1 - used / term.count)
                 odds = jnp.sum(information / (1 + information)) / (term.count - used)
                 used = term.count * odds / (1 + odds)
-            change = noise.log_precision_shift(
-                term, point.log_precision[0] + shift, ratio * left @ left, used
-            )
+            change = noise.log_precision_shift(term, point.log_precision[0] + shift, ratio * left @ left, used)
             shift += jnp.clip(_NOISE_RATE * change, -_NOISE_LIMIT, _NOISE_LIMIT)
         return *carry, shift, used
 

@@ -34,11 +34,7 @@ for name in ("eyedata", "gasoline", "cookie", "diabetes64", "riboflavin"):
             for title, model in REGRESSORS.items()
         }
         rows.append(
-            {
-                "RMSE on": name,
-                **errors,
-                "ratio": errors["SparseVL"] / min(errors["RidgeCV"], errors["LassoCV"]),
-            }
+            {"RMSE on": name, **errors, "ratio": errors["SparseVL"] / min(errors["RidgeCV"], errors["LassoCV"])}
         )
 if rows:
     show(rows)

@@ -61,13 +61,7 @@ for seed, precision, sparsity in ((11, 1.0, 0.9), (12, 1.0, 0.5), (13, 0.1, 0.75
     sample()
     slow, fast = seconds(sample, 3), seconds(partial(ep, *problem), 21)
     rows.append(
-        {
-            "precision": precision,
-            "sparsity": sparsity,
-            "NUTS ms": 1e3 * slow,
-            "EP ms": 1e3 * fast,
-            "ratio": slow / fast,
-        }
+        {"precision": precision, "sparsity": sparsity, "NUTS ms": 1e3 * slow, "EP ms": 1e3 * fast, "ratio": slow / fast}
     )
 show(rows)
 
@@ -81,11 +75,7 @@ for name, problem in {
     mean, sd = (np.hstack(jax.tree.leaves(member)) for member in (post.estimate, post.sd))
     error = np.sqrt(np.mean(((mean - draws.mean(axis=0)) / draws.std(axis=0)) ** 2))
     rows.append(
-        {
-            "model": name,
-            "error of means, SD (RMS)": error,
-            "median SD ratio": np.median(sd / draws.std(axis=0)),
-        }
+        {"model": name, "error of means, SD (RMS)": error, "median SD ratio": np.median(sd / draws.std(axis=0))}
     )
 show(rows)
 

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ import sparsevl_jax as svl
 from sparsevl_jax.study.experiment import Experiment
 
 PRECISIONS, SPARSITIES, N, P = [0.01, 0.1, 1.0, 10.0, 100.0], [0.0, 0.25, 0.5, 0.75, 0.9], 64, 128
-ROUNDS = 5
+ROUNDS = 3
 
 cold, _, _ = fresh("import sparsevl_jax as svl; svl.sweep([1.0], [0.5], n_datasets=1)")
 results = svl.sweep(PRECISIONS, SPARSITIES, dtype=np.float64)
@@ -51,6 +52,9 @@ show({"method": name, "ms per data set": 1e3 * t, "× svl.sweep": t / times["svl
 iterations = float(results["iterations"].mean())
 flops = (2 * N * N * P + 9 * N**3) + 150 * 4 * N * P + (iterations + 1) * 5.33 * N**3 + (2 * N * N * P + 6 * N**3)
 print("ARDRegression / svl.sweep in each round:", np.round(pairs[:, 1] / pairs[:, 0], 1))
+with threadpool_limits(1):
+    each = [seconds(partial(ARDRegression().fit, X, y)) for X, y in datasets]
+print(f"one ARDRegression fit: fastest {1e3 * min(each):.0f} ms, median {1e3 * np.median(each):.0f} ms")
 print(f"converged: {float(results['converged'].mean()):.2%}, in {iterations:.1f} Newton iterations on average")
 print(f"first result, from a cold interpreter: {cold:.1f} s")
 print(f"{flops / times['svl.sweep'] / peak:.0%} of the matrix-multiply rate of {peak / 1e9:.0f} GFLOP/s")

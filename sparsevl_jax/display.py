@@ -47,9 +47,6 @@ def _parts(posterior: Any) -> tuple[list[str], Any, list[str]]:
     for name, values in posterior._learned.items():
         facts.append(f"{name} " + " / ".join(_NUMBER(float(value)) for value in values if value is not None))
     table = posterior.summary()
-    headline = [
-        f"{title}: {posterior.status.message} ({int(posterior.iterations)} iterations)",
-        ", ".join(facts),
-    ]
+    headline = [f"{title}: {posterior.status.message} ({int(posterior.iterations)} iterations)", ", ".join(facts)]
     hidden = f"the {_ROWS} strongest of {len(table):,}; {table['selected'].sum():,} are selected; see summary()"
     return headline, strongest(table, _ROWS), [hidden] if len(table) > _ROWS else []

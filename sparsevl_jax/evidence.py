@@ -70,9 +70,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared")
         if not is_traced(converged := posterior.converged) and not np.all(converged):
             warnings.warn(
-                f"{name!r} did not converge, so its free energy is unreliable",
-                ConvergenceWarning,
-                stacklevel=2,
+                f"{name!r} did not converge, so its free energy is unreliable", ConvergenceWarning, stacklevel=2
             )
     energies = jnp.stack([posterior.free_energy for posterior in posteriors.values()])
     delta = jnp.where(same, energies - energies.max(axis=0), jnp.nan)

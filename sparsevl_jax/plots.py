@@ -60,10 +60,7 @@ def coefficients(
         table = table.set_axis(list(names))[[name is not None for name in names]]
     table, by_row = table.assign(at=np.arange(len(table))), len(table) <= _MOST_ROWS
     ax = _axes(ax, max(2.2, 1 + 0.22 * len(table)) if by_row else 3.8)
-    for selected, colour, label in (
-        (False, _MUTED, "not selected"),
-        (True, _ACCENT, f"selected at {alpha:g}"),
-    ):
+    for selected, colour, label in ((False, _MUTED, "not selected"), (True, _ACCENT, f"selected at {alpha:g}")):
         part = table[table["selected"] == selected]
         faint = not (by_row or selected)
         style: dict[str, Any] = {"color": colour, "rasterized": len(part) > 500}
@@ -102,13 +99,7 @@ def _label_strongest(ax: "Axes", table: Any) -> None:
             verticalalignment="center",
             fontsize="small",
             parse_math=False,
-            arrowprops={
-                "arrowstyle": "-",
-                "linewidth": 0.4,
-                "color": _ACCENT,
-                "alpha": 0.5,
-                "relpos": (0, 0.5),
-            },
+            arrowprops={"arrowstyle": "-", "linewidth": 0.4, "color": _ACCENT, "alpha": 0.5, "relpos": (0, 0.5)},
         )
 
 
@@ -140,13 +131,7 @@ def fit(
     position = mean if x is None else np.ravel(x)[order]
     ax = _axes(ax, 4.4)
     ax.fill_between(
-        position,
-        mean - half,
-        mean + half,
-        color=_ACCENT,
-        alpha=0.18,
-        linewidth=0,
-        label=f"{100 * level:g}% band",
+        position, mean - half, mean + half, color=_ACCENT, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band"
     )
     ax.plot(position, mean, color=_ACCENT, label="prediction")
     ax.plot(position, y, ".", color="black", markersize=4, label="data")

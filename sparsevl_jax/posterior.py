@@ -154,13 +154,7 @@ class Posterior:
         check_probability(level, "level")
         flat = self._approximation
         low, high = flat.interval(level)
-        columns = {
-            "estimate": flat.estimate,
-            "sd": flat.sd,
-            "low": low,
-            "high": high,
-            "prob_zero": flat.prob_zero,
-        }
+        columns = {"estimate": flat.estimate, "sd": flat.sd, "low": low, "high": high, "prob_zero": flat.prob_zero}
         if flat.p_value is not None:
             columns["p_value"] = flat.p_value
         columns["selected"] = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.support(alpha, fdr=fdr))])

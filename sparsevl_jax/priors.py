@@ -39,12 +39,7 @@ class GaussianPrior(Prior):
     cov: Any
 
     def __init__(
-        self,
-        shape: Shape = (),
-        *,
-        mean: ArrayLike = 0.0,
-        scale: ArrayLike = 1.0,
-        cov: ArrayLike | None = None,
+        self, shape: Shape = (), *, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0, cov: ArrayLike | None = None
     ) -> None:
         self.__dict__["cov"] = None if cov is None else as_numbers(cov, "cov")
         size = int(np.prod(_as_shape(shape)))
@@ -88,10 +83,7 @@ class SparsePrior(Prior):
         omega: ArrayLike | Literal["learn"] = 2.0,
     ) -> None:
         self._store_broadcastable(
-            shape,
-            scale=_learnable(scale, "scale"),
-            rho=as_numbers(rho, "rho"),
-            omega=_learnable(omega, "omega"),
+            shape, scale=_learnable(scale, "scale"), rho=as_numbers(rho, "rho"), omega=_learnable(omega, "omega")
         )
 
     def _conditions(self) -> Iterator[Condition]:

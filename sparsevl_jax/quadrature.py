@@ -37,11 +37,7 @@ def trapezoid(log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, h
 
 
 def zoom(
-    log_integrand: Callable[[jax.Array], jax.Array],
-    low: jax.Array,
-    high: jax.Array,
-    loose: jax.Array,
-    count: int,
+    log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, loose: jax.Array, count: int
 ) -> tuple[jax.Array, jax.Array]:
     """Narrow the `loose` intervals until the integrand fills half of each. Not differentiable."""
 

@@ -81,15 +81,7 @@ def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
                 manifest = json.loads(archive["manifest"].tobytes())
                 ours, version = manifest["format"] == FORMAT, manifest["format_version"]
                 fields = _fields(manifest, archive) if ours and version == VERSION else None
-        except (
-            ValueError,
-            LookupError,
-            TypeError,
-            EOFError,
-            OSError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except (ValueError, LookupError, TypeError, EOFError, OSError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{os.fspath(path)!r} is not a saved posterior, or is truncated or damaged") from error
     if not ours:
         raise ValueError(f"{os.fspath(path)!r} is not a saved posterior")

@@ -73,10 +73,7 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         self._regression = regression = self._regress(X, y, binary=False)
         self.posterior_, self.support_ = regression.posterior, self._support(regression)
-        self.coef_, self.coef_sd_ = (
-            np.array(regression.coefficients),
-            np.array(self.posterior_.sd["coefficients"]),
-        )
+        self.coef_, self.coef_sd_ = (np.array(regression.coefficients), np.array(self.posterior_.sd["coefficients"]))
         self.intercept_ = regression.intercept
         return self
 

@@ -30,7 +30,7 @@ def test_orthogonal_design_equals_quadrature(rho, omega, sd):
     prior = svl.SparsePrior(6, scale=scale, rho=rho, omega=omega)
     post = svl.fit(svl.Linear(Q), Q @ projections, prior, likelihood=svl.GaussianNoise(sd), method=EP)
 
-    theta = np.linspace(-14, 14, 1_000_001)[:, None]
+    theta = np.linspace(-21, 21, 1_500_001)[:, None]
     w = scale * (np.tanh(theta / (2 * rho)) if rho else np.sign(theta)) * np.abs(theta) ** omega
     joint = stats.norm.logpdf(theta) + stats.norm.logpdf(projections, w, sd) + np.log(theta[1] - theta[0])
     evidence, weights = special.logsumexp(joint, axis=0), special.softmax(joint, axis=0)

@@ -219,6 +219,13 @@ def test_models_with_one_mode_of_differentiation(exp):
     assert_same_fit(*(svl.fit(of_exponentials, y, svl.GaussianPrior(3), args=(f, X)) for f in (exp, jnp.exp)))
 
 
+def test_fit_of_a_loop_is_differentiable_in_forward_mode():
+    def estimate(y):
+        return svl.fit(forward_only, y, svl.GaussianPrior(mean=1.0, scale=1e6), likelihood=KNOWN).estimate
+
+    assert_allclose(jax.jacfwd(estimate)(4.0), 1 / 4)
+
+
 def root_model(theta, x):
     return jnp.sqrt(theta) * x
 

@@ -36,10 +36,7 @@ def sparsevl() -> None:
 @click.option("--exclude", multiple=True, help="Columns to leave out; repeat it, or separate them by commas.")
 @_method_option("ep")
 @click.option(
-    "--alpha",
-    type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    default=0.05,
-    help="The level of selection.",
+    "--alpha", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.05, help="The level of selection."
 )
 @click.option("--fdr", is_flag=True, help="Make alpha the false-discovery rate (ep only).")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -65,18 +62,10 @@ _seed_option = click.option("--seed", type=click.IntRange(min=0), default=0)
 
 @sparsevl.command()
 @click.option(
-    "--precision",
-    multiple=True,
-    default=["0.01,0.1,1,10,100"],
-    callback=_numbers,
-    help="Values of 1 / noise variance.",
+    "--precision", multiple=True, default=["0.01,0.1,1,10,100"], callback=_numbers, help="Values of 1 / noise variance."
 )
 @click.option(
-    "--sparsity",
-    multiple=True,
-    default=["0,0.25,0.5,0.75,0.9"],
-    callback=_numbers,
-    help="Shares of zero weights.",
+    "--sparsity", multiple=True, default=["0,0.25,0.5,0.75,0.9"], callback=_numbers, help="Shares of zero weights."
 )
 @_datasets_option
 @click.option("--n-obs", type=_COUNT, default=64)

@@ -15,14 +15,7 @@ from sparsevl_jax.regression import Regression, regress
 
 
 def run(
-    table: Path,
-    target: str,
-    method: str,
-    alpha: float,
-    fdr: bool,
-    as_json: bool,
-    out: Path | None,
-    **reading: Any,
+    table: Path, target: str, method: str, alpha: float, fdr: bool, as_json: bool, out: Path | None, **reading: Any
 ) -> bool:
     """Whether the fit converged."""
     if fdr and method != "ep":
@@ -83,10 +76,7 @@ def _describe(
         },
         "prior_weights": {name: float(weight) for name, weight in learned.get("weights", {}).items()},
         "noise_sd": None if design.classes else float(posterior.noise_precision**-0.5),
-        "intercept": {
-            "estimate": regression.intercept,
-            "sd": float(regression.predict_sd(0 * design.X[:1])[0]),
-        },
+        "intercept": {"estimate": regression.intercept, "sd": float(regression.predict_sd(0 * design.X[:1])[0])},
         "coefficients": table.to_dict("index"),
         "notes": design.notes,
     }

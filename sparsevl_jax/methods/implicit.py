@@ -65,7 +65,10 @@ def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) ->
     (_, result), linear = jax.linearize(update_and_result, inputs, still)
     unmoved = jax.tree.map(jnp.zeros_like, inputs)
     push = -linear(moved, still)[0]
-    offset = jax.lax.custom_linear_solve(lambda v: linear(unmoved, v)[0], push, _gmres, _gmres)
+    if isinstance(problem.model, TracedModel) and not problem.model.program.allows_reverse:
+        offset = _gmres(lambda v: linear(unmoved, v)[0], push)  # a custom solve would insist on a transpose
+    else:
+        offset = jax.lax.custom_linear_solve(lambda v: linear(unmoved, v)[0], push, _gmres, _gmres)
     change = Solution(
         unflatten(unit * offset), _zeros(solution.unit), linear(moved, offset)[1], _zeros(solution.report)
     )
@@ -77,11 +80,7 @@ def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Ar
 
     JAX's own GMRES compiles `apply` several times over, and here `apply` is most of the program.
     """
-    eps, size, limit = (
-        float(jnp.finfo(target.dtype).eps),
-        jnp.linalg.norm(target),
-        min(len(target), _KRYLOV_SIZE),
-    )
+    eps, size, limit = (float(jnp.finfo(target.dtype).eps), jnp.linalg.norm(target), min(len(target), _KRYLOV_SIZE))
 
     def extend(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         k, basis, hessenberg, null = state
@@ -107,9 +106,7 @@ def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Ar
         first,
     )
     _, basis, hessenberg, null = jax.lax.while_loop(
-        lambda state: (size > 0) & (state[0] < limit) & (jnp.linalg.norm(state[3]) < eps**-0.7),
-        extend,
-        initial,
+        lambda state: (size > 0) & (state[0] < limit) & (jnp.linalg.norm(state[3]) < eps**-0.7), extend, initial
     )
     solution = size * _fit_first_unit_vector(hessenberg) @ basis[:-1]
     return jnp.where(size == 0, 0, jnp.where(jnp.linalg.norm(null) > eps**-0.35, solution, jnp.nan))

@@ -11,13 +11,7 @@ from sparsevl_jax.study.experiment import ALPHA
 from sparsevl_jax.study.results import Study, deciles, successful
 
 HOLDS, FAILS, UNDECIDED = "holds", "does not hold", "undecided"
-_NAMES = {
-    "delta_f": "ΔF",
-    "delta_r": "Δr",
-    "tpr": "TPR",
-    "tnr": "TNR",
-    "estimated_sparsity": "Estimated sparsity",
-}
+_NAMES = {"delta_f": "ΔF", "delta_r": "Δr", "tpr": "TPR", "tnr": "TNR", "estimated_sparsity": "Estimated sparsity"}
 _PAPER_DELTA_F = {"sparse": (1, 25.1), "Gaussian": (0, -16.2)}
 _FLOOR, _FLOOR_MARGIN = 0.6, 0.05
 
@@ -76,7 +70,7 @@ def mean(values: xr.DataArray) -> Estimate:
 
 def rise(values: xr.DataArray, axis: str) -> Estimate:
     """The change from one end of `axis` to the other, by a straight line through the cell means."""
-    position = values[axis].pipe(np.log) if axis == "precision" else values[axis]
+    position = values[axis].copy(data=np.log(values[axis].data)) if axis == "precision" else values[axis]
     position = position.where(values.count("dataset") > 0)
     centred = position - position.mean()
     return _weighted(values, centred * (position.max() - position.min()) / (centred**2).sum())
@@ -166,10 +160,7 @@ def _examples(study: Study) -> Iterator[Claim]:
         yield Claim(f"ΔF = {quoted} is a typical draw for {name} weights", verdict, evidence, "example")
         evidence = f"in {favoured:.2f} of the draws"
         yield Claim(
-            f"F picks the {name} prior for {name} weights",
-            is_positive(favoured.less(0.5)),
-            evidence,
-            "example",
+            f"F picks the {name} prior for {name} weights", is_positive(favoured.less(0.5)), evidence, "example"
         )
 
 

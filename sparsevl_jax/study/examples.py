@@ -55,11 +55,5 @@ def run(method: Method, n_datasets: int, seed: int, checkpoint: Path | None) -> 
     settings = {"n_obs": N_OBS, "n_params": N_PARAMS, "method": repr(method)}
     grid = {"sparse_truth": [1, 0]}
     return run_grid(
-        Example(method),
-        grid,
-        repeats=n_datasets,
-        seed=seed,
-        checkpoint=checkpoint,
-        progress=True,
-        settings=settings,
+        Example(method), grid, repeats=n_datasets, seed=seed, checkpoint=checkpoint, progress=True, settings=settings
     )

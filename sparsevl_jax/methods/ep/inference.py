@@ -20,13 +20,7 @@ from sparsevl_jax.parameters import Space
 from sparsevl_jax.quadrature import safe_sqrt
 
 # The priors that omega="learn" averages over, each with the omega that it stands for.
-FAMILIES = {
-    "gaussian": 1.0,
-    "omega=2": 2.0,
-    "omega=4": 4.0,
-    "spike-and-slab, dense": 100.0,
-    "spike-and-slab": 100.0,
-}
+FAMILIES = {"gaussian": 1.0, "omega=2": 2.0, "omega=4": 4.0, "spike-and-slab, dense": 100.0, "spike-and-slab": 100.0}
 _DENSE_SLAB = 0.6
 _SPARSE_SLAB = 0.2
 

@@ -49,11 +49,7 @@ def search(method: EP, problem: Problem, start: Start) -> Solution:
 
     point, zero = _initial_point(problem, start), jnp.int32(0)
     state = _State(point, Anderson.start(_flat(point)), jnp.full_like(point.floor, jnp.inf), zero, zero, zero + RUNNING)
-    initial = (
-        state,
-        zeros_like_result(iterate, problem, state)[1],
-        jnp.zeros(method.max_iterations, point.z.dtype),
-    )
+    initial = (state, zeros_like_result(iterate, problem, state)[1], jnp.zeros(method.max_iterations, point.z.dtype))
     state, result, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
     report = Report.of(state.status, state.iteration, trace, result.free_energy)
     return Solution(state.point, _units(state.point, result), result, report)

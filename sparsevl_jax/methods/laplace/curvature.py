@@ -72,12 +72,7 @@ def choose(
             second_order & ~factor.definite, attempt + 1, jnp.where(stepping & final, reported, _DONE)
         )
         return following, Curvatures(
-            step,
-            shrinkage,
-            factor,
-            C,
-            hessian & (attempt == _GAUSS_NEWTON),
-            hessian & (attempt == _SAFE_STEP),
+            step, shrinkage, factor, C, hessian & (attempt == _GAUSS_NEWTON), hessian & (attempt == _SAFE_STEP)
         )
 
     blank = Curvatures(point.z, point.z, zeros_like_result(factorise, local.A, safe), safe, final, final)

@@ -17,14 +17,7 @@ from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.laplace import curvature, energy, learning, steps, zeros
 from sparsevl_jax.methods.laplace.curvature import Curvatures
 from sparsevl_jax.methods.laplace.energy import Expansion, Point, Result
-from sparsevl_jax.methods.laplace.state import (
-    Phase,
-    State,
-    carry_over,
-    initial_state,
-    sparse_start,
-    with_prior_at,
-)
+from sparsevl_jax.methods.laplace.state import Phase, State, carry_over, initial_state, sparse_start, with_prior_at
 from sparsevl_jax.methods.linalg import too_ill_conditioned
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
@@ -60,7 +53,8 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
         return state, result, unit, trace.at[jnp.maximum(before.iteration - 1, 0)].set(result.free_energy)
 
     state, trace = initial_state(problem, start), jnp.zeros(method.max_iterations, start.params.dtype)
-    initial: _Carry = (state, *zeros_like_result(iterate, problem, state)[1:], trace)
+    _, result, unit = zeros_like_result(iterate, problem, state)
+    initial = (state, result, unit, trace)
     state, result, unit, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
     units = jax.tree.map(jnp.ones_like, result.point)._replace(z=unit)
     return Solution(
@@ -130,12 +124,7 @@ def _iterate(method: Laplace, given: Problem, state: State) -> tuple[State, Resu
 
 
 def _outlook(
-    problem: Problem,
-    state: State,
-    local: Expansion,
-    update: Point,
-    curvatures: Curvatures,
-    passing: jax.Array,
+    problem: Problem, state: State, local: Expansion, update: Point, curvatures: Curvatures, passing: jax.Array
 ) -> _Outlook:
     point, shift, unsettled = state.point, update.hyperparameters, passing
     # Gauss-Newton underrates the distance where the transform flattens the energy, and damping does too.
@@ -146,10 +135,7 @@ def _outlook(
         escaping = zeros.escaping(problem.space, local) & (distance < _CLOSE_ENOUGH)
         in_transit = steps.Path.of(problem.space, point.z, curvatures.step, local).in_transit()
         unsettled |= jnp.any(escaping | in_transit)
-    error, rounding = (
-        jnp.maximum(distance, jnp.max(jnp.abs(shift))),
-        energy.rounding_in_sds(problem, point, local),
-    )
+    error, rounding = (jnp.maximum(distance, jnp.max(jnp.abs(shift))), energy.rounding_in_sds(problem, point, local))
     return _Outlook(jnp.where(passing | escaping.any(), 0, shift), distance, error, rounding, escaping, unsettled)
 
 

@@ -41,11 +41,7 @@ class State(NamedTuple):
 
     @classmethod
     def at(cls, point: Point, phase: jax.Array | Phase, damping: jax.Array | float = 0.0) -> "State":
-        still, far, zero = (
-            jnp.zeros_like(point.hyperparameters),
-            jnp.full_like(point.z[0], jnp.inf),
-            jnp.int32(0),
-        )
+        still, far, zero = (jnp.zeros_like(point.hyperparameters), jnp.full_like(point.z[0], jnp.inf), jnp.int32(0))
         return cls(
             point=point,
             phase=jnp.int32(phase),
@@ -72,20 +68,14 @@ def carry_over(old: Problem, new: Problem, z: jax.Array) -> jax.Array:
 
 
 def initial_state(problem: Problem, start: Start) -> State:
-    sparse, learned = (
-        problem.space.has("sparse"),
-        jnp.zeros((len(problem.space.blocks), 2), start.params.dtype),
-    )
+    sparse, learned = (problem.space.has("sparse"), jnp.zeros((len(problem.space.blocks), 2), start.params.dtype))
     gaussian = ~start.given & sparse
     z = problem.space.without_sparsity(gaussian).standardise(start.params)
     point = Point(z, noise.first_guess(problem.data, problem.model(start.params)), learned)
     phase = jnp.where(gaussian, Phase.GAUSSIAN_START, Phase.APPROACH)
     if ridge.applies_to(problem):
         closed_form = ridge.fit(problem)
-        solved, usable = (
-            Point(closed_form.z, closed_form.log_precision, learned),
-            closed_form.exact & ~start.given,
-        )
+        solved, usable = (Point(closed_form.z, closed_form.log_precision, learned), closed_form.exact & ~start.given)
         point = select(usable, solved, point)
         phase = jnp.where(usable, Phase.SPARSE_START if sparse else Phase.FINISH, phase)
     cautious = isinstance(problem.model, TracedModel) & ~(start.given & sparse)

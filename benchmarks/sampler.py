@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from common import DATA, fresh, real_data, seconds, seeded_dataset, show
+from numpyro.infer import MCMC, NUTS
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
 
@@ -46,6 +47,11 @@ def nuts(g, X, y, sd, draws):
     return lambda: run(start).block_until_ready()
 
 
+def run_chain(chain):
+    chain.run(jax.random.key(0))
+    jax.block_until_ready(chain.get_samples())
+
+
 def ep(g, X, y, sd):
     options = {"likelihood": svl.Bernoulli() if sd is None else svl.GaussianNoise(sd), "method": svl.EP()}
     weights = svl.SparsePrior(X.shape[1])
@@ -59,10 +65,12 @@ for seed, precision, sparsity in ((11, 1.0, 0.9), (12, 1.0, 0.5), (13, 0.1, 0.75
     problem = (linear, *seeded_dataset(seed, precision, sparsity)[:2], precision**-0.5)
     sample, _ = nuts(*problem, 1000), ep(*problem)
     sample()
-    slow, fast = seconds(sample, 3), seconds(partial(ep, *problem), 21)
-    rows.append(
-        {"precision": precision, "sparsity": sparsity, "NUTS ms": 1e3 * slow, "EP ms": 1e3 * fast, "ratio": slow / fast}
-    )
+    chain = MCMC(NUTS(partial(model, *problem)), num_warmup=500, num_samples=1000, progress_bar=False)
+    run = partial(run_chain, chain)
+    run()
+    fast, compiled, usual = seconds(partial(ep, *problem), 21), seconds(sample, 3), seconds(run)
+    times = {"EP ms": 1e3 * fast, "compiled NUTS / EP": compiled / fast, "second MCMC.run / EP": usual / fast}
+    rows.append({"precision": precision, "sparsity": sparsity} | times)
 show(rows)
 
 X, _, w = seeded_dataset(0, 1.0, 0.85, 64, 24)

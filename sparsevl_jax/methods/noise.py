@@ -23,12 +23,10 @@ def log_precision_shift(term: GaussianTerm, u: jax.Array, misfit: jax.Array, use
 
 
 def shifts(data: Observations, u: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float = 0) -> jax.Array:
-    """`reserve` is a number of degrees of freedom to hold back."""
+    """`reserve` is a number of degrees of freedom to hold back. Added to the misfit, it keeps the shift finite."""
     return jnp.stack(
         [
-            log_precision_shift(
-                term, u[k], jnp.sum(residual[at] ** 2), jnp.sum(leverage[at]) + reserve * (term.count > 1)
-            )
+            log_precision_shift(term, u[k], jnp.sum(residual[at] ** 2) + reserve, jnp.sum(leverage[at]))
             if learns_noise(term)
             else -u[k]
             for k, (term, at) in enumerate(data)

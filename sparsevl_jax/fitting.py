@@ -14,7 +14,7 @@ from sparsevl_jax import memory, observations
 from sparsevl_jax import starts as starting
 from sparsevl_jax._checks import Condition, all_hold, check_count, finite, raise_on_failure
 from sparsevl_jax._tree import Packed, PyTree, is_traced
-from sparsevl_jax.likelihoods import Categorical, GaussianNoise
+from sparsevl_jax.likelihoods import Categorical, GaussianNoise, Likelihood
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.laplace import curvature
 from sparsevl_jax.methods.laplace import inference as laplace
@@ -145,15 +145,17 @@ def _require_memory(problem: Problem, method: Method, start: Start) -> None:
     memory.require((16 if averaged else 6) * n * p * width * lanes, f"{what}, with its Jacobian,", advice)
 
 
+def _noise_precision(likelihood: Likelihood, fitted: jax.Array) -> jax.Array | None:
+    if not isinstance(likelihood, GaussianNoise):
+        return None
+    return fitted if likelihood.sd is None else jnp.asarray(likelihood.sd, fitted.dtype) ** -2
+
+
 def _posterior(inference: Inference, inputs: _Inputs, space: Space, valid: jax.Array) -> Posterior:
-    precisions = []
     pairs = observations.pair_with_likelihoods(inputs.y, inputs.likelihood)
-    for (_, one), precision in zip(pairs, inference.noise_precision, strict=True):
-        if not isinstance(one, GaussianNoise):
-            precision = None
-        elif one.sd is not None:
-            precision = jnp.asarray(one.sd, precision.dtype) ** -2
-        precisions.append(precision)
+    precisions = [
+        _noise_precision(one, fitted) for (_, one), fitted in zip(pairs, inference.noise_precision, strict=True)
+    ]
     learned = {
         name: [
             values[k] if getattr(block, f"learns_{name}") else None

@@ -63,16 +63,25 @@ def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) ->
 
     inputs, still = {i: leaves[i] for i in moved}, jnp.zeros_like(point)
     (_, result), linear = jax.linearize(update_and_result, inputs, still)
-    unmoved = jax.tree.map(jnp.zeros_like, inputs)
-    push = -linear(moved, still)[0]
+    push = -linear(moved, _linear_zeros(still, next(iter(moved.values()), still)))[0]
+
+    def response(offset: jax.Array) -> jax.Array:
+        return linear(_linear_zeros(inputs, offset), offset)[0]
+
     if isinstance(problem.model, TracedModel) and not problem.model.program.allows_reverse:
-        offset = _gmres(lambda v: linear(unmoved, v)[0], push)  # a custom solve would insist on a transpose
+        offset = _gmres(response, push)  # a custom solve would insist on a transpose
     else:
-        offset = jax.lax.custom_linear_solve(lambda v: linear(unmoved, v)[0], push, _gmres, _gmres)
+        offset = jax.lax.custom_linear_solve(response, push, _gmres, _gmres)
     change = Solution(
         unflatten(unit * offset), _zeros(solution.unit), linear(moved, offset)[1], _zeros(solution.report)
     )
     return solution._replace(result=result), change
+
+
+def _linear_zeros(like: PyTree, source: jax.Array) -> PyTree:
+    """Zeros that formally depend on `source`: jax 0.12 cannot transpose a linear map that is fed constants."""
+    zero = jnp.sum(jnp.ravel(source)[:0])
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(zero, jnp.shape(leaf)).astype(jnp.result_type(leaf)), like)
 
 
 def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Array:

@@ -1,0 +1,101 @@
+"""What was released keeps working: its names, and the files that it wrote."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import surface
+import xarray as xr
+from helpers import flat
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sparsevl_jax as svl
+
+RELEASED = Path(__file__).parent / "fixtures" / "released"
+FIRST = RELEASED / "0.1.0"
+SWEEP = {"precision": [0.1, 10], "sparsity": [0.5, 0.9], "n_datasets": 300, "n_obs": 32, "n_params": 48, "seed": 3}
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("*/names.json")), ids=lambda path: path.parent.name)
+def test_names_and_signatures_stay(path):
+    today = surface.describe()
+    for name, released in json.loads(path.read_text()).items():
+        assert name in today
+        positional = [p for p in released if p["kind"].startswith("POSITIONAL")]
+        assert today[name][: len(positional)] == positional, name
+        assert all(p in today[name] for p in released if not p["kind"].startswith("VAR")), name
+        added = [p for p in today[name] if p not in released]
+        assert all(p["default"] is not None or p["kind"].startswith("VAR") for p in added), name
+
+
+def members(post):
+    return {
+        "estimate": post.estimate,
+        "sd": post.sd,
+        "interval": post.interval(0.9),
+        "prob_zero": post.prob_zero,
+        "support": post.support(),
+        "cov": post.native_cov(),
+        "free_energy": post.free_energy,
+        "noise": post.noise_precision,
+        "learned": post.hyperparameters or np.zeros(0),
+    }
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("*/*.svl")), ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_saved_posterior_opens_whole_and_saves_again(path, tmp_path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    svl.load(path).save(tmp_path / "again")
+    for post in (svl.load(path), svl.load(tmp_path / "again"), pickle.loads(pickle.dumps(svl.load(path)))):
+        for name, value in members(post).items():
+            assert_allclose(flat(value), expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
+        assert "Posterior" in repr(post)
+        assert np.isfinite(flat(post.sample(jax.random.key(0), 3))).all()
+
+
+def test_pickled_regressor_predicts_as_it_did():
+    model, X, expected = pickle.loads((FIRST / "regressor.pkl").read_bytes())
+    for same in (model, pickle.loads(pickle.dumps(model))):
+        assert_allclose(same.predict(X, return_std=True), expected, rtol=1e-10)
+        assert_array_equal(same.posterior_.support()["coefficients"], same.support_)
+        assert_array_equal(same.posterior_.summary()["sd"][1:], same.coef_sd_)
+
+
+def test_other_pickled_objects_open():
+    old = pickle.loads((FIRST / "pickles.pkl").read_bytes())
+    post = old["posterior"]
+    assert_allclose(flat(post.interval()), old["interval"], rtol=1e-9)
+    assert_allclose(post.native_cov(), old["cov"], rtol=1e-9)
+    assert_allclose(post.predict(old["model"], noise=True).sd, old["predicted_sd"], rtol=1e-9)
+    assert_allclose(old["classifier"].decision_function(old["X"]), old["decision_function"], rtol=0.1)
+    assert old["classifier"].method == svl.Laplace(max_iterations=60)
+    assert old["status"] is svl.Status.CONVERGED
+    assert old["comparison"].summary().loc["a", "probability"] == 1
+    again = svl.fit(old["model"], old["y"], old["prior"], method=old["method"])
+    assert_allclose(flat(again.estimate), flat(post.estimate), atol=0.02)
+    for likelihood in old["likelihoods"][:-1]:
+        assert svl.fit(old["model"], old["y"] > 0, svl.GaussianPrior(4), likelihood=likelihood).converged
+
+
+def test_sweep_results_open_and_plot():
+    results = xr.load_dataset(FIRST / "sweep.nc")
+    assert results.attrs["format_version"] == 1
+    assert_allclose(svl.plots.heatmap(results).images[0].get_array(), results["delta_f"].mean("dataset"))
+
+
+def test_killed_sweep_resumes_with_its_rows(tmp_path):
+    folder = shutil.copytree(FIRST / "killed_sweep", tmp_path / "run")
+    resumed, released = svl.sweep(**SWEEP, checkpoint=folder), xr.load_dataset(FIRST / "sweep.nc")
+    for path in (FIRST / "killed_sweep").glob("chunk-*"):
+        assert (folder / path.name).read_bytes() == path.read_bytes()
+        with np.load(path) as chunk:
+            for name in set(released) - {"failed"}:
+                assert_array_equal(resumed[name].data.ravel()[chunk["positions"]], chunk[f"outputs/{name}"])
+    assert not resumed["failed"].any()
+    assert_allclose(resumed["r_gaussian"], released["r_gaussian"], atol=1e-3)
+    assert_allclose(resumed["r_sparse"].mean("dataset"), released["r_sparse"].mean("dataset"), atol=0.005)
+    xr.testing.assert_identical(svl.sweep(**SWEEP, checkpoint=folder), resumed)

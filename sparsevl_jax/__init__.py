@@ -3,10 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from sparsevl_jax import _legacy
+
+__version__ = "0.2.0"
+
+_legacy.register_old_modules()
 
 if TYPE_CHECKING:
     from sparsevl_jax import plots
+    from sparsevl_jax._core.status import ConvergenceWarning, Status
     from sparsevl_jax.evidence import compare
     from sparsevl_jax.fitting import fit
     from sparsevl_jax.likelihoods import Bernoulli, Binomial, Categorical, GaussianNoise, Poisson
@@ -15,7 +20,6 @@ if TYPE_CHECKING:
     from sparsevl_jax.montecarlo import monte_carlo
     from sparsevl_jax.posterior import Posterior, load
     from sparsevl_jax.priors import GaussianPrior, PositivePrior, SparsePrior
-    from sparsevl_jax.status import ConvergenceWarning, Status
     from sparsevl_jax.study.experiment import sweep
     from sparsevl_jax.transform import sparsify, unsparsify
 
@@ -29,7 +33,7 @@ _MODULES = {
     "montecarlo": ["monte_carlo"],
     "posterior": ["Posterior", "load"],
     "priors": ["GaussianPrior", "PositivePrior", "SparsePrior"],
-    "status": ["ConvergenceWarning", "Status"],
+    "_core.status": ["ConvergenceWarning", "Status"],
     "study.experiment": ["sweep"],
     "transform": ["sparsify", "unsparsify"],
 }

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._tree import is_traced, record
+from sparsevl_jax._core.status import ConvergenceWarning
+from sparsevl_jax._core.tree import is_traced, record
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.status import ConvergenceWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +61,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
         raise TypeError('posteriors must be a dict such as {"sparse": fit(...), "gaussian": fit(...)}')
     if not posteriors:
         raise ValueError("posteriors is empty")
-    (first_name, first), same = next(iter(posteriors.items())), jnp.array(True)
+    (first_name, first), same = next(iter(posteriors.items())), np.True_
     for name, posterior in posteriors.items():
         if np.shape(posterior._data) != np.shape(first._data):
             raise ValueError(f"{name!r} and {first_name!r} are batches of different shapes")

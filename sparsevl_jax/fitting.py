@@ -1,39 +1,103 @@
 """`fit`: check the inputs, state the problem, run a method, and report how it went."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax import memory, observations
-from sparsevl_jax import starts as starting
-from sparsevl_jax._checks import Condition, all_hold, check_count, finite, raise_on_failure
-from sparsevl_jax._tree import Packed, PyTree, is_traced
-from sparsevl_jax.likelihoods import Categorical, GaussianNoise, Likelihood
+from sparsevl_jax._core.checks import Condition, all_hold, check_count, raise_on_failure
+from sparsevl_jax._core.execution import is_tracing, program
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.status import ConvergenceWarning, Status
+from sparsevl_jax._core.threads import single_threaded_blas
+from sparsevl_jax._core.tree import PyTree, record, static
+from sparsevl_jax.likelihoods import GaussianNoise, observations
+from sparsevl_jax.methods import sizes
+from sparsevl_jax.methods import starts as starting
 from sparsevl_jax.methods.ep import inference as ep
-from sparsevl_jax.methods.laplace import curvature
 from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.options import EP, Laplace, Method
+from sparsevl_jax.methods.options import EP, Laplace, Method, check_method
 from sparsevl_jax.methods.problem import Inference, Problem, Start
-from sparsevl_jax.models import Linear, flatten_model, pack_model
-from sparsevl_jax.parameters import Layout, Space, flatten_priors
+from sparsevl_jax.models import Linear, LinearModel, Model, flatten_model
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.priors import Prior
-from sparsevl_jax.status import ConvergenceWarning, Status
+from sparsevl_jax.priors.space import Space, flatten_priors, layout_of
+
+_INFER: dict[type, Callable[..., Inference]] = {Laplace: laplace.infer, EP: ep.infer}
+_THREADED_WORK = 1e8  # products in one factorisation; below this, BLAS threads cost more than they save
 
 
-class _Inputs(NamedTuple):
-    model: Packed  # g and args
-    y: PyTree
+@record
+class Inputs:
+    """The arguments of `fit`, checked and flattened."""
+
+    model: Model
+    pairs: observations.Pairs
     prior: PyTree
-    likelihood: PyTree
     init: starting.Values
     starts: starting.Values
+    count: int = static()  # of starts to draw
+    dtype: Any = static()
+
+    @classmethod
+    def of(cls, g: Any, y: PyTree, prior: PyTree, args: Any, likelihood: PyTree, init: PyTree, starts: Any) -> "Inputs":
+        if not callable(g):
+            raise TypeError(f"g must be callable, not a {type(g).__name__}; for a design matrix use Linear(X)")
+        count = starts if isinstance(starts, int | np.integer) else 1
+        check_count(count, "starts")
+        y, layout = observations.as_data(y), layout_of(prior)
+        pairs = observations.pair_with_likelihoods(y, likelihood)
+        links = tuple(one.link for _, one in pairs)
+        model, dtype = flatten_model(g, args, layout, [leaf for leaf, _ in pairs], links)
+        if jax.tree.structure(y) != model.outputs.structure:
+            raise ValueError(f"y has structure {jax.tree.structure(y)}, but g returns {model.outputs.structure}")
+        listed = starting.as_values(None if count is starts else starts, prior, "starts")
+        inputs = cls(model, pairs, prior, starting.as_values(init, prior, "init"), listed, int(count), dtype)
+        raise_on_failure(inputs.conditions())
+        return inputs
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from observations.conditions(self.pairs, self.model.outputs)
+        yield from starting.conditions(self.init, self.prior, "init")
+        yield from starting.conditions(self.starts, self.prior, "starts")
+
+    def problem(self) -> tuple[Problem, Start, jax.Array]:
+        """Inside a trace: the problem, its starts, and whether the inputs are valid."""
+        space = Space.of(self.prior, self.dtype)
+        data = observations.Observations.of(self.pairs, self.model.outputs, space.layout.size, self.dtype)
+        start = starting.single(space, self.init)
+        if jax.tree.leaves(self.starts):
+            start = starting.listed(space, self.init, self.starts)
+        first = jnp.atleast_2d(start.params)[0]
+        problem = Problem(self.model.in_precision(self.dtype), data, space).without_idle_rows(first)
+        problem = problem.with_reference_scales(first)
+        if self.count > 1:
+            start = starting.drawn(problem.space, start, self.count)
+        # Priors check themselves when they are built, so theirs count only here.
+        traced = [condition for prior in flatten_priors(self.prior)[0] for condition in prior.conditions()]
+        valid = all_hold([*self.conditions(), *traced, *problem.model.conditions()])
+        return problem, jax.lax.stop_gradient(start), valid
+
+    def with_shared_rows(self, method: Method) -> "Inputs":
+        """For a `Linear` model on the host, with as many rows as a program that exists already."""
+        if not isinstance(self.model, LinearModel) or is_tracing():
+            return self
+        ((y, likelihood),), (rows, columns) = self.pairs, self.model.matrix.shape
+        family = (method, jax.tree.structure((self.prior, likelihood)), self.dtype, y.shape[1:])
+        size = sizes.shared_rows(family, rows, columns)
+        if size == rows or (likelihood := likelihood.resized(y, size)) is None:
+            return self
+
+        def padded(array: Any, value: float) -> np.ndarray:
+            return np.concatenate([array, np.full((size - rows, *array.shape[1:]), value, array.dtype)])
+
+        outputs = Layout(self.model.outputs.structure, ((size, *self.model.outputs.shapes[0][1:]),))
+        model = LinearModel(padded(self.model.matrix, 0), outputs)
+        return replace(self, model=model, pairs=[(padded(y, np.nan), likelihood)])
 
 
 def fit(
@@ -53,7 +117,7 @@ def fit(
         g: any JAX callable, or `Linear(X)`. It receives `params` in the structure of `prior`.
         y: the data, in the shape of g's output. NaN means not observed.
         prior: a prior, or a pytree of them.
-        args: further arguments of g. Data passed here, not closed over, do not compile again.
+        args: further arguments of g. Arrays and floats are traced; a DataFrame also gives its columns by name.
         likelihood: a likelihood, or a pytree of them that matches y.
         method: `Laplace()` or `EP()`.
         init: where to start, in the units of `params`. A `None` leaf, or all zeros for a sparse
@@ -67,122 +131,101 @@ def fit(
     >>> posterior.support().tolist()
     [True, False, False]
     """
-    if not callable(g):
-        raise TypeError(f"g must be callable, not a {type(g).__name__}; for a design matrix use Linear(X)")
-    if not isinstance(method, Laplace | EP):
-        raise TypeError(f"method must be Laplace() or EP(), not {method!r}")
-    count = starts if isinstance(starts, int | np.integer) else 1
-    check_count(count, "starts")
-    inputs = _Inputs(
-        pack_model(g, args),
-        observations.as_data(y),
-        prior,
-        likelihood,
-        starting.as_values(init, prior, "init"),
-        starting.as_values(None if count is starts else starts, prior, "starts"),
-    )
-    raise_on_failure(_conditions(inputs, _outputs_if_needed(inputs)))
-    posterior = _fit(inputs, method, int(count))
-    if not is_traced(posterior._status):
-        _report(posterior, args)
-    return posterior
+    check_method(method)
+    inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
+    posterior = sparsevl_fit(inputs, method) if is_tracing() else _fit_now(inputs, method)
+    names = g.names(posterior._layout) if isinstance(g, Linear) else None
+    return posterior if names is None else replace(posterior, _names=names)
 
 
-def _outputs_if_needed(inputs: _Inputs) -> Layout | None:
-    """Only class labels cannot be checked without knowing the shape of g's output."""
-    if not any(
-        isinstance(one, Categorical) for _, one in observations.pair_with_likelihoods(inputs.y, inputs.likelihood)
-    ):
-        return None
-    priors, structure = flatten_priors(inputs.prior)
-    g, args = inputs.model.unpack()
-    return Layout.of(jax.eval_shape(lambda: g(structure.unflatten([jnp.ones(p.shape) for p in priors]), *args)))
-
-
-def _conditions(inputs: _Inputs, outputs: Layout | None) -> Iterator[Condition]:
-    """Priors, likelihoods and `Linear` check themselves when built, so theirs count only once traced."""
-    yield from observations.data_conditions(inputs.y, inputs.likelihood, outputs)
-    yield from starting.conditions(inputs.init, inputs.prior, "init")
-    yield from starting.conditions(inputs.starts, inputs.prior, "starts")
-    for settings in (inputs.model.unpack()[0], *flatten_priors(inputs.prior)[0]):
-        if isinstance(settings, Linear | Prior) and is_traced(settings):
-            yield from settings._conditions()
-
-
-@partial(jax.jit, static_argnums=(1, 2))
-def _fit(inputs: _Inputs, method: Method, count: int) -> Posterior:
-    floats = [leaf for leaf in jax.tree.leaves((inputs.y, inputs.model)) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    dtype = jnp.promote_types(jnp.result_type(*floats), jnp.float32)
-    # A GPU would otherwise multiply float32 matrices with fewer digits.
-    with jax.default_matmul_precision("highest"):
-        space = Space.of(inputs.prior, dtype)
-        model = flatten_model(inputs.model, space.layout, dtype)
-        valid = all_hold(_conditions(inputs, model.outputs))
-        data = observations.bind(inputs.y, inputs.likelihood, model.outputs, space.layout.size, dtype)
-        start = starting.single(space, inputs.init)
-        if jax.tree.leaves(inputs.starts):
-            start = starting.listed(space, inputs.init, inputs.starts)
-        problem = Problem(model, data, space).with_reference_scales(jnp.atleast_2d(start.params)[0])
-        if count > 1:
-            start = starting.drawn(problem.space, start, count)
-        _require_memory(problem, method, start)
-        start = jax.lax.stop_gradient(start)
-        inference = (
-            ep.infer(method, problem, start) if isinstance(method, EP) else laplace.infer(method, problem, start)
-        )
-    return _posterior(inference, inputs, space, valid)
-
-
-def _require_memory(problem: Problem, method: Method, start: Start) -> None:
-    n, p = problem.data.layout.size, problem.space.layout.size
-    what = f"a fit of {p:,} parameters to {n:,} observations"
-    lanes, width = start.given.size, start.params.dtype.itemsize
-    if isinstance(method, Laplace) and curvature.is_dense(problem, method.curvature == "hessian") and p > n:
-        advice = 'Use Laplace(curvature="gauss-newton") or Linear(X), which form no such matrix.'
-        memory.require(12 * p * p * width * lanes, f"{what}, with its {p:,} × {p:,} Hessian,", advice)
-    averaged = isinstance(method, EP) and any(block.learns_omega for block in problem.space.blocks)
-    advice = "Use fewer parameters, observations or starts, or float32."
-    memory.require((16 if averaged else 6) * n * p * width * lanes, f"{what}, with its Jacobian,", advice)
-
-
-def _noise_precision(likelihood: Likelihood, fitted: jax.Array) -> jax.Array | None:
-    if not isinstance(likelihood, GaussianNoise):
-        return None
-    return fitted if likelihood.sd is None else jnp.asarray(likelihood.sd, fitted.dtype) ** -2
-
-
-def _posterior(inference: Inference, inputs: _Inputs, space: Space, valid: jax.Array) -> Posterior:
-    pairs = observations.pair_with_likelihoods(inputs.y, inputs.likelihood)
-    precisions = [
-        _noise_precision(one, fitted) for (_, one), fitted in zip(pairs, inference.noise_precision, strict=True)
-    ]
-    learned = {
-        name: [
-            values[k] if getattr(block, f"learns_{name}") else None
-            for block, values in zip(space.blocks, inference.learned, strict=True)
-        ]
-        for k, name in enumerate(("scale", "omega"))
-    }
-    approximation, report = inference.approximation, inference.report
-    return Posterior(
-        free_energy=jnp.where(valid, inference.free_energy, jnp.nan),
-        noise_precision=jax.tree.unflatten(jax.tree.structure(inputs.y), precisions),
-        iterations=report.iterations,
-        trace=report.trace,
-        _status=jnp.where(valid, report.status, int(Status.INVALID_INPUT)),
-        _approximation=replace(approximation, estimate=jnp.where(valid, approximation.estimate, jnp.nan)),
-        _learned={name: values for name, values in learned.items() if jax.tree.leaves(values)},
-        _families=inference.families,
-        _data=observations.fingerprint(inputs.y, inputs.likelihood),
-    )
-
-
-def _report(posterior: Posterior, args: Any) -> None:
-    if posterior.status == Status.NOT_FINITE and not is_traced(args):
-        numbers = [np.asarray(leaf) for leaf in Packed.of(args).arrays if leaf is not None]
-        raise_on_failure((finite(leaf), "args hold NaN or inf, and g is not finite") for leaf in numbers)
-    if not posterior.converged:
-        warnings.warn(f"fit: {posterior.status}", ConvergenceWarning, stacklevel=3)
+def _fit_now(inputs: Inputs, method: Method) -> Posterior:
+    shared = inputs.with_shared_rows(method)
+    n, p = inputs.model.outputs.size, layout_of(inputs.prior).size
+    small = n * p * (min(n, p) if inputs.model.is_linear else p) < _THREADED_WORK
+    with single_threaded_blas() if small else contextlib.nullcontext(), _explaining_solver_errors():
+        posterior = sparsevl_fit(shared, method)
+        status = posterior.status
+    if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
+        _explain_failure(inputs, posterior)
+    elif not status.is_converged():
+        warnings.warn(f"fit: {status}", ConvergenceWarning, stacklevel=3)
     elif failed := [name for name, ok in posterior._families.get("converged", {}).items() if not ok]:
         message = f"fit: EP did not converge under these priors, which carry no weight: {'; '.join(failed)}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if shared is inputs:
+        return posterior
+    added, rows = len(shared.pairs[0][0]), len(inputs.pairs[0][0])
+    return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(added, rows))
+
+
+@program
+def sparsevl_fit(inputs: Inputs, method: Method) -> Posterior:
+    """Checkpoints look for this name in a trace."""
+    # A GPU would otherwise multiply float32 matrices with fewer digits.
+    with jax.default_matmul_precision("highest"):
+        problem, start, valid = inputs.problem()
+        return _posterior(_INFER[type(method)](method, problem, start), problem, inputs, method, valid)
+
+
+def _posterior(inference: Inference, problem: Problem, inputs: Inputs, method: Method, valid: jax.Array) -> Posterior:
+    approximation, report, data = inference.approximation, inference.report, problem.data
+    still, estimate = jax.lax.stop_gradient((problem, approximation.marginals.estimate))
+    status, diagnostics = report.status, {}
+    if not problem.model.is_linear:
+        status = jnp.where(still.undefined_rows(estimate).any(), int(Status.NOT_FINITE), status)
+        found = data.each(lambda term, h, eta: term.diagnostics(eta, h), inference.noise[0], still.model(estimate))
+        diagnostics = {name: [one.get(name) for one in found] for one in found for name in one}
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
+    failed = (status == Status.NOT_FINITE) | ~valid
+    marginals = approximation.marginals._replace(estimate=jnp.where(valid, approximation.marginals.estimate, jnp.nan))
+    noises = zip(inputs.pairs, data.split(inference.noise), strict=True)
+    names = dict.fromkeys(name for learned in inference.learned for name in learned)
+    return Posterior(
+        free_energy=jnp.where(failed, jnp.nan, inference.free_energy),
+        iterations=report.iterations,
+        trace=report.trace,
+        _status=status,
+        _approximation=replace(approximation, marginals=marginals).voided(failed),
+        _likelihoods=data.layout.structure.unflatten([one.fitted(h, approximation.weights) for (_, one), h in noises]),
+        _learned={name: [learned.get(name) for learned in inference.learned] for name in names},
+        _families=inference.families,
+        _diagnostics=diagnostics,
+        _data=observations.fingerprint(inputs.pairs),
+        _method=type(method).__name__,
+    )
+
+
+@program
+def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Where g or its Jacobian is not finite, and where g itself is NaN at the start."""
+    problem, start, _ = inputs.problem()
+    first = jnp.atleast_2d(start.params)[0]
+    at_end = problem.undefined_rows(jnp.where(jnp.isfinite(estimate).all(), estimate, first))
+    return at_end, jnp.isnan(problem.data.where_observed(problem.model(first)))
+
+
+def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
+    undefined, at_start = map(np.asarray, _undefined_rows(inputs, posterior._marginals.estimate))
+    labels = np.array(inputs.model.outputs.names("y"))[undefined]
+    rows = ", ".join(labels[:5]) + (f" and {len(labels) - 5:,} more" if len(labels) > 5 else "")
+    if inputs.model.is_linear and len(labels):
+        raise ValueError(f"X must be finite where y is observed, but holds NaN or inf at {rows}")
+    arrays = [
+        np.asarray(leaf) for leaf in jax.tree.leaves(inputs.model) if jnp.issubdtype(jnp.result_type(leaf), float)
+    ]
+    if at_start.any() and not all(np.isfinite(array).all() for array in arrays):
+        raise ValueError(f"args hold NaN or inf (or masked values), and g is not finite at {rows}")
+    where = f" (at {rows})" if len(labels) else ""
+    warnings.warn(f"fit: {posterior.status}{where}", ConvergenceWarning, stacklevel=4)
+
+
+@contextlib.contextmanager
+def _explaining_solver_errors() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "maximum number of solver steps" not in str(error) and "max_steps" not in str(error):
+            raise
+        raise RuntimeError(
+            "g's solver ran out of steps at a trial point: pass throw=False to diffeqsolve, so that fit can step back"
+        ) from None

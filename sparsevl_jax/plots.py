@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from sparsevl_jax import display
 from sparsevl_jax.evidence import Comparison
-from sparsevl_jax.posterior import Posterior
+from sparsevl_jax.posterior import Posterior, display
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -82,7 +81,8 @@ def coefficients(
         ax.set(xlabel=value_label, ylim=(len(table) - 0.5, -0.5))
     else:
         ax.set(xlabel="parameter", ylabel=value_label)
-        _label_strongest(ax, display.strongest(table[table["selected"]], _MOST_LABELS))
+        selected = table[table["selected"]]
+        _label_strongest(ax, selected.iloc[display.strongest(selected, _MOST_LABELS)])
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return ax
 

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import Bernoulli, GaussianNoise
-from sparsevl_jax.methods.options import EP, Method
+from sparsevl_jax.methods.options import Method
 from sparsevl_jax.models import Linear
-from sparsevl_jax.parameters import Layout
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.priors import GaussianPrior, SparsePrior
+from sparsevl_jax.priors import GaussianPrior, Space, SparsePrior
 
 # The intercept's prior SD, in SDs of y or in logits.
 _INTERCEPT_SCALE = 10.0
@@ -38,9 +38,7 @@ class Regression:
         return self.posterior.estimate["centred_intercept"] + (X - self.centre) @ self.coefficients
 
     def predict_sd(self, X: np.ndarray, *, noise: bool = False) -> np.ndarray:
-        padded = _pad(X - self.centre, max(64, 1 << (len(X) - 1).bit_length()), 0)
-        with jax.enable_x64(True):
-            return np.array(self.posterior.predict(linear_predictor, padded, noise=noise).sd)[: len(X)]
+        return np.array(self.posterior.predict(linear_predictor, X - self.centre, noise=noise).sd)
 
 
 def linear_predictor(params: dict[str, jax.Array], centred: jax.Array) -> jax.Array:
@@ -62,16 +60,15 @@ def regress(
     if not isinstance(prior.get("scale", "learn"), str):
         prior["scale"] = prior["scale"] * unit
     design = np.column_stack([np.ones(len(X)), (X - centre) * per_unit])
-    rows = _shared_size(*design.shape)
     with jax.enable_x64(True):
         posterior = fit(
-            Linear(_pad(design, rows, 0)),
-            _pad(y, rows, np.nan),
+            Linear(design),
+            y,
             (level, SparsePrior(X.shape[1], **prior)),
             likelihood=Bernoulli() if binary else GaussianNoise(),
             method=method,
         )
-        return Regression(_in_table_units(jax.device_get(posterior), per_unit, isinstance(method, EP)), centre)
+        return Regression(_in_table_units(jax.device_get(posterior), per_unit), centre)
 
 
 def _spread(values: np.ndarray, centre: Any) -> np.ndarray:
@@ -80,29 +77,21 @@ def _spread(values: np.ndarray, centre: Any) -> np.ndarray:
     return np.where(constant, 0, np.sqrt(np.mean((values - centre) ** 2, axis=0)))
 
 
-def _shared_size(n: int, p: int) -> int:
-    """Tables of like size, such as the folds of a cross-validation, are padded alike and share one compilation."""
-    return 256 if n <= 256 and p <= 32 else -(-n // 8) * 8
-
-
-def _pad(array: np.ndarray, rows: int, value: float) -> np.ndarray:
-    return np.concatenate([array, np.full((rows - len(array), *array.shape[1:]), value)])
-
-
-def _in_table_units(posterior: Posterior, per_unit: np.ndarray, native_is_weight: bool) -> Posterior:
+def _in_table_units(posterior: Posterior, per_unit: np.ndarray) -> Posterior:
     old, factor = posterior._approximation, np.r_[1, per_unit]
-    level, weights = old.space.blocks
-    if native_is_weight:
-        weights = replace(weights, sd=weights.sd * per_unit)
-        old = replace(old, native_mean=old.native_mean * factor, native_sd=old.native_sd * factor)
-    else:
-        weights = replace(weights, scale=weights.scale * per_unit)
-    layout = Layout.of({"centred_intercept": 0.0, "coefficients": per_unit})
-    new = replace(
-        old,
-        space=replace(old.space, blocks=(level, weights), layout=layout),
-        estimate=old.estimate * factor,
-        sd=old.sd * factor,
-        prob_zero=old.prob_zero * (factor != 0) + (factor == 0),
+    level, weights = old.space.priors
+    marginals = old.marginals._replace(
+        estimate=old.marginals.estimate * factor,
+        sd=old.marginals.sd * factor,
+        prob_zero=np.where(factor == 0, 1, old.marginals.prob_zero),
+        testable=old.marginals.testable & (factor != 0),
     )
-    return replace(posterior, _approximation=new)
+    if weights.is_gaussian:  # the native parameters are the weights
+        weights = weights._replace(native_sd=weights.native_sd * per_unit)
+        marginals = marginals._replace(
+            native_mean=marginals.native_mean * factor, native_sd=marginals.native_sd * factor
+        )
+    else:
+        weights = weights._replace(scale=weights.scale * per_unit)
+    space = Space((level, weights), Layout.of({"centred_intercept": 0.0, "coefficients": per_unit}))
+    return replace(posterior, _approximation=replace(old, space=space, marginals=marginals))

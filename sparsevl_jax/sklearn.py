@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import jax
 import numpy as np
 from scipy.special import expit, log_expit, softmax
 
@@ -13,8 +12,8 @@ try:
 except ImportError as error:
     raise ImportError("the estimators need scikit-learn: install this package with its [sklearn] extra") from error
 
-from sparsevl_jax._checks import check_probability
-from sparsevl_jax.methods.options import BY_NAME, EP, Laplace, Method
+from sparsevl_jax._core.checks import check_probability
+from sparsevl_jax.methods.options import BY_NAME, Method
 from sparsevl_jax.regression import Regression, regress
 
 __all__ = ["SparseVLClassifier", "SparseVLRegressor"]
@@ -41,14 +40,13 @@ class _SparseVL(BaseEstimator):
     def _regress(self, X: np.ndarray, y: np.ndarray, binary: bool) -> Regression:
         check_probability(self.alpha, "alpha")
         method = BY_NAME.get(self.method) if isinstance(self.method, str) else self.method
-        if not isinstance(method, Laplace | EP):
+        if not isinstance(method, Method):
             raise ValueError(f'method must be "ep", "laplace", EP() or Laplace(), not {self.method!r}')
         settings = {"scale": self.scale, "rho": self.rho, "omega": self.omega}
         return regress(X, y.astype(float), binary=binary, method=method, intercept=bool(self.fit_intercept), **settings)
 
     def _support(self, regression: Regression) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.array(regression.posterior.support(self.alpha)["coefficients"])
+        return np.array(regression.posterior.support(self.alpha)["coefficients"])
 
     def _checked(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sparsevl_jax._checks import Condition, as_numbers, finite, raise_on_failure
+from sparsevl_jax._core.checks import Condition, as_numbers, finite, raise_on_failure
 
 # The start is within 0.3 of log(theta) and convergence is quadratic.
 _NEWTON_STEPS = 5
@@ -34,14 +34,14 @@ def unsparsify(w: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> ja
     return inverse(*_checked(w, "w", rho, omega))
 
 
-def transform_conditions(rho: Any, omega: Any) -> Iterator[Condition]:
+def conditions(rho: Any, omega: Any) -> Iterator[Condition]:
     yield finite(rho) & (rho >= 0), "rho must be finite and at least 0"
     yield finite(omega) & (omega >= 1), "omega must be finite and at least 1"
 
 
 def _checked(x: Any, name: str, rho: Any, omega: Any) -> tuple[Any, Any, Any]:
     rho, omega = as_numbers(rho, "rho"), as_numbers(omega, "omega")
-    raise_on_failure(transform_conditions(rho, omega))
+    raise_on_failure(conditions(rho, omega))
     return x if isinstance(x, jax.Array) else as_numbers(x, name), rho, omega
 
 

@@ -1,18 +1,11 @@
 import os
-from importlib.metadata import version
 from pathlib import Path
 
-# The tests are dominated by compilation and run one process a core, so favour compile time and spare threads.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-if version("jaxlib").startswith("0.10."):
-    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _FLAGS)
-os.environ.setdefault("MPLBACKEND", "agg")
-
+import arviz  # noqa: F401  (its first import of a day writes a file, over which parallel workers would race)
 import jax
 import pytest
 
+os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
 
 
@@ -25,8 +18,15 @@ def shared_data():
     return folder
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Each program holds hundreds of memory maps, and Linux allows a process about 65,000."""
-    yield
-    jax.clear_caches()
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever XLA compiles."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import sparsevl_jax as svl
-from sparsevl_jax.marginals import Tilted, mixture_quantiles
+from sparsevl_jax.priors.tilted import Cavity
 
 EP = svl.EP()
 
@@ -47,14 +47,15 @@ def test_orthogonal_design_equals_quadrature(rho, omega, sd):
 
 def test_spike_and_slab_marginal_equals_its_closed_form():
     score, one = np.array([0.0, 1.5, -3.0, 8.0]), np.ones(4)
-    tilted = Tilted(2 * one, score, 1.5 * one, 0 * one, one, 0.2 * one)
+    prior = svl.SparsePrior(4, rho=0, omega=1).flat(float)._replace(gain=1.5 * one, slab=0.2 * one)
+    cavity = Cavity(2 * one, score)
     variance = 1 / (4 + 1 / 1.5**2)
     slab, spike = 0.2 * stats.norm.pdf(score, 0, 10**0.5), 0.8 * stats.norm.pdf(score)
     nonzero, mean = slab / (slab + spike), variance * 2 * score
-    moments = jax.jit(Tilted.moments)(tilted)
+    moments = jax.jit(prior.tilted_moments)(cavity)
     assert_allclose(moments.mean, nonzero * mean, atol=1e-9)
     assert_allclose(moments.variance, nonzero * (variance + mean**2) - (nonzero * mean) ** 2, rtol=1e-8)
-    low = jax.jit(mixture_quantiles)(jax.tree.map(lambda x: x[None], tilted), np.ones(1), np.array([0.1]))[0]
+    low = jax.jit(lambda: prior.tilted_table(cavity).quantile(jnp.array(0.1)))()
     assert low[:2].tolist() == [0, 0]
     assert_allclose(low[2], stats.norm.ppf(0.1 / nonzero[2], mean[2], variance**0.5), atol=1e-3)
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sparsevl_jax.methods.linalg import factorise
+from sparsevl_jax.numerics.linalg import factorise
 
 
 @pytest.mark.parametrize("differentiable", [False, True])

@@ -40,19 +40,6 @@ def scaled(size, scale, key, a):
     return {"value": scale * a * jnp.ones(size.n)}
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_each_data_set_gets_its_own_point_and_key():
     result = monte_carlo(echo, GRID, repeats=5)
     assert result.key.dims == ("a", "b", "dataset", "key_dim_0")
@@ -150,7 +137,7 @@ def test_batch_lowers_for_cuda(x64):
         grid, (skeleton, arrays) = Grid({"penalty": [1.0]}, repeats=8, seed=0), split(ridge)
         (program,) = programs_for(skeleton, arrays, grid)
         inputs = program.inputs(grid, np.arange(8), capacity=1024)
-        exported = jax.export.export(program.batch, platforms=["cuda"])(arrays, inputs, 8)
+        exported = jax.export.export(program.chunks.batch, platforms=["cuda"])(arrays, inputs, 8)
     assert exported.out_avals[0].shape == (1024, 4, 4)
     assert "callback" not in exported.mlir_module()
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from sparsevl_jax._files import atomic_write
+from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax.montecarlo import checkpoint, run_grid
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "montecarlo_checkpoint_v1"

@@ -96,6 +96,9 @@ def test_killed_sweep_resumes_with_its_rows(tmp_path):
             for name in set(released) - {"failed"}:
                 assert_array_equal(resumed[name].data.ravel()[chunk["positions"]], chunk[f"outputs/{name}"])
     assert not resumed["failed"].any()
+    assert resumed.attrs["sparsevl_jax_version"] == svl.__version__ != "0.1.0"
+    assert json.loads(resumed.attrs["other_versions"]) == [{"jax": "0.10.2", "sparsevl_jax": "0.1.0"}]
+    assert svl.__version__ in (folder / "manifest.json").read_text()
     assert_allclose(resumed["r_gaussian"], released["r_gaussian"], atol=1e-3)
     assert_allclose(resumed["r_sparse"].mean("dataset"), released["r_sparse"].mean("dataset"), atol=0.005)
     xr.testing.assert_identical(svl.sweep(**SWEEP, checkpoint=folder), resumed)

@@ -58,6 +58,11 @@ def fit(**options: Any) -> int:
 
 _datasets_option = click.option("--n-datasets", type=_COUNT, default=128, help="Data sets in each cell.")
 _seed_option = click.option("--seed", type=click.IntRange(min=0), default=0)
+_dtype_option = click.option(
+    "--dtype",
+    type=click.Choice(["float32", "float64"]),
+    help="By default the checkpoint's, or else float64 on a CPU and float32 on a GPU.",
+)
 
 
 @sparsevl.command()
@@ -72,6 +77,7 @@ _seed_option = click.option("--seed", type=click.IntRange(min=0), default=0)
 @click.option("--n-params", type=_COUNT, default=128)
 @_method_option("laplace")
 @_seed_option
+@_dtype_option
 @click.option("--checkpoint", type=click.Path(path_type=Path), help="A folder to resume from.")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="A netCDF file for the results.")
 def sweep(**options: Any) -> None:
@@ -86,6 +92,7 @@ def sweep(**options: Any) -> None:
 @_datasets_option
 @_method_option("laplace")
 @_seed_option
+@_dtype_option
 @click.option("--checkpoint", type=click.Path(file_okay=False, path_type=Path), help="A folder to resume from.")
 def paper(**options: Any) -> None:
     """Run the paper's whole study: ten figures, the results, and a report on its claims."""

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from sparsevl_jax import display
-from sparsevl_jax._files import atomic_write
+from sparsevl_jax._core.files import atomic_write
+from sparsevl_jax.posterior import display
 from sparsevl_jax.regression import Regression
 
 _MOST_ROWS = 25
@@ -14,6 +15,12 @@ _MOST_ROWS = 25
 
 def _table(result: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(result["coefficients"], orient="index")
+
+
+def shown(columns: dict[str, Any]) -> np.ndarray:
+    """The parameters that `as_text` lists. The first one is the intercept."""
+    selected = 1 + np.flatnonzero(columns["selected"][1:])
+    return selected[display.strongest({name: values[selected] for name, values in columns.items()}, _MOST_ROWS)]
 
 
 def as_text(result: dict[str, Any]) -> str:
@@ -35,7 +42,7 @@ def as_text(result: dict[str, Any]) -> str:
     if result["method"] == "ep" and not result["fdr"] and (chance := result["alpha"] * len(table)) >= 2:
         lines[-1] += f" (up to about {chance:.0f} by chance; --fdr is stricter)"
     if len(selected):
-        lines.append(display.strongest(selected, _MOST_ROWS).to_string(float_format=number))
+        lines.append(selected.iloc[display.strongest(selected, _MOST_ROWS)].to_string(float_format=number))
     if len(selected) > _MOST_ROWS:
         lines.append(f"these are the {_MOST_ROWS} strongest; --json and --out give all")
     lines.append(f"intercept {number(result['intercept']['estimate'])} (SD {number(result['intercept']['sd'])})")

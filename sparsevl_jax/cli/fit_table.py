@@ -7,6 +7,7 @@ from typing import Any
 import click
 import jax
 import numpy as np
+import pandas as pd
 
 from sparsevl_jax.cli import fit_output
 from sparsevl_jax.cli.tables import Design, read_design
@@ -27,7 +28,9 @@ def run(
         out.mkdir(parents=True, exist_ok=True)
     with jax.enable_x64(True):
         regression, energies = _fit_both(design, method)
-        result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(design, regression, energies, alpha, fdr)
+        shown = None if as_json or out else fit_output.shown
+        table = pd.DataFrame(regression.posterior._columns(alpha=alpha, fdr=fdr, shown=shown))
+        result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(design, regression, energies, table)
         click.echo(json.dumps(_without_nan(result), indent=2) if as_json else fit_output.as_text(result))
         if out is not None:
             fit_output.write(out, result, regression)
@@ -56,10 +59,10 @@ def _fit_both(design: Design, method: str) -> tuple[Regression, dict[str, float]
 
 
 def _describe(
-    design: Design, regression: Regression, energies: dict[str, float], alpha: float, fdr: bool
+    design: Design, regression: Regression, energies: dict[str, float], table: pd.DataFrame
 ) -> dict[str, Any]:
     posterior = regression.posterior
-    table = posterior.summary(alpha=alpha, fdr=fdr).iloc[1:].set_axis(design.names)
+    table = table.iloc[1:].set_axis(design.names)
     table = table.assign(column_mean=regression.centre)
     difference, learned = energies["sparse"] - energies["gaussian"], posterior.hyperparameters
     probability = (1 + np.tanh(difference / 2)) / 2

@@ -10,13 +10,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from sparsevl_jax._batching import unbatched_on_cpu
-from sparsevl_jax._tree import PyTree, flatten
+from sparsevl_jax._core.tree import PyTree, flatten, take
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import Report
-from sparsevl_jax.models import TracedModel
-
-_KRYLOV_SIZE = 200
+from sparsevl_jax.numerics.gmres import gmres
 
 
 class Solution(NamedTuple):
@@ -39,13 +36,13 @@ def solve(search: Search, inspect: Inspect, problem: Problem, starts: Start) -> 
     solutions = jax.vmap(search, in_axes=(None, 0))(problem, starts)
     score, converged = solutions.result.free_energy, solutions.report.converged
     best = jnp.argmax(jnp.where(jnp.isfinite(score) & (converged | ~converged.any()), score, -jnp.inf))
-    return jax.tree.map(lambda leaf: leaf[best], solutions)
+    return take(solutions, best)
 
 
 @partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, starts = primals
-    if isinstance(problem.model, TracedModel) and problem.model.program.hessian is None:
+    if not problem.model.allows_hessian:
         raise TypeError(
             "differentiating a fit needs higher derivatives of g, which it does not allow; "
             "with diffrax, pass adjoint=diffrax.DirectAdjoint()"
@@ -68,10 +65,10 @@ def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) ->
     def response(offset: jax.Array) -> jax.Array:
         return linear(_linear_zeros(inputs, offset), offset)[0]
 
-    if isinstance(problem.model, TracedModel) and not problem.model.program.allows_reverse:
-        offset = _gmres(response, push)  # a custom solve would insist on a transpose
+    if not problem.model.allows_reverse:
+        offset = gmres(response, push)  # a custom solve would insist on a transpose
     else:
-        offset = jax.lax.custom_linear_solve(response, push, _gmres, _gmres)
+        offset = jax.lax.custom_linear_solve(response, push, gmres, gmres)
     change = Solution(
         unflatten(unit * offset), _zeros(solution.unit), linear(moved, offset)[1], _zeros(solution.report)
     )
@@ -82,49 +79,6 @@ def _linear_zeros(like: PyTree, source: jax.Array) -> PyTree:
     """Zeros that formally depend on `source`: jax 0.12 cannot transpose a linear map that is fed constants."""
     zero = jnp.sum(jnp.ravel(source)[:0])
     return jax.tree.map(lambda leaf: jnp.broadcast_to(zero, jnp.shape(leaf)).astype(jnp.result_type(leaf)), like)
-
-
-def _gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Array:
-    """Solve apply(x) = target; NaN, not a wrong gradient, if that fails.
-
-    JAX's own GMRES compiles `apply` several times over, and here `apply` is most of the program.
-    """
-    eps, size, limit = (float(jnp.finfo(target.dtype).eps), jnp.linalg.norm(target), min(len(target), _KRYLOV_SIZE))
-
-    def extend(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        k, basis, hessenberg, null = state
-        vector, column = apply(basis[k]), jnp.zeros_like(null)
-        for _ in range(2):
-            overlap = basis @ vector
-            vector, column = vector - overlap @ basis, column + overlap
-        length = jnp.maximum(jnp.linalg.norm(vector), eps**2)
-        # The residual is one over the length of the Hessenberg matrix's left null vector.
-        null = null.at[k + 1].set(-(null @ column) / length)
-        return (
-            k + 1,
-            basis.at[k + 1].set(vector / length),
-            hessenberg.at[:, k].set(column.at[k + 1].set(length)),
-            null,
-        )
-
-    first = jax.nn.one_hot(0, limit + 1, dtype=target.dtype)
-    initial: tuple[jax.Array, ...] = (
-        jnp.array(0),
-        jnp.outer(first, target / size),
-        jnp.eye(limit + 1, limit, -1, dtype=target.dtype),
-        first,
-    )
-    _, basis, hessenberg, null = jax.lax.while_loop(
-        lambda state: (size > 0) & (state[0] < limit) & (jnp.linalg.norm(state[3]) < eps**-0.7), extend, initial
-    )
-    solution = size * _fit_first_unit_vector(hessenberg) @ basis[:-1]
-    return jnp.where(size == 0, 0, jnp.where(jnp.linalg.norm(null) > eps**-0.35, solution, jnp.nan))
-
-
-@unbatched_on_cpu
-def _fit_first_unit_vector(matrix: jax.Array) -> jax.Array:
-    rotation, triangle = jnp.linalg.qr(matrix)
-    return jax.scipy.linalg.solve_triangular(triangle, rotation[0])
 
 
 def _zeros(tree: PyTree) -> PyTree:

@@ -1,16 +1,28 @@
 """The methods that users choose between, and their options."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import jax
 
-from sparsevl_jax._checks import check_count
+from sparsevl_jax._core.checks import check_count
+
+
+def _added(default: Any) -> Any:
+    """An option that came after the first release. Checkpoints must not see it while it is at its default."""
+    return field(default=default, metadata={"added": True})
+
+
+class Method:
+    def __repr__(self: Any) -> str:
+        values = ((one, getattr(self, one.name)) for one in fields(self))
+        shown = (f"{one.name}={value!r}" for one, value in values if not (one.metadata and value == one.default))
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True)
-class Laplace:
+@dataclass(frozen=True, repr=False)
+class Laplace(Method):
     """Variational Laplace, the paper's method (Eq. 8 to 11).
 
     Args:
@@ -34,8 +46,8 @@ class Laplace:
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True)
-class EP:
+@dataclass(frozen=True, repr=False)
+class EP(Method):
     """Expectation propagation: posterior means, calibrated tests and an accurate evidence.
 
     Args:
@@ -50,11 +62,15 @@ class EP:
         _check_stopping_rule(self)
 
 
-def _check_stopping_rule(method: "Method") -> None:
+def _check_stopping_rule(method: Laplace | EP) -> None:
     check_count(method.max_iterations, "max_iterations")
     if not method.tolerance >= 0:
         raise ValueError(f"tolerance must be at least 0, not {method.tolerance!r}")
 
 
-Method = Laplace | EP
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be Laplace() or EP(), not {method!r}")
+
+
 BY_NAME: dict[str, Method] = {"laplace": Laplace(), "ep": EP()}

@@ -1,22 +1,30 @@
 """What a method is given (model, data, prior and start, on flat vectors), and what it returns."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from sparsevl_jax._batching import unbatched_on_cpu
-from sparsevl_jax._tree import record
-from sparsevl_jax.approximation import Approximation
+from sparsevl_jax._core import memory
+from sparsevl_jax._core.batching import unbatched_on_cpu
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.tree import record
+from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import LinearModel, Model
-from sparsevl_jax.observations import CategoricalTerm, GaussianTerm, Observations, learns_noise, scale_rows
-from sparsevl_jax.parameters import Space
+from sparsevl_jax.posterior.approximation import Approximation
+from sparsevl_jax.priors import Space
 
 # A fit that can interpolate may have next to no noise, and a sparse search from there stays overfitted.
 # So such a search begins with at least this share of y's variance as noise.
-_LEAST_INITIAL_NOISE = 0.05
+LEAST_INITIAL_NOISE = 0.05
+
+
+def irregular(size: int, dtype: Any) -> np.ndarray:
+    """Numbers of order 1 that share no symmetry with any model."""
+    return np.cos(np.arange(size) ** 2 + 1.0).astype(dtype)
 
 
 @record
@@ -26,42 +34,61 @@ class Problem:
     space: Space
 
     @property
-    def is_linear(self) -> bool:
-        """Whether EP's rows are the same wherever it linearises."""
-        curved = self.space.has("positive") or any(isinstance(term, CategoricalTerm) for term in self.data.terms)
-        return isinstance(self.model, LinearModel) and not curved
+    def description(self) -> str:
+        return f"a fit of {self.space.layout.size:,} parameters to {self.data.layout.size:,} observations"
+
+    def require_memory(self, jacobians: int, starts: "Start") -> None:
+        advice = "Use fewer parameters, observations or starts, or float32."
+        size = jacobians * self.data.layout.size * starts.nbytes
+        memory.require(size, f"{self.description}, with its Jacobian,", advice)
+
+    def without_idle_rows(self, w: jax.Array) -> "Problem":
+        """Whatever g returns in rows that tell nothing, NaN included, then has no effect. `w` is the start."""
+        nearby = w + (self.space.params(0.3 * irregular(len(w), w.dtype)) - self.space.params(0 * w)) / 100
+        data = self.data if self.model.is_linear else self.data.without_certain_rows(self.model(nearby))
+        observed = data.where_observed(jnp.ones(data.layout.size, w.dtype)) != 0
+        return replace(self, model=self.model.without_gaps(nearby, observed), data=data)
+
+    def linearise(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """g and its Jacobian. A derivative that is not finite counts as zero, so that a search can pass through it."""
+        eta, jacobian = self.model.linearise(w)
+        return eta, jacobian if self.model.is_linear else jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+    def undefined_rows(self, w: jax.Array) -> jax.Array:
+        """The observed rows in which g or its Jacobian is not finite."""
+        eta, jacobian = self.model.linearise(w)
+        rows, residual = self.data.least_squares(eta, jacobian, self.data.at_noise_share(1.0))
+        return ~(jnp.isfinite(rows).all(axis=1) & jnp.isfinite(residual))
 
     def with_reference_scales(self, w: jax.Array) -> "Problem":
         """Centre each learned scale where its weights alone would explain the spread of y near `w`."""
-        if not any(block.learns_scale for block in self.space.blocks):
+        if not any(prior.learns_scale for prior in self.space.priors):
             return self
-        unit_spread = [-jnp.log(t.variance) if isinstance(t, GaussianTerm) else 0 for t in self.data.terms]
-        rows, _ = self.data.least_squares(*self.model.linearise(w), jnp.array(unit_spread, w.dtype))
-        blocks = []
-        for block, at in self.space:
+        eta, jacobian = self.linearise(w)
+        rows = jnp.concatenate([term.relative_rows(eta[at], jacobian[at]) for term, at in self.data])
+
+        def centred(prior: Any, at: slice) -> Any:
             power = jnp.sum(rows[:, at] ** 2, axis=1)
             informative = power.sum() > 0
             variance = jnp.where(informative, jnp.sum(power > 0), 1) / jnp.where(informative, power.sum(), 1)
-            blocks.append(replace(block, scale=block.scale * jnp.sqrt(variance)) if block.learns_scale else block)
-        return replace(self, space=replace(self.space, blocks=tuple(blocks)))
+            return prior.with_reference_scale(jnp.sqrt(variance)) if prior.learns_scale else prior
 
-    def highest_initial_log_precision(self) -> jax.Array:
-        terms = [-jnp.log(_LEAST_INITIAL_NOISE * t.variance) if learns_noise(t) else 0 for t, _ in self.data]
-        return jnp.array(terms, self.space.blocks[0].mean.dtype)
+        return replace(self, space=self.space.mapped(centred, self.space.layout.slices))
 
-    def restrained(self, log_precision: jax.Array) -> jax.Array:
-        """`log_precision`, as a start for a sparse search."""
-        ceiling = jnp.where(self.space.layout.size < self.data.count, jnp.inf, self.highest_initial_log_precision())
-        return jnp.minimum(log_precision, ceiling)
+    def restrained(self, noise: jax.Array) -> jax.Array:
+        """`noise`, as a start for a sparse search."""
+        interpolating = self.space.layout.size >= self.data.count
+        return jnp.where(interpolating, self.data.restrained(noise, LEAST_INITIAL_NOISE), noise)
 
     def compressed(self) -> "Problem":
-        """A tall linear model with Gaussian noise as an equivalent one with p + 1 rows."""
-        term = self.data.only_gaussian_term()
-        if term is None or not isinstance(self.model, LinearModel) or len(term.y) <= 2 * self.space.layout.size + 2:
+        """A tall linear model with white noise as an equivalent one with p + 1 rows."""
+        term, size = self.data.white_noise, self.space.layout.size
+        if term is None or not self.model.is_linear or self.data.layout.size <= 2 * size + 2:
             return self
-        table = scale_rows(term.root(jnp.zeros_like(term.count)), jnp.column_stack([self.model.matrix, term.y]))
-        triangle = unbatched_on_cpu(lambda rows: jnp.linalg.qr(rows, mode="r"))(table)
-        data = self.data.with_rows(replace(term, y=triangle[:, -1], weight=jnp.ones_like(triangle[:, -1])))
+        origin, unit_noise = (jnp.zeros(count, term.y.dtype) for count in (size, term.learned_size))
+        rows, residual = self.data.least_squares(*self.model.linearise(origin), unit_noise)
+        triangle = unbatched_on_cpu(lambda table: jnp.linalg.qr(table, mode="r"))(jnp.column_stack([rows, residual]))
+        data = Observations((term.with_rows(triangle[:, -1]),), Layout.of(triangle[:, -1]))
         return replace(self, model=LinearModel(triangle[:, :-1], data.layout), data=data)
 
 
@@ -71,11 +98,15 @@ class Start:
     # Whether the sparse weights were given. If not, they are found from a fit under Gaussian priors.
     given: jax.Array
 
+    @property
+    def nbytes(self) -> int:
+        return self.params.size * self.params.dtype.itemsize
+
 
 class Inference(NamedTuple):
     approximation: Approximation
     free_energy: jax.Array
-    noise_precision: jax.Array  # for each output
-    learned: list[tuple[jax.Array, jax.Array]]  # scale and omega of each block
+    noise: jax.Array  # what the likelihoods learned, with a row for each member of the approximation
+    learned: list[dict[str, jax.Array]]  # by each prior
     families: dict[str, dict[str, jax.Array]]
     report: Report

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sparsevl_jax.status import Status
+from sparsevl_jax._core.status import Status
 
 RUNNING = -1  # the status of a search that has not ended
 
@@ -28,4 +28,4 @@ class Report(NamedTuple):
 
     @property
     def converged(self) -> jax.Array:
-        return self.status <= Status.GAUSS_NEWTON_FALLBACK
+        return Status.is_converged(self.status)

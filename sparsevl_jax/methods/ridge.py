@@ -5,20 +5,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._batching import unbatched_on_cpu
-from sparsevl_jax.covariance import inner
-from sparsevl_jax.methods import noise
-from sparsevl_jax.methods.acceleration import Secant
+from sparsevl_jax._core.batching import unbatched_on_cpu
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.models import LinearModel
-from sparsevl_jax.observations import learns_noise
+from sparsevl_jax.numerics.acceleration import Secant
+from sparsevl_jax.numerics.covariance import inner
 
 _MAX_ITERATIONS = 200
+# The largest change of a log precision in one iteration, where it cannot push a search into another mode.
+WIDE_LIMIT = 10.0
 
 
 class Ridge(NamedTuple):
     z: jax.Array
-    log_precision: jax.Array
+    noise: jax.Array
     free_energy: jax.Array
     exact: jax.Array  # the noise settled, and at least half the digits are left
     converged: jax.Array  # the noise settled, and three digits are left
@@ -26,20 +25,20 @@ class Ridge(NamedTuple):
 
 def applies_to(problem: Problem) -> bool:
     return (
-        isinstance(problem.model, LinearModel)
-        and problem.data.only_gaussian_term() is not None
-        and not any(block.kind == "positive" or block.learns_scale for block in problem.space.blocks)
+        problem.model.is_linear
+        and problem.data.white_noise is not None
+        and problem.space.relaxed().is_gaussian
+        and not any(prior.learns_scale for prior in problem.space.priors)
     )
 
 
 def fit(problem: Problem) -> Ridge:
-    """Sparse blocks are taken as Gaussian with the same scale."""
-    space, data, term = problem.space.without_sparsity(), problem.data, problem.data.only_gaussian_term()
-    assert term is not None
-    origin, zero = jnp.zeros(space.layout.size, term.y.dtype), jnp.zeros(1, term.y.dtype)
+    """Sparse priors are relaxed to Gaussian ones of the same scale."""
+    space, data, term = problem.space.relaxed(), problem.data, problem.data.white_noise
+    origin, noise = jnp.zeros(space.layout.size, term.y.dtype), jnp.zeros(term.learned_size, term.y.dtype)
     eta, jacobian = problem.model.linearise(space.params(origin))
-    rows, residual = data.least_squares(eta, jacobian, zero)
-    A = space.pull_back(rows * space.slope(origin))
+    rows, residual = data.least_squares(eta, jacobian, noise)
+    A = space.pull_back(rows)
     wide = A.shape[1] >= len(A)
     spectrum, vectors = unbatched_on_cpu(lambda gram: jnp.linalg.eigh(gram))(inner(A, A) if wide else inner(A.T, A.T))
     spectrum, eps = jnp.maximum(spectrum, 0), float(jnp.finfo(A.dtype).eps)
@@ -49,29 +48,28 @@ def fit(problem: Problem) -> Ridge:
         combined = vectors @ (precision * projected / (1 + precision * spectrum))
         return combined @ A if wide else combined
 
-    def shift(u: jax.Array) -> jax.Array:
-        precision = jnp.exp(u)
+    def shift(noise: jax.Array) -> jax.Array:
+        precision = jnp.exp(noise)
         left = projected / (1 + precision * spectrum) if wide else residual - A @ mean(precision)
         used = jnp.sum(precision * spectrum / (1 + precision * spectrum))
-        return noise.log_precision_shift(term, u, precision * jnp.sum(left**2), used)
+        return term.precision_shift(noise, precision * jnp.sum(left**2), used)
 
     def unsettled(state: tuple[jax.Array, Secant, jax.Array]) -> jax.Array:
         _, secant, count = state
         return (count == 0) | (jnp.abs(secant.shift[0]) > max(eps**0.7, 300 * eps)) & (count < _MAX_ITERATIONS)
 
     def iterate(state: tuple[jax.Array, Secant, jax.Array]) -> tuple[jax.Array, Secant, jax.Array]:
-        u, secant, count = state
-        secant = secant.advance(shift(u)[None], trusted=True, limit=noise.WIDE_LIMIT)
-        return u + secant.move[0], secant, count + 1
+        noise, secant, count = state
+        secant = secant.advance(shift(noise), trusted=True, limit=WIDE_LIMIT)
+        return noise + secant.move, secant, count + 1
 
-    u, count = zero[0], jnp.array(0)
-    if learns_noise(term):
-        u, _, count = jax.lax.while_loop(
-            unsettled, iterate, (noise.first_guess(data, eta)[0], Secant.start(zero), count)
-        )
-    z, precision = mean(jnp.exp(u)), jnp.exp(u)
-    energy = data.log_likelihood(problem.model(space.params(z)), u[None]) - z @ z / 2
-    free_energy = energy - jnp.sum(jnp.log1p(precision * spectrum)) / 2 + noise.evidence_correction(data, u[None])
+    count = jnp.array(0)
+    if term.learned_size:
+        noise, _, count = jax.lax.while_loop(unsettled, iterate, (data.first_guess(eta), Secant.start(noise), count))
+    precision = jnp.exp(noise.sum())
+    z = mean(precision)
+    energy = data.log_likelihood(problem.model(space.params(z)), noise) - z @ z / 2
+    free_energy = energy - jnp.sum(jnp.log1p(precision * spectrum)) / 2 + data.learning_gain(noise)
     condition = (1 + precision * spectrum[-1]) / (1 + precision * spectrum[0])
     settled = (count < _MAX_ITERATIONS) & jnp.isfinite(free_energy)
-    return Ridge(z, u[None], free_energy, settled & (condition < eps**-0.5), settled & (condition * eps < 1e-3))
+    return Ridge(z, noise, free_energy, settled & (condition < eps**-0.5), settled & (condition * eps < 1e-3))

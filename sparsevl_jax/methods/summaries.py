@@ -1,28 +1,22 @@
-"""What both methods report of a Gaussian posterior on the native parameters."""
+"""What the methods report of a Gaussian posterior on the native parameters."""
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.covariance import Covariance
-from sparsevl_jax.parameters import Space, divide_or_zero
+from sparsevl_jax.numerics.covariance import Covariance
+from sparsevl_jax.priors import Space
 
 
 def standardised_marginals(
     space: Space, z: jax.Array, covariance: Covariance, variances: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Mean and variance of each (theta - prior mean) / prior SD; they differ from z's under a correlated prior."""
-    for block, at in space:
-        if (root := block.correlation_root) is not None:
+    for prior, at in space:
+        if (root := prior.correlation_root) is not None:
             rows = jnp.zeros((len(root), len(z)), z.dtype).at[:, at].set(root)
-            z, variances = (
-                z.at[at].set(root @ z[at]),
-                variances.at[at].set(jnp.sum(rows * covariance.times(rows), axis=1)),
-            )
+            z = z.at[at].set(root @ z[at])
+            variances = variances.at[at].set(jnp.sum(rows * covariance.times(rows), axis=1))
     return z, variances
-
-
-def standardised_zero(space: Space) -> jax.Array:
-    return space.each(lambda block: -divide_or_zero(block.mean, block.sd))
 
 
 def savage_dickey(mean: jax.Array, variance: jax.Array, zero: jax.Array) -> jax.Array:
@@ -31,5 +25,5 @@ def savage_dickey(mean: jax.Array, variance: jax.Array, zero: jax.Array) -> jax.
 
 
 def unless_settled(space: Space, probability_of_zero: jax.Array) -> jax.Array:
-    is_zero = space.each(lambda block: (block.mean == 0) & (block.kind != "positive"))
+    is_zero = space.each(lambda prior: (prior.to_params(prior.native_mean) == 0) & prior.can_be_zero)
     return jnp.where(space.is_testable(), probability_of_zero, is_zero)

@@ -1,18 +1,19 @@
 """A folder of finished chunks. Each file appears whole or not at all, so a kill loses only work under way."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import secrets
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sparsevl_jax._files import atomic_write, is_partial
+from sparsevl_jax._core.archives import read_npz
+from sparsevl_jax._core.files import atomic_write, is_partial
 from sparsevl_jax.montecarlo.identity import Identity
 from sparsevl_jax.montecarlo.results import FORMAT_VERSION, Results, Rows
 
@@ -30,24 +31,34 @@ class Checkpoint:
         self._results = results
         self._run_digest = identity.digest()
         self._unmerged: dict[Path, np.ndarray] = {}
+        self.other_versions: list[dict[str, str]] = []  # under which some of its fits were made
 
-    def open(self, reproduces: Callable[[], bool]) -> None:
+    def open(self, reproduces: Callable[[], bool], calls_fit: bool) -> None:
         """Start the checkpoint or load it into `results`. A refusal leaves every file as it was.
 
-        Traces cannot be compared across versions of JAX. `reproduces` then says whether the experiment
-        still gives the loaded results.
+        Traces cannot be compared across versions. `reproduces` then says whether the experiment still gives the
+        loaded results. It need not if it `calls_fit`, whose search a release may change.
         """
-        stored = self._read_manifest()
-        if stored is None:
-            self._write_manifest()
+        manifest = self._read_manifest()
+        if manifest is None:
+            self._write_manifest({"format": _FORMAT, "format_version": FORMAT_VERSION, **vars(self._identity)})
             return
+        stored, versions = self._stored_identity(manifest), self._identity.versions
         if differences := self._identity.differences(stored):
             raise self._refusal(f"belongs to another run: {'; '.join(differences)}")
         self._run_digest = stored.digest()
         for rows in self._read_chunks():
             self._results.add(rows)
         if stored.program != self._identity.program and not reproduces():
-            raise self._refusal(f"was written under {stored.versions}, and the experiment now gives other results")
+            change = f"was written under {stored.versions}, and the experiment now gives other results"
+            if not calls_fit or stored.versions.get("sparsevl_jax") == versions["sparsevl_jax"]:
+                raise self._refusal(change)
+            message = f"checkpoint {str(self._folder)!r} {change}. Its rows are kept, since fit itself has changed."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        resumed = manifest.get("resumed_under", [])
+        self.other_versions = [one for one in (stored.versions, *resumed) if one != versions and calls_fit]
+        if versions not in (stored.versions, *resumed) and not self._results.done.all():
+            self._write_manifest(manifest | {"resumed_under": [*resumed, versions]})
         for path in self._folder.glob("*.npz"):
             if is_partial(path):
                 path.unlink(missing_ok=True)
@@ -61,8 +72,7 @@ class Checkpoint:
                 path.unlink(missing_ok=True)
             self._unmerged.clear()
 
-    def _write_manifest(self) -> None:
-        manifest = {"format": _FORMAT, "format_version": FORMAT_VERSION, **dataclasses.asdict(self._identity)}
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         with atomic_write(self._folder / _MANIFEST) as temporary:
             temporary.write_text(json.dumps(manifest, indent=1) + "\n")
@@ -74,7 +84,7 @@ class Checkpoint:
             temporary.write_bytes(rows.to_npz(format_version=FORMAT_VERSION, run=self._run_digest))
         return path
 
-    def _read_manifest(self) -> Identity | None:
+    def _read_manifest(self) -> dict[str, Any] | None:
         if not self._folder.exists():
             return None
         if not self._folder.is_dir():
@@ -91,6 +101,9 @@ class Checkpoint:
         if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
             raise self._refusal(f"is not a checkpoint: its {_MANIFEST} is damaged or from another program")
         self._check_version(manifest.get("format_version"), _MANIFEST)
+        return manifest
+
+    def _stored_identity(self, manifest: dict[str, Any]) -> Identity:
         try:
             return Identity(**{field.name: manifest[field.name] for field in dataclasses.fields(Identity)})
         except KeyError as error:
@@ -99,10 +112,9 @@ class Checkpoint:
     def _read_chunks(self) -> Iterator[Rows]:
         for path in sorted(self._folder.glob("chunk-*.npz")):
             try:
-                with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                    content = dict(archive)
+                content = read_npz(path.read_bytes())
                 version = content["format_version"].item()
-            except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
+            except (KeyError, ValueError):
                 warnings.warn(f"ignoring the damaged checkpoint file {path}", RuntimeWarning, stacklevel=1)
                 continue
             self._check_version(version, path.name)
@@ -123,6 +135,13 @@ class Checkpoint:
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"checkpoint {str(self._folder)!r} {reason}. Give another path to start afresh.")
+
+
+def stored_dtype(folder: str | os.PathLike[str]) -> str | None:
+    """The precision of the run in `folder`, if there is one. `Checkpoint.open` reports what is wrong with it."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        return json.loads((Path(folder).expanduser() / _MANIFEST).read_bytes())["run"]["dtype"]
+    return None
 
 
 def _row_shapes(outputs: dict[str, np.ndarray]) -> dict[str, tuple[int, ...]]:

@@ -1,20 +1,20 @@
 """Running chunks on this process's devices: loops on every core of a CPU, batches on accelerators."""
 
-import importlib
 import math
 import os
 import queue
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from sparsevl_jax._core.execution.interpreter import equations
+from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax.montecarlo.grid import Grid
-from sparsevl_jax.montecarlo.program import Program, nested_jaxprs
+from sparsevl_jax.montecarlo.program import Program
 from sparsevl_jax.montecarlo.results import Rows, concatenate
 
 _MAX_CHUNK = 1024
@@ -52,13 +52,13 @@ def run_chunks(
     if len(positions) == 0:
         return
     devices, looped = local_devices(), on_cpu()
-    trace = program.trace(arrays, grid)
+    trace = program.trace
     capacity = chunk_size or (_loop_capacity(trace) if looped else _batch_capacity(trace))
     n_threads = _cpu_threads(trace, len(devices)) if looped else len(devices)
     devices = devices[: min(n_threads, len(positions))]
 
     # Lowering happens in the caller's thread, so that the caller's JAX context managers apply.
-    function = program.loop if looped else program.batch
+    function = program.chunks.loop if looped else program.chunks.batch
     example = program.inputs(grid, positions[:1], capacity), np.int32(1)
     lowered = [function.lower(*jax.device_put((arrays, *example), device)) for device in devices]
     placed_arrays = [jax.device_put(arrays, device) for device in devices]
@@ -82,7 +82,7 @@ def run_chunks(
         finally:
             idle.put(device)
 
-    with _single_threaded_blas():
+    with single_threaded_blas():  # every core has a data set already
         _dispatch(compute, positions, deliver, n_threads, capacity, adaptive=looped and chunk_size is None)
 
 
@@ -129,7 +129,7 @@ def _loop_capacity(trace: jax.stages.Traced) -> int:
 
 
 def _batch_capacity(trace: jax.stages.Traced) -> int:
-    sizes = (_bytes(variable.aval) for equation in _equations(trace) for variable in equation.outvars)
+    sizes = (_bytes(variable.aval) for equation in equations(trace.jaxpr.jaxpr) for variable in equation.outvars)
     return _rows_within(_BATCHED_ARRAY_BYTES, max(sizes))
 
 
@@ -141,13 +141,9 @@ def _bytes(aval: Any) -> int:
     return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 
-def _equations(trace: jax.stages.Traced) -> Iterator[Any]:
-    return (equation for jaxpr in nested_jaxprs(trace.jaxpr.jaxpr) for equation in jaxpr.eqns)
-
-
 def _cpu_threads(trace: jax.stages.Traced, n_devices: int) -> int:
     # Two programs that make batched LAPACK calls at once hang under jax 0.10.2, and not under 0.12.1.
-    if jax.__version_info__ < (0, 12, 1) and any(map(_is_batched_lapack, _equations(trace))):
+    if jax.__version_info__ < (0, 12, 1) and any(map(_is_batched_lapack, equations(trace.jaxpr.jaxpr))):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(cores or 1, n_devices)
@@ -155,13 +151,3 @@ def _cpu_threads(trace: jax.stages.Traced, n_devices: int) -> int:
 
 def _is_batched_lapack(equation: Any) -> bool:
     return equation.primitive in _LAPACK_PRIMITIVES and math.prod(equation.invars[0].aval.shape[:-2]) > 1
-
-
-@contextmanager
-def _single_threaded_blas() -> Iterator[None]:
-    """Every core already has a data set, so BLAS threads would only compete with them."""
-    from threadpoolctl import threadpool_limits
-
-    importlib.import_module("scipy.linalg")  # JAX calls SciPy's BLAS, and only a loaded one can be limited
-    with threadpool_limits(limits=1, user_api="blas"):
-        yield

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-import importlib.metadata
 import inspect
 import json
 import re
@@ -14,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from sparsevl_jax import __version__
 from sparsevl_jax.montecarlo.experiment import Experiment, is_array, to_numpy
 from sparsevl_jax.montecarlo.program import nested_jaxprs
 
@@ -60,7 +60,7 @@ def identify(
 
 
 def versions() -> dict[str, str]:
-    return {"jax": jax.__version__, "sparsevl_jax": importlib.metadata.version("sparsevl-jax")}
+    return {"jax": jax.__version__, "sparsevl_jax": __version__}
 
 
 def name_of(experiment: Any) -> str:
@@ -112,7 +112,8 @@ def _parts(value: Any) -> Mapping[Any, Any]:
     if inspect.isfunction(value):
         return _bound_variables(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+        parts = ((field, getattr(value, field.name, None)) for field in dataclasses.fields(value))
+        return {field.name: part for field, part in parts if not ("added" in field.metadata and part == field.default)}
     if isinstance(value, dict):
         return {key: part for key, part in value.items() if isinstance(key, str | int)}
     if isinstance(value, tuple | list):

@@ -12,8 +12,9 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from sparsevl_jax._core.execution.interpreter import equations
 from sparsevl_jax.montecarlo import devices
-from sparsevl_jax.montecarlo.checkpoint import Checkpoint
+from sparsevl_jax.montecarlo.checkpoint import Checkpoint, stored_dtype
 from sparsevl_jax.montecarlo.experiment import Experiment, split
 from sparsevl_jax.montecarlo.grid import Grid, whole_number
 from sparsevl_jax.montecarlo.hosts import Hosts
@@ -83,14 +84,17 @@ def run_grid(
     progress: bool = False,
     settings: Mapping[str, Any] | None = None,
     dtype: DTypeLike | None = None,
+    settings_suffice: bool = False,
 ) -> "xarray.Dataset":
-    """`monte_carlo` for the package's own experiments, with two more arguments.
+    """`monte_carlo` for the package's own experiments, with more arguments.
 
     Args:
         settings: JSON values that describe the experiment. They are kept in the checkpoint, compared on
             resuming, and returned as JSON text in `attrs["settings"]`.
-        dtype: float32 or float64; by default float64 on a CPU and the caller's precision elsewhere.
-            The experiment's float leaves are cast to it. No global setting of JAX changes.
+        dtype: float32 or float64; by default the checkpoint's, or else float64 on a CPU and the caller's
+            precision elsewhere. The experiment's float leaves are cast to it. No global setting of JAX changes.
+        settings_suffice: whether `settings` alone say which experiment this is, so that a checkpoint from
+            other versions needs no check of its results.
     """
     with Hosts() as hosts:
         plan = Grid(grid, repeats, seed)
@@ -101,12 +105,15 @@ def run_grid(
         options = {
             "repeats": plan.repeats,
             "seed": plan.seed,
-            "dtype": _choose_dtype(dtype),
+            "dtype": _choose_dtype(dtype if dtype is not None or checkpoint is None else stored_dtype(checkpoint)),
             "settings": _as_json_values(settings or {}),
         }
         with jax.enable_x64(options["dtype"] == "float64"):
-            results = _Run(experiment, plan, options, chunk_size).complete(hosts, checkpoint, progress)
+            run = _Run(experiment, plan, options, chunk_size)
+            results = run.complete(hosts, checkpoint, progress, settings_suffice)
     attrs = {"experiment": name_of(experiment), **options, "settings": json.dumps(options["settings"])}
+    if run.other_versions:
+        attrs["other_versions"] = json.dumps(run.other_versions)
     result = results.to_dataset(attrs | {f"{name}_version": number for name, number in versions().items()})
     warn_of_failures(result)
     return result
@@ -119,16 +126,21 @@ class _Run:
         self._experiment, self._grid, self._options, self._chunk_size = experiment, grid, options, chunk_size
         skeleton, self._arrays = split(experiment)
         self._programs = programs_for(skeleton, self._arrays, grid)
-        self._traces = [program.trace(self._arrays, grid) for program in self._programs]
+        self._traces = [program.trace for program in self._programs]
         self._results = Results(grid, [trace.out_info for trace in self._traces])
+        self.other_versions: list[dict[str, str]] = []
 
-    def complete(self, hosts: Hosts, folder: str | os.PathLike[str] | None, progress: bool) -> Results:
+    def complete(self, hosts: Hosts, folder: str | os.PathLike[str] | None, progress: bool, trusted: bool) -> Results:
         results, checkpoint = self._results, None
         if hosts.count > 1:
             _check_same_run(hosts, self._identity())
         if folder is not None:
             checkpoint = Checkpoint(folder, self._identity(), results)
-            checkpoint.open(self._reproduces_loaded_results)
+            names = {
+                str(equation.params.get("name")) for trace in self._traces for equation in equations(trace.jaxpr.jaxpr)
+            }
+            checkpoint.open(lambda: trusted or self._reproduces_loaded_results(), calls_fit="sparsevl_fit" in names)
+            self.other_versions = checkpoint.other_versions
         mine = _share_out(hosts, results.done)
 
         with _progress_bar(progress and hosts.index == 0, results.done[mine]) as advance:

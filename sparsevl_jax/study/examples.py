@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._tree import record, static
+from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.models import Linear
@@ -32,7 +32,7 @@ class Example:
         X, _, y = data = dense._replace(w=w, y=dense.y + dense.X @ (w - dense.w))
         sparse = fit(Linear(X), y, SparsePrior(N_PARAMS), likelihood=likelihood, method=self.method)
         gaussian = gaussian_fit(data, likelihood)
-        kernel = X @ X.T + jnp.exp(-gaussian.log_precision) * jnp.eye(N_OBS)
+        kernel = X @ X.T + jnp.exp(-gaussian.noise) * jnp.eye(N_OBS)
         return {
             "w": w,
             "y": y,
@@ -51,9 +51,17 @@ class Example:
         }
 
 
-def run(method: Method, n_datasets: int, seed: int, checkpoint: Path | None) -> "xr.Dataset":
+def run(method: Method, n_datasets: int, seed: int, checkpoint: Path | None, dtype: str | None) -> "xr.Dataset":
     settings = {"n_obs": N_OBS, "n_params": N_PARAMS, "method": repr(method)}
     grid = {"sparse_truth": [1, 0]}
     return run_grid(
-        Example(method), grid, repeats=n_datasets, seed=seed, checkpoint=checkpoint, progress=True, settings=settings
+        Example(method),
+        grid,
+        repeats=n_datasets,
+        seed=seed,
+        checkpoint=checkpoint,
+        progress=True,
+        dtype=dtype,
+        settings=settings,
+        settings_suffice=True,
     )

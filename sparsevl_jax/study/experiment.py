@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sparsevl_jax import observations
-from sparsevl_jax._checks import as_numbers, check_count, finite, raise_on_failure
-from sparsevl_jax._tree import record, static
+from sparsevl_jax._core.checks import as_numbers, check_count, finite, raise_on_failure
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.methods import ridge
-from sparsevl_jax.methods.options import EP, Laplace, Method
+from sparsevl_jax.methods.options import Laplace, Method, check_method
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.models import Linear, LinearModel
 from sparsevl_jax.montecarlo import run_grid
-from sparsevl_jax.parameters import Layout, Space
-from sparsevl_jax.priors import GaussianPrior, Prior, SparsePrior
+from sparsevl_jax.priors import GaussianPrior, Prior, Space, SparsePrior
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,7 +61,7 @@ def gaussian_fit(data: Simulation, likelihood: GaussianNoise) -> ridge.Ridge:
     """`fit` under `GaussianPrior(n_params)`, without the covariance, which the study does not use."""
     space = Space.of(GaussianPrior(len(data.w)), data.y.dtype)
     model = LinearModel(data.X, Layout.of(data.y))
-    bound = observations.bind(data.y, likelihood, model.outputs, len(data.w), data.y.dtype)
+    bound = Observations.of([(data.y, likelihood)], model.outputs, len(data.w), data.y.dtype)
     return ridge.fit(Problem(model, bound, space))
 
 
@@ -121,7 +121,7 @@ def sweep(
         precision: values of 1 / noise variance.
         sparsity: values of the share of weights that are zero.
         prior: the sparse model's; `SparsePrior(n_params)` by default.
-        dtype: float32 or float64. By default float64 on a CPU, and JAX's setting elsewhere.
+        dtype: float32 or float64. By default the checkpoint's, or else float64 on a CPU, and JAX's setting elsewhere.
 
     The other arguments are those of `fit` and `monte_carlo`.
     """
@@ -137,8 +137,7 @@ def sweep(
     prior = SparsePrior(n_params) if prior is None else prior
     if not isinstance(prior, Prior) or prior.shape != (n_params,):
         raise ValueError(f"prior must be one prior of shape ({n_params},), to match n_params; not {prior!r}")
-    if not isinstance(method, Laplace | EP):
-        raise TypeError(f"method must be Laplace() or EP(), not {method!r}")
+    check_method(method)
     described = repr(method) if getattr(method, "optimizer", None) is None else "Laplace with an optimizer"
     return run_grid(
         Experiment(prior, method, int(n_obs)),
@@ -150,4 +149,5 @@ def sweep(
         progress=progress,
         settings={"n_obs": int(n_obs), "n_params": int(n_params), "prior": repr(prior), "method": described},
         dtype=dtype,
+        settings_suffice=described == repr(method) and "<array" not in repr(prior),
     )

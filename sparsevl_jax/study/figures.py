@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from sparsevl_jax import plots
-from sparsevl_jax._files import atomic_write
+from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax.study import results
 from sparsevl_jax.study.results import Study
 from sparsevl_jax.transform import sparsify

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from sparsevl_jax._files import atomic_write
+from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.study import claims, examples, figures, results
 from sparsevl_jax.study.experiment import sweep
@@ -18,7 +18,9 @@ PRECISIONS = np.logspace(-2, 2, 9)
 SPARSITIES = np.arange(10) / 10
 
 
-def run(folder: Path, *, method: Method, n_datasets: int, seed: int, checkpoint: Path | None) -> list[claims.Claim]:
+def run(
+    folder: Path, *, method: Method, n_datasets: int, seed: int, checkpoint: Path | None, dtype: str | None
+) -> list[claims.Claim]:
     if n_datasets < 2:
         raise ValueError("n_datasets must be at least 2, to give a Monte-Carlo error")
     for path in filter(None, (folder, checkpoint)):
@@ -27,7 +29,7 @@ def run(folder: Path, *, method: Method, n_datasets: int, seed: int, checkpoint:
     def part(name: str, compute: Callable[..., xr.Dataset], **size: int) -> xr.Dataset:
         print(f"running {name}", file=sys.stderr)
         resume = checkpoint and checkpoint / name
-        dataset = compute(method=method, n_datasets=n_datasets, seed=seed, checkpoint=resume, **size)
+        dataset = compute(method=method, n_datasets=n_datasets, seed=seed, checkpoint=resume, dtype=dtype, **size)
         if jax.process_index() == 0:
             results.write(dataset, folder / f"{name}.nc")
         return dataset

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from sparsevl_jax._files import atomic_write
+from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax.methods.options import Method
 
 if TYPE_CHECKING:

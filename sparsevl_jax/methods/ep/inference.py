@@ -1,58 +1,30 @@
-"""From a problem to its EP posterior, averaged by evidence over priors if omega is learned."""
+"""From a problem to its EP posterior, averaged by evidence if a prior stands for several."""
 
 from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 
-from sparsevl_jax.approximation import Approximation
+from sparsevl_jax._core.tree import stack, take
 from sparsevl_jax.methods import implicit, summaries
+from sparsevl_jax.methods.ep import start
 from sparsevl_jax.methods.ep.search import search
 from sparsevl_jax.methods.ep.update import Point, Result, update
-from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.options import EP, Laplace
+from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
-from sparsevl_jax.models import LinearModel
-from sparsevl_jax.parameters import Space
-from sparsevl_jax.quadrature import safe_sqrt
-
-# The priors that omega="learn" averages over, each with the omega that it stands for.
-FAMILIES = {"gaussian": 1.0, "omega=2": 2.0, "omega=4": 4.0, "spike-and-slab, dense": 100.0, "spike-and-slab": 100.0}
-_DENSE_SLAB = 0.6
-_SPARSE_SLAB = 0.2
+from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
+from sparsevl_jax.priors import Prior, Space
+from sparsevl_jax.priors.tilted import Cavity, Moments
 
 
-def _families(problem: Problem) -> Space:
-    """The priors to fit, stacked on a new first axis."""
-    if not any(block.learns_omega for block in problem.space.blocks):
-        return jax.tree.map(lambda leaf: leaf[None], problem.space)
-    members = []
-    for name, omega in FAMILIES.items():
-        blocks = []
-        for block in problem.space.blocks:
-            one = jnp.ones_like(block.omega)
-            if block.learns_omega and name.startswith("omega"):
-                block = replace(block, omega=omega * one)
-            elif block.learns_omega:
-                # n observations can single out about n / 4 weights.
-                sparse = jnp.minimum(_SPARSE_SLAB, problem.data.count / (4 * len(one)))
-                slab = {"gaussian": one, "spike-and-slab": sparse}.get(name, _DENSE_SLAB)
-                block = replace(block, rho=0 * one, omega=one, slab=slab * one)
-            blocks.append(block)
-        members.append(replace(problem.space, blocks=tuple(blocks)))
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
-
-
-def _linearisation_point(problem: Problem, starts: Start) -> Start:
-    """A nonlinear model is first fitted under Gaussian priors, since EP's steps are not safeguarded."""
-    if isinstance(problem.model, LinearModel) and not problem.space.has("positive"):
-        return starts if starts.params.ndim == 1 else jax.tree.map(lambda leaf: leaf[0], starts)
-    gaussian, starts = jax.lax.stop_gradient((replace(problem, space=problem.space.over_weights("gaussian")), starts))
-    mode = laplace.solve(Laplace("gauss-newton", tolerance=1e-2), gaussian, starts).point.z
-    return Start(gaussian.space.params(mode), jnp.array(True))
+def _families(problem: Problem) -> dict[str, Space]:
+    """The spaces to fit. Priors that stand for several all take the same one of them."""
+    own = [prior.families(problem.data.count) for prior in problem.space.priors]
+    names = dict.fromkeys(name for families in own for name in families) or [""]
+    return {name: problem.space.mapped(lambda prior, its, name=name: its.get(name, prior), own) for name in names}
 
 
 def _inspect(problem: Problem, point: Point, _: Report) -> tuple[Point, Result]:
@@ -61,66 +33,78 @@ def _inspect(problem: Problem, point: Point, _: Report) -> tuple[Point, Result]:
 
 
 def infer(method: EP, problem: Problem, starts: Start) -> Inference:
-    start, families = _linearisation_point(problem, starts), _families(problem)
+    problem.require_memory(6 if len(_families(problem)) == 1 else 16, starts)
+    problem, first = start.prepare(problem, starts)
+    families = _families(problem)
 
     def fit_one(space: Space) -> tuple[Result, Report]:
-        return implicit.solve(partial(search, method), _inspect, replace(problem, space=space), start)[2:]
+        return implicit.solve(partial(search, method), _inspect, replace(problem, space=space), first)[2:]
 
-    results, reports = jax.lax.map(fit_one, families)
+    results, reports = jax.lax.map(fit_one, stack(list(families.values())))
     evidences = results.free_energy
     # A failed run carries no weight. If all failed, the first is kept to show what went wrong.
     counts = reports.converged | (~reports.converged.any() & (jnp.arange(len(evidences)) == 0))
-    weights = jax.nn.softmax(jnp.where(counts, evidences, -jnp.inf))
+    weights = jnp.where(counts.sum() == 1, counts, jax.nn.softmax(jnp.where(counts, evidences, -jnp.inf)))
     best = jnp.argmax(weights)
-    results = jax.tree.map(lambda leaf: leaf[jnp.where(counts, jnp.arange(len(counts)), best)], results)
+    results = take(results, jnp.where(counts, jnp.arange(len(counts)), best))
     free_energy = jax.nn.logsumexp(results.free_energy, where=counts) - jnp.log(counts.sum())
-    report: Report = jax.tree.map(lambda leaf: leaf[best], reports)
+    report: Report = take(reports, best)
     report = report._replace(trace=report.trace + jax.lax.stop_gradient(free_energy - evidences[best]))
 
-    learned, table = [], {}
-    omega = 1 / (weights @ (1 / jnp.array(list(FAMILIES.values()), weights.dtype)[: len(weights)]))
-    for block, at in problem.space:
-        learned.append((block.scale[0] * jnp.exp(weights @ jnp.log(results.tilted.scale[:, at.start])), omega))
+    learned, table = [prior.averaged_hyperparameters(weights) for prior in results.space.priors], {}
     if len(weights) > 1:
         columns = {"weights": weights, "free_energies": evidences, "converged": reports.converged}
-        table = {title: dict(zip(FAMILIES, column, strict=True)) for title, column in columns.items()}
-    approximation = _average(problem.space.over_weights("sparse"), results, weights)
-    return Inference(approximation, free_energy, weights @ jnp.exp(results.log_precision), learned, table, report)
+        table = {title: dict(zip(families, column, strict=True)) for title, column in columns.items()}
+    return Inference(_average(problem.space, results, weights), free_energy, results.noise, learned, table, report)
 
 
 def _average(space: Space, results: Result, weights: jax.Array) -> Approximation:
-    sparse, zero, cavity = space.is_kind("sparse"), summaries.standardised_zero(space), results.tilted
-    marginals = jax.vmap(partial(summaries.standardised_marginals, space))
-    means, variances = marginals(results.mean, results.covariance, results.variance)
-
-    # A Gaussian prior is its own exact site, so its cavity is the marginal over the prior.
-    explained = 1 - variances
-    informed = explained > 100 * jnp.finfo(zero.dtype).eps
-    gaussian_scores = (means - explained * zero) / jnp.sqrt(jnp.where(informed, explained, 1) * variances)
-    scores = jnp.where(sparse, cavity.score, jnp.where(informed, gaussian_scores, 0))
-    from_cavity = -results.moments.log_normaliser - cavity.score**2 / 2
-    log_ratios = jnp.where(sparse, from_cavity, summaries.savage_dickey(means, variances, zero))
-    log_weights = jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), -jnp.inf)
-    log_odds = jax.nn.logsumexp(log_ratios + log_weights[:, None], axis=0)
-
-    means, variances = (
-        jnp.where(sparse, results.moments.mean, means),
-        jnp.where(sparse, results.moments.variance, variances),
-    )
-    mean, prior_sd = weights @ means, space.each(lambda block: block.sd)
-    native_mean = space.each(lambda block: block.mean) + prior_sd * mean
-    native_sd = prior_sd * safe_sqrt(weights @ (variances + (means - mean) ** 2))
-    estimate, sd = space.moments(native_mean, native_sd)
-    return Approximation(
-        space=space,
-        weights=weights,
-        centres=results.mean,
-        covariances=results.covariance,
-        tilted=cavity if space.has("sparse") else None,
+    coordinates = space.site_coordinates()
+    members, log_weights = jax.vmap(partial(_member, coordinates))(results), jnp.log(jnp.where(weights > 0, weights, 1))
+    (estimate, sd), (native_mean, native_sd) = (_mixed(weights, *pair) for pair in members[:2])
+    log_odds = jax.nn.logsumexp(members[2] + log_weights[:, None], axis=0, where=weights[:, None] > 0)
+    marginals = Marginals(
         native_mean=native_mean,
         native_sd=native_sd,
         estimate=estimate,
         sd=sd,
         prob_zero=summaries.unless_settled(space, jax.nn.sigmoid(log_odds)),
-        p_value=summaries.unless_settled(space, 2 * ndtr(-jnp.abs(weights @ scores))),
+        testable=space.is_testable(),
+        p_value=summaries.unless_settled(space, jax.lax.erfc(jnp.abs(weights @ members[3]) * 0.5**0.5)),
     )
+    tilted = tuple(
+        None if prior.is_gaussian else Tilted(prior, take(results.cavity, (..., at))) for prior, at in results.space
+    )
+    return Approximation(coordinates, weights, results.mean, results.covariance, tilted, marginals)
+
+
+def _mixed(weights: jax.Array, means: jax.Array, variances: jax.Array) -> tuple[jax.Array, jax.Array]:
+    mean = weights @ means
+    return mean, safe_sqrt(weights @ (variances + (means - mean) ** 2))
+
+
+def _member(coordinates: Space, result: Result) -> tuple:
+    """For each parameter: its mean and variance, its native one's, the log odds of zero, and the score of that test."""
+    means, variances = summaries.standardised_marginals(coordinates, result.mean, result.covariance, result.variance)
+    zero = coordinates.each(lambda prior: prior.standardised_zero())
+    parts = [
+        _gaussian(prior, means[at], variances[at], zero[at])
+        if moments is None
+        else _tilted(prior, take(result.cavity, at), moments, zero[at])
+        for (prior, at), moments in zip(result.space, result.moments, strict=True)
+    ]
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+def _gaussian(prior: Prior, mean: jax.Array, variance: jax.Array, zero: jax.Array) -> tuple:
+    # Such a prior is its own exact site, so its cavity is the marginal over the prior.
+    explained = 1 - variance
+    informed = explained > 100 * jnp.finfo(zero.dtype).eps
+    score = jnp.where(informed, (mean - explained * zero) / jnp.sqrt(jnp.where(informed, explained, 1) * variance), 0)
+    native = prior.native_mean + prior.native_sd * mean, prior.native_sd**2 * variance
+    return native, native, summaries.savage_dickey(mean, variance, zero), score
+
+
+def _tilted(prior: Prior, cavity: Cavity, moments: Moments, zero: jax.Array) -> tuple:
+    score = cavity.score - cavity.root * zero
+    return *prior.tilted_summary(cavity, moments), -moments.log_normaliser - score**2 / 2, score

@@ -7,19 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from sparsevl_jax._tree import select, zeros_like_result
-from sparsevl_jax.methods import noise
-from sparsevl_jax.methods.acceleration import Anderson
+from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import select, zeros_like_result
 from sparsevl_jax.methods.ep import rows
 from sparsevl_jax.methods.ep.rows import Gaussian, Sites
-from sparsevl_jax.methods.ep.update import Point, Result, priors_at, update
+from sparsevl_jax.methods.ep.update import Point, Result, is_linear, priors_at, update
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.options import EP
-from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
-from sparsevl_jax.models import LinearModel
-from sparsevl_jax.observations import CountTerm
-from sparsevl_jax.status import Status
+from sparsevl_jax.numerics.acceleration import Anderson
 
 _LARGEST_CHANGE = 0.5  # of a log hyperparameter, or the relative fall of a precision, in one extrapolation
 _HYPERPARAMETER_SD = 1 / 3  # typical of a log hyperparameter; puts it on the scale of the sites
@@ -60,16 +57,16 @@ def _flat(point: Point) -> jax.Array:
 
 
 def _initial_point(problem: Problem, start: Start) -> Point:
-    z = problem.space.without_sparsity().standardise(start.params)
-    learned = jnp.zeros((len(problem.space.blocks), 2), z.dtype)
-    precision = jnp.where(problem.space.is_kind("sparse"), 1 / priors_at(problem, learned)[1], 1)
-    row_sites = tuple(rows.local_sites(term) if isinstance(term, CountTerm) else None for term, _ in problem.data)
-    log_precision = problem.restrained(noise.first_guess(problem.data, problem.model(start.params)))
-    if isinstance(problem.model, LinearModel) and problem.space.has("sparse"):
+    data, z = problem.data, problem.space.site_coordinates().standardise(start.params)
+    learned = jnp.zeros(problem.space.learned_size, z.dtype)
+    mean, variance = priors_at(problem, learned).each(lambda prior: prior.typical_site())
+    noise = problem.restrained(data.first_guess(problem.model(start.params)))
+    if problem.model.is_linear and problem.space.is_sparse:
         # From low noise the iteration finds a very sparse solution if there is one, and backs off if not.
-        log_precision = problem.highest_initial_log_precision()
+        noise = data.at_noise_share(LEAST_INITIAL_NOISE)
+    row_sites = data.each(lambda term, h: rows.local_sites(term, h) if term.has_row_sites else None, noise)
     floor = jnp.asarray(_FIRST_FLOOR, z.dtype)
-    return Point(z, Sites(precision, jnp.zeros_like(z)), row_sites, log_precision, learned, floor)
+    return Point(z, Sites(1 / variance, mean / variance), tuple(row_sites), noise, learned, floor)
 
 
 def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Result]:
@@ -80,7 +77,7 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
     mismatch = _in_sds(problem, change, result)
     error = jnp.max(jnp.abs(mismatch))
 
-    change = change._replace(log_precision=change.log_precision.clip(-1, 1), learned=change.learned.clip(-1, 1))
+    change = change._replace(noise=change.noise.clip(-1, 1), learned=change.learned.clip(-1, 1))
     mixer, plain, leap = state.mixer.advance(here, _flat(change), mismatch)
     # Against the update's own direction lie only unstable fixed points, and near misses of them.
     forward = _in_sds(problem, unflatten(plain + leap - here), result) @ mismatch > 0
@@ -119,10 +116,10 @@ def _in_sds(problem: Problem, change: Point, result: Result) -> jax.Array:
         return Sites(change.precision / precision, (change.shift - change.precision * marginal.mean) / precision**0.5)
 
     parts = (
-        change.z * (not problem.is_linear) / jnp.sqrt(result.variance),
+        change.z * (not is_linear(problem)) / jnp.sqrt(result.variance),
         of_sites(change.sites, Gaussian(result.mean, result.variance)),
         list(map(of_sites, change.row_sites, result.row_marginals)),
-        change.log_precision / _HYPERPARAMETER_SD,
+        change.noise / _HYPERPARAMETER_SD,
         change.learned / _HYPERPARAMETER_SD,
         0 * change.floor,
     )
@@ -133,7 +130,7 @@ def _safe_share(plain: Point, leap: Point) -> jax.Array:
     """The share of an extrapolation that keeps precisions positive and hyperparameters in reach."""
     pairs = zip((plain.sites, *plain.row_sites), (leap.sites, *leap.row_sites), strict=True)
     changes = [-moved.precision / sites.precision for sites, moved in pairs if sites and moved]
-    changes += [jnp.abs(leap.log_precision), jnp.abs(leap.learned)]
+    changes += [jnp.abs(leap.noise), jnp.abs(leap.learned)]
     return _LARGEST_CHANGE / jnp.max(jnp.stack([jnp.max(c, initial=_LARGEST_CHANGE) for c in changes]))
 
 

@@ -1,23 +1,21 @@
 """One parallel EP update: a Gaussian posterior from the sites, cavities from that, and new sites from those.
 
-Sparse weights are measured in units of their block's scale; other parameters are standardised.
+Each parameter is measured in its prior's site coordinates.
 """
 
-from dataclasses import replace
-from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.covariance import Covariance
-from sparsevl_jax.marginals import Moments, Tilted
-from sparsevl_jax.methods import noise
-from sparsevl_jax.methods.ep import learning, rows
+from sparsevl_jax._core.tree import take
+from sparsevl_jax.methods.ep import rows
 from sparsevl_jax.methods.ep.rows import Gaussian, Sites
-from sparsevl_jax.methods.linalg import factorise, too_ill_conditioned
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.models import TracedModel
+from sparsevl_jax.numerics.covariance import Covariance
+from sparsevl_jax.numerics.linalg import factorise, too_ill_conditioned
+from sparsevl_jax.priors import Prior, Space
+from sparsevl_jax.priors.tilted import Cavity, Moments
 
 # With more weights than observations the evidence can be flat all the way to zero noise. Holding back
 # this many degrees of freedom stops the noise where that plateau begins.
@@ -27,9 +25,9 @@ _NOISE_RESERVE = 0.5
 class Point(NamedTuple):
     z: jax.Array  # where g is linearised
     sites: Sites  # on the parameters
-    row_sites: tuple[Sites | None, ...]  # on each output of counts
-    log_precision: jax.Array
-    learned: jax.Array  # see `learning`
+    row_sites: tuple[Sites | None, ...]  # on each output that has them
+    noise: jax.Array  # what the likelihoods learn
+    learned: jax.Array  # what the priors learn
     # The least precision of a site, relative to one over the weight's typical square.
     floor: jax.Array
 
@@ -38,27 +36,33 @@ class Result(NamedTuple):
     mean: jax.Array
     covariance: Covariance
     variance: jax.Array
-    tilted: Tilted
-    moments: Moments
-    log_precision: jax.Array
+    space: Space  # with what was learned
+    cavity: Cavity
+    moments: tuple[Moments | None, ...]  # under each prior that is not Gaussian
+    noise: jax.Array
     free_energy: jax.Array
     ill_conditioned: jax.Array
     row_marginals: tuple[Gaussian | None, ...]
 
 
-def priors_at(problem: Problem, learned: jax.Array) -> tuple[Tilted, jax.Array]:
-    parts = [learning.prior_at(block, h) for block, h in zip(problem.space.blocks, learned, strict=True)]
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+def priors_at(problem: Problem, learned: jax.Array) -> Space:
+    return problem.space.mapped(lambda prior, h: prior.at_sites(h), problem.space.split(learned))
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether the rows are the same wherever EP linearises."""
+    fixed_rows = all(term.has_row_sites or term.is_least_squares for term in problem.data.terms)
+    return problem.model.is_linear and fixed_rows and problem.space.site_coordinates().is_gaussian
 
 
 def _least_squares(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array, jax.Array]:
-    space = problem.space.over_weights("gaussian")
-    eta, jacobian = problem.model.linearise(space.params(point.z))
+    space = problem.space.site_coordinates()
+    eta, jacobian = problem.linearise(space.params(point.z))
     parts = [
-        rows.least_squares(term, sites, eta[at], jacobian[at])
-        if sites is not None
-        else term.least_squares(eta[at], jacobian[at], u)
-        for (term, at), sites, u in zip(problem.data, point.row_sites, point.log_precision, strict=True)
+        term.least_squares(eta[at], jacobian[at], h)
+        if sites is None
+        else rows.least_squares(term, sites, eta[at], jacobian[at])
+        for (term, at), sites, h in zip(problem.data, point.row_sites, problem.data.split(point.noise), strict=True)
     ]
     A, residual = (jnp.concatenate(part) for part in zip(*parts, strict=True))
     return eta, space.pull_back(A * space.slope(space.native(point.z))), residual
@@ -68,72 +72,97 @@ def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
     """The gradient of ½ ln|Σ| in the linearisation point, given `gain` = A Σ.
 
     A posterior has more mass where it is wider, which moves its mean off its mode. Taking that into
-    account needs second derivatives of g in reverse mode; a g without them goes without.
+    account needs finite second derivatives of g in reverse mode; a g without them goes without.
     """
-    model = problem.model
-    if problem.is_linear or (isinstance(model, TracedModel) and not model.program.allows_reverse_twice):
+    if is_linear(problem) or not problem.model.allows_reverse_twice:
         return jnp.zeros_like(point.z)
-    return -jax.grad(lambda z: jnp.sum(gain * _least_squares(problem, point._replace(z=z))[1]))(point.z)
+    drift = -jax.grad(lambda z: jnp.sum(gain * _least_squares(problem, point._replace(z=z))[1]))(point.z)
+    return jnp.where(jnp.isfinite(drift), drift, 0)
 
 
 def update(problem: Problem, point: Point, *, differentiable: bool = False) -> tuple[Point, Result]:
     """The undamped successor of `point`, and the posterior at `point`."""
-    sparse, sites, u = problem.space.is_kind("sparse"), point.sites, point.log_precision
+    data, space, sites = problem.data, priors_at(problem, point.learned), point.sites
     eta, A, before = _least_squares(problem, point)
     factor = factorise(A, sites.precision, differentiable=differentiable)
     drift = _drift(problem, point, factor.covariance.times(A))
     step = factor.solve(before, sites.shift - sites.precision * point.z + drift)
     mean, residual = point.z + step, before - A @ step
     explained, variance = factor.marginals(sites.precision)
+    marginal = Gaussian(mean, variance)
+    cavity = _cavity(sites, marginal, explained, residual @ A + drift)
 
-    prior, prior_variance = priors_at(problem, point.learned)
-    tilted = _with_cavity(prior, sites, Gaussian(mean, variance), explained, residual @ A + drift)
-    moments = tilted.moments(differentiable=differentiable)
-    matched = _match(tilted, moments, prior_variance, point.floor)
-    by_site = moments.log_normaliser + ((tilted.score - tilted.root * mean) ** 2 - jnp.log(variance)) / 2
-    evidence = jnp.sum(jnp.where(sparse, by_site, -(mean**2) / 2)) - factor.log_det / 2
+    parts = [
+        _match(prior, h, *take((cavity, marginal, explained), at), point.floor, differentiable)
+        for (prior, at), h in zip(space, space.split(point.learned), strict=True)
+    ]
+    z, matched, learned = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *(part[:3] for part in parts))
+    evidence = sum(part.evidence for part in parts) - factor.log_det / 2 + data.learning_gain(point.noise)
 
     row_sites, row_marginals = [], []
-    for (term, at), own, own_u in zip(problem.data, point.row_sites, u, strict=True):
-        marginal = None
+    for (term, at), own, h in zip(data, point.row_sites, data.split(point.noise), strict=True):
+        row_marginal = None
         if own is None:
-            part = term.log_density(eta[at], own_u) + jnp.sum(before[at] ** 2 - residual[at] ** 2) / 2
+            part = term.log_density(eta[at], h) + jnp.sum(before[at] ** 2 - residual[at] ** 2) / 2
         else:
-            own, marginal, part = rows.match(term, own, residual[at], factor.leverage[at])
+            own, row_marginal, part = rows.match(term, h, own, residual[at], factor.leverage[at])
         row_sites.append(own)
-        row_marginals.append(marginal)
+        row_marginals.append(row_marginal)
         evidence += part
+    noise = point.noise + data.learn(point.noise, residual, factor.leverage, _NOISE_RESERVE * space.is_sparse)
 
-    learned = []
-    for (block, at), h in zip(problem.space, point.learned, strict=True):
-        if block.learns:
-            change, penalty = learning.update(block, h, *jax.tree.map(itemgetter(at), (tilted, moments, explained)))
-            h, evidence = h + change, evidence - penalty
-        learned.append(h * block.learns)
-    noise_shift = noise.shifts(problem.data, u, residual, factor.leverage, _NOISE_RESERVE * problem.space.has("sparse"))
-    evidence += noise.evidence_correction(problem.data, u)
-
-    rounding = jnp.finfo(u.dtype).eps * jnp.sqrt(problem.data.squared_size(eta, u))
-    imprecise = too_ill_conditioned(factor.condition, rounding)
-    matched = Sites(jnp.where(sparse, matched.precision, 1), jnp.where(sparse, matched.shift, 0))
-    return (
-        Point(mean, matched, tuple(row_sites), u + noise_shift, jnp.stack(learned), point.floor),
-        Result(mean, factor.covariance, variance, tilted, moments, u, evidence, imprecise, tuple(row_marginals)),
+    rounding = jnp.finfo(mean.dtype).eps * jnp.sqrt(data.squared_size(eta, point.noise))
+    return Point(z, matched, tuple(row_sites), noise, learned, point.floor), Result(
+        mean=mean,
+        covariance=factor.covariance,
+        variance=variance,
+        space=space,
+        cavity=cavity,
+        moments=tuple(part.moments for part in parts),
+        noise=point.noise,
+        free_energy=evidence,
+        ill_conditioned=too_ill_conditioned(factor.condition, rounding),
+        row_marginals=tuple(row_marginals),
     )
 
 
-def _with_cavity(prior: Tilted, sites: Sites, marginal: Gaussian, explained: jax.Array, pull: jax.Array) -> Tilted:
+def _cavity(sites: Sites, marginal: Gaussian, explained: jax.Array, pull: jax.Array) -> Cavity:
     """Each marginal without its own site. `pull` is the likelihood's gradient at the mean."""
     root = jnp.sqrt(jnp.maximum(explained, jnp.finfo(pull.dtype).eps) / marginal.variance)
     # The sites' gradient balances the likelihood's, and is the more accurate where the data dominate.
     pull = jnp.where(explained > 0.5, sites.precision * marginal.mean - sites.shift, pull)
-    return replace(prior, root=root, score=root * marginal.mean + pull / root)
+    return Cavity(root, root * marginal.mean + pull / root)
 
 
-def _match(tilted: Tilted, moments: Moments, prior_variance: jax.Array, floor: jax.Array) -> Sites:
+class _Matched(NamedTuple):
+    z: jax.Array
+    sites: Sites
+    learned: jax.Array
+    moments: Moments | None
+    evidence: jax.Array
+
+
+def _match(
+    prior: Prior,
+    h: jax.Array,
+    cavity: Cavity,
+    marginal: Gaussian,
+    explained: jax.Array,
+    floor: jax.Array,
+    differentiable: bool,
+) -> _Matched:
     """Sites that give each marginal its tilted mean and, as far as a positive site can, its variance."""
-    cavity = tilted.root**2
-    least_variance = jnp.finfo(cavity.dtype).eps ** 0.5 * jnp.minimum(prior_variance, 1 / cavity)
-    precision = 1 / jnp.maximum(moments.variance, least_variance) - cavity
-    precision = jnp.maximum(precision, floor / (prior_variance + moments.mean**2))
-    return Sites(precision, precision * moments.mean + tilted.root * (tilted.root * moments.mean - tilted.score))
+    mean, (centre, spread) = marginal.mean, prior.typical_site()
+    if prior.is_gaussian:
+        return _Matched(mean, Sites(1 / spread, centre), h, None, -mean @ mean / 2)
+    moments, (root, score) = prior.tilted_moments(cavity, differentiable=differentiable), cavity
+    least_variance = jnp.finfo(root.dtype).eps ** 0.5 * jnp.minimum(spread, root**-2)
+    precision = 1 / jnp.maximum(moments.variance, least_variance) - root**2
+    precision = jnp.maximum(precision, floor / (spread + (moments.mean - centre) ** 2))
+    sites = Sites(precision, precision * moments.mean + root * (root * moments.mean - score))
+    evidence = jnp.sum(moments.log_normaliser + ((score - root * mean) ** 2 - jnp.log(marginal.variance)) / 2)
+    if prior.learned_size:
+        change, penalty = prior.learn_at_sites(h, cavity, moments, explained)
+        h, evidence = h + change, evidence - penalty
+    # The two means agree in the end. Until then only the tilted one is sure to lie within the prior's range.
+    return _Matched(mean if prior.sticks_at_zero else moments.mean, sites, h, moments, evidence)

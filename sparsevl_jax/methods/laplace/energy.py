@@ -1,28 +1,26 @@
 """The variational energy, its curvature and the free energy (Eq. 8 to 10), in standardised coordinates."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.covariance import Covariance
-from sparsevl_jax.methods import noise
-from sparsevl_jax.methods.laplace import learning
-from sparsevl_jax.methods.linalg import Factor
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.models import TracedModel
-from sparsevl_jax.parameters import Space, divide_or_zero
+from sparsevl_jax.numerics.covariance import Covariance
+from sparsevl_jax.numerics.linalg import Factor
+from sparsevl_jax.numerics.special import divide_or_zero
+from sparsevl_jax.priors import Space
 
 
 class Point(NamedTuple):
     z: jax.Array
-    log_precision: jax.Array  # one for each output
-    learned: jax.Array  # see `learning.apply`
+    noise: jax.Array  # what the likelihoods learn
+    learned: jax.Array  # what the priors learn
 
     @property
     def hyperparameters(self) -> jax.Array:
-        return jnp.concatenate([self.log_precision, self.learned.ravel()])
+        return jnp.concatenate([self.noise, self.learned])
 
 
 class Result(NamedTuple):
@@ -46,40 +44,55 @@ class Expansion(NamedTuple):
     information: jax.Array  # diag(AᵀA)
 
 
-def variational_energy(problem: Problem, eta: jax.Array, z: jax.Array, log_precision: jax.Array) -> jax.Array:
+def with_prior_at(problem: Problem, point: Point, relaxed: jax.Array | None = None) -> Problem:
+    """Under what `point` has learned and, where `relaxed` holds, without sparsity."""
+    space = problem.space.mapped(lambda prior, h: prior.at_mode(h), problem.space.split(point.learned))
+    return replace(problem, space=space if relaxed is None else space.relaxed(relaxed))
+
+
+def carry_over(old: Problem, new: Problem, z: jax.Array) -> jax.Array:
+    """Keep the weights while their prior changes."""
+
+    def part(prior: Any, other: Any, at: slice) -> jax.Array:
+        return other.standardise(prior.params(z[at])) if prior.sticks_at_zero or prior.learned_size else z[at]
+
+    return jnp.concatenate(list(map(part, old.space.priors, new.space.priors, old.space.layout.slices)))
+
+
+def variational_energy(problem: Problem, eta: jax.Array, z: jax.Array, noise: jax.Array) -> jax.Array:
     """Eq. 9, less the prior's normalisation, which Eq. 10 cancels."""
-    return problem.data.log_likelihood(eta, log_precision) - z @ z / 2
+    return problem.data.log_likelihood(eta, noise) - z @ z / 2
 
 
-def energy_at(problem: Problem, z: jax.Array, log_precision: jax.Array) -> jax.Array:
-    return variational_energy(problem, problem.model(problem.space.params(z)), z, log_precision)
-
-
-def gradient_function(problem: Problem, log_precision: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    forward_only = isinstance(problem.model, TracedModel) and not problem.model.program.allows_reverse
-    return (jax.jacfwd if forward_only else jax.grad)(lambda z: energy_at(problem, z, log_precision))
+def energy_at(problem: Problem, z: jax.Array, noise: jax.Array) -> jax.Array:
+    return variational_energy(problem, problem.model(problem.space.params(z)), z, noise)
 
 
 def expand(problem: Problem, point: Point) -> Expansion:
     space = problem.space
-    theta, w = space.native(point.z), space.params(point.z)
-    eta, jacobian = problem.model.linearise(w)
-    rows, residual = problem.data.least_squares(eta, jacobian, point.log_precision)
-    pull = residual @ rows
-    diagonal = 1 - pull * space.bend(theta) * space.each(lambda block: block.sd**2)
-    energy = variational_energy(problem, eta, point.z, point.log_precision)
-    slope = space.slope(theta)
-    A = space.pull_back(rows * slope)
+    theta = space.native(point.z)
+    w, (slope, bend) = space.to_params(theta), jax.jvp(space.slope, (theta,), (jnp.ones_like(theta),))
+    eta, jacobian = problem.linearise(w)
+    rows, residual = problem.data.least_squares(eta, jacobian, point.noise)
+    pull, A = residual @ rows, space.pull_back(rows * slope)
     return Expansion(
-        w, slope, eta, energy, A, residual, pull, jnp.sum(rows**2, axis=0), diagonal, jnp.sum(A**2, axis=0)
+        w=w,
+        slope=slope,
+        eta=eta,
+        energy=variational_energy(problem, eta, point.z, point.noise),
+        A=A,
+        residual=residual,
+        pull=pull,
+        stiffness=jnp.sum(rows**2, axis=0),
+        diagonal=1 - pull * bend * space.native_sd**2,
+        information=jnp.sum(A**2, axis=0),
     )
 
 
 def full_curvature(problem: Problem, point: Point, local: Expansion) -> jax.Array:
-    """C of Eq. 8's Hessian, with the second derivatives of g."""
-    model, space = problem.model, problem.space
-    assert isinstance(model, TracedModel)
-    score = jax.grad(problem.data.log_likelihood)(local.eta, point.log_precision)
+    """C of Eq. 8's Hessian, with the second derivatives of a g that is not linear."""
+    model: Any = problem.model
+    space, score = problem.space, jax.grad(problem.data.log_likelihood)(local.eta, point.noise)
     hessian = model.weighted_hessian(local.w, score, _resolution(space, local))
     in_z = space.pull_back(space.pull_back(hessian * jnp.outer(local.slope, local.slope)).T)
     return jnp.diag(local.diagonal) - in_z
@@ -87,7 +100,7 @@ def full_curvature(problem: Problem, point: Point, local: Expansion) -> jax.Arra
 
 def _resolution(space: Space, local: Expansion) -> jax.Array:
     """A step in each w that is small against its posterior SD, but well above rounding."""
-    prior_sd = jnp.abs(local.slope) * space.each(lambda block: block.sd)
+    prior_sd = jnp.abs(local.slope) * space.native_sd
     conditional_sd = prior_sd / jnp.sqrt(1 + local.stiffness * prior_sd**2)
     step = jnp.maximum(0.01 * conditional_sd, 100 * jnp.finfo(local.w.dtype).eps * jnp.abs(local.w))
     return jnp.where(step > 0, step, jnp.finfo(local.w.dtype).eps)
@@ -95,23 +108,24 @@ def _resolution(space: Space, local: Expansion) -> jax.Array:
 
 def free_energy(problem: Problem, point: Point, energy: jax.Array, log_det: jax.Array) -> jax.Array:
     """Eq. 10, with the cost of learning the noise."""
-    return energy - log_det / 2 + noise.evidence_correction(problem.data, point.log_precision)
+    return energy - log_det / 2 + problem.data.learning_gain(point.noise)
 
 
 def assess(problem: Problem, point: Point, local: Expansion, factor: Factor, C: jax.Array) -> tuple[Point, Result]:
     """The update that this curvature calls for, zero at a solution, and the posterior that it gives."""
-    step = factor.solve(local.residual, -point.z)
+    space, step = problem.space, factor.solve(local.residual, -point.z)
     # Near the mode, judge the hyperparameters after the step: their update then does not lag their last change.
     ahead = jnp.where(step_in_sds(point, local, jax.lax.stop_gradient(step)) < 1, step, 0)
-    learned_shift, learning_cost = -point.learned, jnp.zeros_like(local.energy)
-    if learning.is_needed(problem.space):
+    noise_shift = problem.data.learn(point.noise, local.residual - local.A @ ahead, factor.leverage)
+    total, shifts = free_energy(problem, point, local.energy, factor.log_det), space.split(point.learned)
+    if space.learned_size:
         explained = jnp.clip(factor.marginals(C if C.ndim == 1 else C.diagonal())[0], 0, 1)
-        w = problem.space.params(point.z + ahead)
-        learned_shift, learning_cost = learning.update(problem.space, point.learned, w, explained)
-    noise_shift = noise.shifts(problem.data, point.log_precision, local.residual - local.A @ ahead, factor.leverage)
-    update = Point(step, noise_shift, learned_shift)
-    total = free_energy(problem, point, local.energy, factor.log_det) - learning_cost
-    return update, Result(point, factor.covariance, total)
+        w = space.params(point.z + ahead)
+        for k, (prior, at) in enumerate(space):
+            if prior.learned_size:
+                shifts[k], penalty = prior.learn_at_mode(shifts[k], w[at], explained[at])
+                total -= penalty
+    return Point(step, noise_shift, jnp.concatenate(shifts)), Result(point, factor.covariance, total)
 
 
 def step_in_sds(point: Point, local: Expansion, step: jax.Array) -> jax.Array:
@@ -121,7 +135,7 @@ def step_in_sds(point: Point, local: Expansion, step: jax.Array) -> jax.Array:
 
 def rounding_in_sds(problem: Problem, point: Point, local: Expansion) -> jax.Array:
     """How far rounding in g and in the parameters moves the mode."""
-    offset = problem.space.each(lambda block: divide_or_zero(block.mean, block.sd))
+    offset = problem.space.each(lambda prior: divide_or_zero(prior.native_mean, prior.native_sd))
     of_parameters = local.information @ (point.z**2 + offset**2)
-    of_data = problem.data.squared_size(local.eta, point.log_precision)
+    of_data = problem.data.squared_size(local.eta, point.noise)
     return jnp.finfo(offset.dtype).eps * jnp.sqrt(of_data + of_parameters)

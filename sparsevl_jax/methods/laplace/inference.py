@@ -5,18 +5,18 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.approximation import Approximation
+from sparsevl_jax._core import memory
+from sparsevl_jax._core.status import Status
 from sparsevl_jax.methods import implicit, summaries
-from sparsevl_jax.methods.laplace import curvature, energy
-from sparsevl_jax.methods.laplace.energy import Point, Result
+from sparsevl_jax.methods.laplace import energy, finish
+from sparsevl_jax.methods.laplace.energy import Point, Result, with_prior_at
 from sparsevl_jax.methods.laplace.search import search
-from sparsevl_jax.methods.laplace.state import with_prior_at
-from sparsevl_jax.methods.linalg import factorise
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
-from sparsevl_jax.quadrature import safe_sqrt
-from sparsevl_jax.status import Status
+from sparsevl_jax.numerics.linalg import factorise
+from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.posterior.approximation import Approximation, Marginals
 
 
 def solve(method: Laplace, problem: Problem, starts: Start) -> implicit.Solution:
@@ -27,7 +27,7 @@ def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) ->
     problem = with_prior_at(problem, point)
     local = energy.expand(problem, point)
     C = jnp.ones_like(point.z)
-    if curvature.is_dense(problem, method.curvature == "hessian"):
+    if finish.is_dense(problem, method.curvature == "hessian"):
         C = jnp.where(report.status == Status.CONVERGED, energy.full_curvature(problem, point, local), jnp.diag(C))
     elif method.curvature == "hessian":
         C = jnp.where(report.status == Status.CONVERGED, local.diagonal, C)
@@ -35,23 +35,32 @@ def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) ->
 
 
 def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
+    n, p = problem.data.layout.size, problem.space.layout.size
+    if finish.is_dense(problem, method.curvature == "hessian") and p > n:
+        advice = 'Use Laplace(curvature="gauss-newton") or Linear(X), which form no such matrix.'
+        memory.require(12 * p * starts.nbytes, f"{problem.description}, with its {p:,} × {p:,} Hessian,", advice)
+    problem.require_memory(6, starts)
+
     _, _, (point, covariance, free_energy), report = solve(method, problem, starts)
     space = with_prior_at(problem, point).space
     mean, variance = summaries.standardised_marginals(space, point.z, covariance, covariance.variances())
-    native_mean, native_sd = space.native(point.z), space.each(lambda block: block.sd) * safe_sqrt(variance)
-    log_odds = summaries.savage_dickey(mean, variance, summaries.standardised_zero(space))
+    native_mean, native_sd = space.native(point.z), space.native_sd * safe_sqrt(variance)
+    log_odds = summaries.savage_dickey(mean, variance, space.each(lambda prior: prior.standardised_zero()))
+    marginals = Marginals(
+        native_mean=native_mean,
+        native_sd=native_sd,
+        estimate=space.params(point.z),
+        sd=space.each(lambda prior, *native: prior.moments(*native)[1], native_mean, native_sd),
+        prob_zero=summaries.unless_settled(space, jax.nn.sigmoid(log_odds)),
+        testable=space.is_testable(),
+    )
     approximation = Approximation(
         space=space,
         weights=jnp.ones(1, mean.dtype),
         centres=point.z[None],
         covariances=jax.tree.map(lambda leaf: leaf[None], covariance),
-        tilted=None,
-        native_mean=native_mean,
-        native_sd=native_sd,
-        estimate=space.params(point.z),
-        sd=space.moments(native_mean, native_sd)[1],
-        prob_zero=summaries.unless_settled(space, jax.nn.sigmoid(log_odds)),
-        p_value=None,
+        tilted=(None,) * len(space.priors),
+        marginals=marginals,
     )
-    learned = [(block.scale[0], block.omega[0]) for block in space.blocks]
-    return Inference(approximation, free_energy, jnp.exp(point.log_precision), learned, {}, report)
+    learned = [prior.hyperparameters() for prior in space.priors]
+    return Inference(approximation, free_energy, point.noise[None], learned, {}, report)

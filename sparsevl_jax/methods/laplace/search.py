@@ -1,4 +1,4 @@
-"""The iteration that finds the mode and the hyperparameters together.
+"""The search for the mode and the hyperparameters: start, approach, finish, and the decision to stop.
 
 Linear and general models take the same steps, so that they end in the same one of many modes.
 """
@@ -8,191 +8,137 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from sparsevl_jax._batching import when
-from sparsevl_jax._tree import select, zeros_like_result
-from sparsevl_jax.methods import noise
+from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import select, zeros_like_result
 from sparsevl_jax.methods.implicit import Solution
-from sparsevl_jax.methods.laplace import curvature, energy, learning, steps, zeros
-from sparsevl_jax.methods.laplace.curvature import Curvatures
-from sparsevl_jax.methods.laplace.energy import Expansion, Point, Result
-from sparsevl_jax.methods.laplace.state import Phase, State, carry_over, initial_state, sparse_start, with_prior_at
-from sparsevl_jax.methods.linalg import too_ill_conditioned
+from sparsevl_jax.methods.laplace import approach, curvature, energy, finish, moving, start, steps, stopping
+from sparsevl_jax.methods.laplace.energy import Point, Result
+from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
-from sparsevl_jax.models import TracedModel
-from sparsevl_jax.status import Status
-
-# Distances to the mode, in posterior SDs, below which ...
-_FAR = 3.0  # Newton steps, once begun, go on
-_NEAR = 0.5  # Newton steps are tried
-_TRACKING = 0.3  # the hyperparameters' updates are smooth enough to extrapolate
-_CLOSE_ENOUGH = 0.02  # a search that can get no further counts as converged
-_PATIENCE = 12
-# Weights that reach zero mostly stay there, so a sparse search changes its hyperparameters gradually.
-_GRADUAL_LIMIT = 0.25
-# The Hessian is singular wherever a weight enters or leaves. A noise update that keeps turning back
-# is caught on such a point, and has no solution but under Gauss-Newton curvature.
-_MOST_REVERSALS = 8
-
-_Carry = tuple[State, Result, jax.Array, jax.Array]
+from sparsevl_jax.numerics.acceleration import Secant
 
 
-def search(method: Laplace, problem: Problem, start: Start) -> Solution:
-    problem = problem.compressed()
-    iterate = jax.jit(partial(_iterate, method))
+class State(NamedTuple):
+    point: Point
+    finishing: jax.Array  # the approach is over
+    damping: jax.Array
+    secant: Secant
+    progress: Progress
+    reversals: finish.Reversals
+    left_saddle: jax.Array
 
-    def advance(carry: _Carry) -> _Carry:
-        before, *_, trace = carry
-        if problem.space.has("sparse"):
-            begin = before.phase == Phase.SPARSE_START
-            before = when(begin, lambda: State.at(sparse_start(problem, carry[0].point), Phase.APPROACH), before)
-        state, result, unit = iterate(problem, before)
-        return state, result, unit, trace.at[jnp.maximum(before.iteration - 1, 0)].set(result.free_energy)
-
-    state, trace = initial_state(problem, start), jnp.zeros(method.max_iterations, start.params.dtype)
-    _, result, unit = zeros_like_result(iterate, problem, state)
-    initial = (state, result, unit, trace)
-    state, result, unit, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
-    units = jax.tree.map(jnp.ones_like, result.point)._replace(z=unit)
-    return Solution(
-        result.point, units, result, Report.of(state.status, state.iteration - 1, trace, result.free_energy)
-    )
+    @classmethod
+    def at(cls, point: Point, finishing: jax.Array, damping: jax.Array) -> "State":
+        still, progress = jnp.zeros_like(point.hyperparameters), Progress.start(point.z.dtype)
+        reversals = finish.Reversals(still, jnp.int32(0))
+        return cls(point, finishing, damping, Secant.start(still), progress, reversals, jnp.array(False))
 
 
-class _Outlook(NamedTuple):
-    """What is left to do at a point."""
-
-    shift: jax.Array  # of the hyperparameters
-    distance: jax.Array  # to the mode, in posterior SDs
-    error: jax.Array  # the larger of the two
-    rounding: jax.Array
-    escaping: jax.Array
-    # However small the error, a weight is entering or leaving, or the Hessian is indefinite in passing.
-    unsettled: jax.Array
+class Outcome(NamedTuple):
+    result: Result
+    conditional_sd: jax.Array
+    status: jax.Array
 
 
-def _iterate(method: Laplace, given: Problem, state: State) -> tuple[State, Result, jax.Array]:
-    point, starting = state.point, state.phase == Phase.GAUSSIAN_START
-    problem, hessian = with_prior_at(given, point, starting), method.curvature == "hessian"
-    out_of_time, stuck = state.iteration >= method.max_iterations, state.idle >= _PATIENCE
-    final = (state.phase == Phase.FINISH) | (out_of_time & ~starting)
-    stationary = (state.last_distance < 1e-4) | (state.idle >= 3) | out_of_time
+def iterate(method: Laplace, given: Problem, relaxed: jax.Array | None, state: State) -> tuple[State, Outcome]:
+    """The next state, and the posterior at this one. While `relaxed`, sparse priors are replaced by Gaussian ones."""
+    point, progress, hessian = state.point, state.progress, method.curvature == "hessian"
+    problem = energy.with_prior_at(given, point, relaxed)
+    starting, sparse = (jnp.array(False),) * 2 if relaxed is None else (relaxed, ~relaxed)
+    out_of_time = progress.iteration >= method.max_iterations
+    finishing = (state.finishing | out_of_time) & ~starting
 
+    # Eq. 9 and its derivatives; Eq. 8's curvature; Eq. 10, and the update of everything.
     local = energy.expand(problem, point)
-    curvatures = curvature.choose(
-        problem,
-        point,
-        local,
-        state.damping * steps.damping_metric(1 + local.information),
-        hessian=hessian,
-        avoid_hessian=state.reversals >= _MOST_REVERSALS,
-        final=final,
-        stationary=stationary,
+    request = curvature.Request(
+        exact=finish.curvature(problem, point, local, hessian=hessian, needed=finishing),
+        safe=approach.curvature(problem.space, local),
+        damping=state.damping * steps.damping_metric(1 + local.information),
+        finishing=finishing,
+        hessian=hessian & ~state.reversals.caught,
+        stationary=progress.stationary | out_of_time,
     )
+    curvatures = curvature.factorise_for(request, point, local)
     update, result = energy.assess(problem, point, local, curvatures.reported, curvatures.C)
-    outlook = _outlook(problem, state, local, update, curvatures, final & curvatures.provisional)
-    following = _move(method, given, state, local, curvatures, outlook)
-    # A start needs no precision, except to equal the closed form, which learns no scale.
-    tolerance = jnp.where(stuck | (starting & learning.is_needed(given.space)), _CLOSE_ENOUGH, 8 * outlook.rounding)
-    arrived = (outlook.error <= jnp.maximum(method.tolerance, tolerance)) & (~outlook.unsettled | stuck)
+    outlook = Outlook.at(problem, point, local, update, curvatures)
 
-    # A saddle, such as a = b = 0 in g = a·b·x, has no gradient: step off it once.
-    unit, movable = jax.lax.rsqrt(1 + local.information), ~problem.space.is_kind("sparse") | starting
-    unseen = jnp.any(movable & (local.stiffness == 0)) & isinstance(given.model, TracedModel)
-    suspect = unseen | (curvatures.fell_back & (state.reversals < _MOST_REVERSALS))
-    nudge = arrived & (final | starting) & suspect & ~state.nudged & ~out_of_time
-    pattern = np.cos(np.arange(len(unit)) ** 2 + 1.0).astype(unit.dtype) * (movable | (point.z != 0))
-    nudged = following._replace(
-        point=point._replace(z=point.z + 0.01 * unit * pattern), nudged=nudge, idle=jnp.int32(0)
+    # The move.
+    following, secant = moving.hyperparameters(
+        point, state.secant, outlook, progress, finishing=finishing, sparse=sparse
     )
-    following = select(nudge, nudged, following)
-
-    ended = (arrived | stuck | out_of_time) & ~nudge
-    status = Report.first_status(
-        (~jnp.isfinite(result.free_energy + outlook.error), Status.NOT_FINITE),
-        (~final | ~ended, RUNNING),
-        (too_ill_conditioned(curvatures.reported.condition, outlook.rounding), Status.ILL_CONDITIONED),
-        (arrived, jnp.where(curvatures.fell_back, Status.GAUSS_NEWTON_FALLBACK, Status.CONVERGED)),
-        (out_of_time, Status.MAX_ITERATIONS),
-        (stuck, Status.STALLED),
+    moved = moving.mode(
+        problem, point, following.noise, local, curvatures, outlook, optimizer=method.optimizer, finishing=finishing
     )
-    started = following._replace(point=point, phase=jnp.int32(Phase.SPARSE_START))
-    return select(starting & ended, started, following)._replace(status=status), result, unit
+    z = moved.z
+    if given.space.learned_size:
+        z = energy.carry_over(problem, energy.with_prior_at(given, following, relaxed), z)
 
-
-def _outlook(
-    problem: Problem, state: State, local: Expansion, update: Point, curvatures: Curvatures, passing: jax.Array
-) -> _Outlook:
-    point, shift, unsettled = state.point, update.hyperparameters, passing
-    # Gauss-Newton underrates the distance where the transform flattens the energy, and damping does too.
-    distance = jnp.maximum(*(energy.step_in_sds(point, local, step) for step in (update.z, curvatures.step)))
-    escaping = jnp.zeros(len(point.z), bool)
-    if problem.space.has("sparse"):
-        # Far from the mode a weight's pull says little of whether it belongs.
-        escaping = zeros.escaping(problem.space, local) & (distance < _CLOSE_ENOUGH)
-        in_transit = steps.Path.of(problem.space, point.z, curvatures.step, local).in_transit()
-        unsettled |= jnp.any(escaping | in_transit)
-    error, rounding = (jnp.maximum(distance, jnp.max(jnp.abs(shift))), energy.rounding_in_sds(problem, point, local))
-    return _Outlook(jnp.where(passing | escaping.any(), 0, shift), distance, error, rounding, escaping, unsettled)
-
-
-def _move(
-    method: Laplace, given: Problem, state: State, local: Expansion, curvatures: Curvatures, outlook: _Outlook
-) -> State:
-    """Move the hyperparameters, then the mode under the new ones."""
-    point, starting = state.point, state.phase == Phase.GAUSSIAN_START
-    problem, outputs = with_prior_at(given, point, starting), len(point.log_precision)
-    gradual = (given.space.has("sparse") & ~starting) | (np.arange(len(outlook.shift)) >= outputs)
-    secant = state.secant.advance(
-        # A nearly singular Hessian would have the noise rise without bound.
-        jnp.where(state.phase == Phase.FINISH, jnp.maximum(outlook.shift, -1), outlook.shift),
-        trusted=jnp.maximum(outlook.distance, state.last_distance) < _TRACKING,
-        limit=jnp.where(gradual, _GRADUAL_LIMIT, noise.WIDE_LIMIT),
+    # The decision to stop. A start needs no precision, except to equal the closed form, which learns no scale.
+    tolerance = jnp.where(starting & bool(given.space.learned_size), stopping.CLOSE_ENOUGH, method.tolerance)
+    arrived = stopping.has_arrived(outlook, progress, tolerance, moved.in_transit | curvatures.is_stand_in)
+    may_end, fell_back = finishing | starting, hessian & curvatures.is_gauss_newton
+    saddle = finish.may_be_saddle(problem, local, fell_back & ~state.reversals.caught)
+    leaves_saddle = arrived & may_end & saddle & ~state.left_saddle & ~out_of_time
+    status = stopping.status(
+        outlook,
+        progress,
+        curvatures,
+        free_energy=result.free_energy,
+        may_end=may_end & ~leaves_saddle,
+        arrived=arrived,
+        fell_back=fell_back,
+        out_of_time=out_of_time,
     )
-    noise_move, learned_move = jnp.split(secant.move, [outputs])
 
-    # With one output, a new precision only rescales the data against the prior, so the step can anticipate it.
-    ahead = noise_move * (outputs == 1)
-    ratio, precision = jnp.exp(ahead[0]), point.log_precision + ahead
-    step = curvatures.step + (1 - 1 / ratio) * curvatures.shrinkage
-    promise = jnp.abs(ratio * local.residual @ (local.A @ step) - point.z @ step)
-    slack = 4 * (outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy))
-    objective = partial(energy.energy_at, problem, log_precision=precision)
-    move = steps.line_search(objective, steps.Path.of(problem.space, point.z, step, local), promise, slack)
-    if method.optimizer is not None:
-        run = partial(steps.run, method.optimizer, objective, energy.gradient_function(problem, precision), point.z)
-        own = when(state.phase != Phase.FINISH, run, move)
-        move = select(own.gain > 0.1 * move.gain, own, move)
+    near = approach.is_over(state.finishing, outlook, progress) & ~starting
+    return State(
+        point=select(leaves_saddle, finish.off_saddle(point, local), following._replace(z=z)),
+        finishing=near,
+        damping=steps.next_damping(state.damping, moved.move),
+        secant=secant._replace(move=jnp.where(near & ~state.finishing, 0, secant.move)),  # the curvature changes
+        progress=progress.after(outlook, moved.gained | leaves_saddle),
+        reversals=state.reversals.after(outlook.shift, state.finishing & sparse),
+        left_saddle=state.left_saddle | leaves_saddle,
+    ), Outcome(result, jax.lax.rsqrt(1 + local.information), status)
 
-    z, releasing = move.z, outlook.escaping.any()
-    if given.space.has("sparse"):
-        z = when(releasing, partial(zeros.release, problem.space, z, local, outlook.escaping), z)
-    moved = Point(z, point.log_precision + noise_move, point.learned + learned_move.reshape(point.learned.shape))
-    if learning.is_needed(given.space):
-        moved = moved._replace(z=carry_over(problem, with_prior_at(given, moved, starting), z))
 
-    progress = (move.gain > 2 * slack) | (outlook.error < 0.9 * state.best_error)
-    finishing = (state.phase == Phase.APPROACH) & (
-        (outlook.error < _NEAR) | (outlook.distance < _CLOSE_ENOUGH) | (state.idle >= _PATIENCE)
+def _climb(method: Laplace, problem: Problem, relaxed: jax.Array | None, state: State) -> Solution:
+    step = partial(jax.jit(partial(iterate, method)), problem, relaxed)
+
+    def advance(carry: tuple[State, Outcome, jax.Array]) -> tuple[State, Outcome, jax.Array]:
+        before, _, trace = carry
+        state, outcome = step(before)
+        return state, outcome, trace.at[jnp.maximum(before.progress.iteration - 1, 0)].set(outcome.result.free_energy)
+
+    blank = zeros_like_result(step, state)[1]._replace(status=jnp.int32(RUNNING))
+    initial = (state, blank, jnp.zeros(method.max_iterations, state.damping.dtype))
+    state, (result, sd, status), trace = jax.lax.while_loop(lambda carry: carry[1].status == RUNNING, advance, initial)
+    units = jax.tree.map(jnp.ones_like, result.point)._replace(z=sd)
+    return Solution(
+        result.point, units, result, Report.of(status, state.progress.iteration - 1, trace, result.free_energy)
     )
-    heading = jnp.where(jnp.abs(outlook.shift) > 0.01, jnp.sign(outlook.shift), state.heading)
-    return state._replace(
-        point=moved,
-        phase=jnp.select(
-            [finishing, (state.phase == Phase.FINISH) & (outlook.distance > _FAR)],
-            [Phase.FINISH, Phase.APPROACH],
-            state.phase,
-        ).astype(jnp.int32),
-        damping=steps.next_damping(state.damping, move),
-        secant=secant._replace(move=jnp.where(finishing, 0, secant.move)),
-        heading=heading,
-        reversals=state.reversals
-        + (jnp.any(heading * state.heading < 0) & (state.phase == Phase.FINISH) & given.space.has("sparse")),
-        last_distance=outlook.distance,
-        best_error=jnp.where(progress, outlook.error, state.best_error),
-        idle=jnp.where(progress, 0, state.idle + 1),
-        iteration=state.iteration + 1,
-    )
+
+
+def search(method: Laplace, problem: Problem, given: Start) -> Solution:
+    problem = problem.compressed()
+    opening, no = start.opening(problem, given), jnp.array(False)
+    if not problem.space.is_sparse:
+        return _climb(method, problem, None, State.at(opening.point, opening.solved, opening.damping))
+
+    # Two climbs, under relaxed priors and then under the sparse ones. As turns of a loop, they compile once.
+    @jax.jit
+    def climb(relaxed: jax.Array, point: Point) -> Solution:
+        point = when(~relaxed & ~given.given, lambda: start.from_relaxed(problem, point), point)
+        return _climb(method, problem, relaxed, State.at(point, no, opening.damping * relaxed))
+
+    def turn(carry: tuple[jax.Array, jax.Array, Solution]) -> tuple[jax.Array, jax.Array, Solution]:
+        _, relaxed, last = carry
+        solution = climb(relaxed, last.point)
+        return relaxed & (solution.report.status != Status.NOT_FINITE), no, solution
+
+    blank = zeros_like_result(climb, no, opening.point)._replace(point=opening.point)
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (~no, ~given.given & ~opening.solved, blank))[2]

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._tree import select
+from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods.laplace.energy import Expansion
-from sparsevl_jax.parameters import Space, divide_or_zero
+from sparsevl_jax.numerics.special import divide_or_zero
+from sparsevl_jax.priors import Space
 
 Energy = Callable[[jax.Array], jax.Array]
 
@@ -38,10 +39,10 @@ class Path(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, z: jax.Array, step: jax.Array, local: Expansion) -> "Path":
-        if not space.has("sparse"):
+        if not space.is_sparse:
             return cls(z, step, jnp.ones_like(z), jnp.ones_like(z[0]))
         exponent = divide_or_zero(z * local.slope, local.w)
-        exponent = jnp.where(space.is_kind("sparse") & (exponent > 1.001), exponent, 1)
+        exponent = jnp.where(space.sparse & (exponent > 1.001), exponent, 1)
         matters = (exponent > 1) & (local.w**2 * local.stiffness > _VISIBLE**2)
         return cls(z, step, exponent, 1 / jnp.max(-exponent * divide_or_zero(step, z), where=matters, initial=1))
 
@@ -88,6 +89,19 @@ def next_damping(damping: jax.Array, move: Move) -> jax.Array:
     relaxed = jnp.where(damping > jnp.finfo(damping.dtype).eps / _EVEN_RANGE, damping / 5, 0)
     outcomes = [move.length == 1, move.length >= 0.25, move.length > 0]
     return jnp.select(outcomes, [relaxed, damping, damping * 4], jnp.maximum(damping * 30, FIRST_DAMPING))
+
+
+def escaping(space: Space, local: Expansion) -> jax.Array:
+    """Which weights are at zero although it is no optimum. The transform is flat there, so no step would move them."""
+    return (local.slope == 0) & space.each(lambda prior, pull: prior.escaping(pull), local.pull)
+
+
+def release(space: Space, z: jax.Array, local: Expansion, which: jax.Array) -> jax.Array:
+    """Move the weights `which` toward their own optima, sharing one full step so that the energy rises."""
+    pull, stiffness = (jnp.where(which, value, 1) for value in (local.pull, local.stiffness))
+    alone = space.each(lambda prior, *parts: prior.released(*parts), pull, stiffness)
+    # Near zero w is about theta², so this divides each weight by their count.
+    return jnp.where(which, alone / jnp.sqrt(which.sum(dtype=z.dtype)), z)
 
 
 def run(optimizer: Any, energy: Energy, gradient: Energy, z: jax.Array) -> Move:

@@ -7,12 +7,9 @@ then have at most n weights left, and skip their n × p work.
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._tree import select
-from sparsevl_jax.methods import noise
+from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods.laplace.energy import Point, energy_at
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.observations import learns_noise
-from sparsevl_jax.parameters import Block
 
 _ROUNDS, _STEPS = 10, 14  # the noise is updated once a round
 _MOMENTUM = 0.92
@@ -22,9 +19,9 @@ _NOISE_RATE, _NOISE_LIMIT = 0.6, 0.4
 
 def thin(problem: Problem, point: Point) -> Point:
     """Move the sparse weights and, with a single output, the noise. Keep `point` unless the energy rises."""
-    space, term = problem.space, problem.data.only_gaussian_term()
-    sparse, w = space.is_kind("sparse"), space.params(point.z)
-    rows, residual = problem.data.least_squares(*problem.model.linearise(w), point.log_precision)
+    space, term = problem.space, problem.data.white_noise
+    sparse, w = space.sparse, space.params(point.z)
+    rows, residual = problem.data.least_squares(*problem.linearise(w), point.noise)
     rows = jnp.where(sparse, rows, 0)
     target, stiffness = residual + rows @ w, jnp.sum(rows**2, axis=0)
     bound = stiffness * _crowding(rows, stiffness) / _STEP_SIZE
@@ -36,20 +33,20 @@ def thin(problem: Problem, point: Point) -> Point:
         def step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             """Nesterov's method, with each weight's step scaled by its own curvature."""
             z, ahead = carry[:2]
-            w, slope = jax.jvp(lambda z: space.each(Block.to_params, z), (ahead,), (jnp.ones_like(z),))
+            w, slope = jax.jvp(space.to_params, (ahead,), (jnp.ones_like(z),))
             left = target - rows @ w
             moved = ahead + (ratio * slope * (left @ rows) - ahead) / (1 + ratio * bound * slope**2)
             return moved, moved + _MOMENTUM * (moved - z), slope, left
 
         carry = jax.lax.fori_loop(0, _STEPS, step, state[:4])
         slope, left = carry[2:]
-        if term is not None and learns_noise(term):
+        if term is not None and term.learned_size:
             # The degrees of freedom that the fit takes, as if the columns were independent draws.
             for _ in range(2):
                 information = ratio * stiffness * slope**2 * (1 - used / term.count)
                 odds = jnp.sum(information / (1 + information)) / (term.count - used)
                 used = term.count * odds / (1 + odds)
-            change = noise.log_precision_shift(term, point.log_precision[0] + shift, ratio * left @ left, used)
+            change = term.precision_shift(point.noise[0] + shift, ratio * left @ left, used)
             shift += jnp.clip(_NOISE_RATE * change, -_NOISE_LIMIT, _NOISE_LIMIT)
         return *carry, shift, used
 
@@ -57,9 +54,9 @@ def thin(problem: Problem, point: Point) -> Point:
     initial = (z, z, z, target, jnp.zeros_like(z[0]), 0.7 * problem.data.count)
     z, _, slope, _, shift, _ = jax.lax.fori_loop(0, _ROUNDS, one_round, initial)
     gone = (jnp.exp(shift) * stiffness * slope**2 < 1e-3) & (jnp.abs(z) < 0.1 * jnp.abs(point.z))
-    z, log_precision = jnp.where(sparse, jnp.where(gone, 0, z), point.z), point.log_precision + shift
-    before, after = jax.lax.map(lambda z: energy_at(problem, z, log_precision), jnp.stack([point.z, z]))
-    return select(after > before, Point(z, log_precision, point.learned), point)
+    z, noise = jnp.where(sparse, jnp.where(gone, 0, z), point.z), point.noise + shift
+    before, after = jax.lax.map(lambda z: energy_at(problem, z, noise), jnp.stack([point.z, z]))
+    return select(after > before, Point(z, noise, point.learned), point)
 
 
 def _crowding(rows: jax.Array, stiffness: jax.Array) -> jax.Array:

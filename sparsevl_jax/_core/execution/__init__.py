@@ -1,0 +1,5 @@
+"""Running a JAX function without waiting for its compilation."""
+
+from sparsevl_jax._core.execution.programs import is_tracing, program
+
+__all__ = ["is_tracing", "program"]

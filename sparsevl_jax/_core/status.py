@@ -1,0 +1,48 @@
+"""How a fit ended."""
+
+import enum
+from typing import Any
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit did not converge."""
+
+    __module__ = "sparsevl_jax"
+
+
+class Status(enum.IntEnum):
+    """The codes are stored in saved posteriors and never change."""
+
+    __module__ = "sparsevl_jax"  # pickles then hold a public name
+
+    CONVERGED = 0
+    GAUSS_NEWTON_FALLBACK = 1
+    MAX_ITERATIONS = 2
+    STALLED = 3
+    NOT_FINITE = 4
+    ILL_CONDITIONED = 5
+    INVALID_INPUT = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+    def is_converged(self: Any) -> Any:
+        """Also for an array of codes."""
+        return self <= int(Status.GAUSS_NEWTON_FALLBACK)
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.GAUSS_NEWTON_FALLBACK: "converged, with Gauss-Newton curvature: the Hessian is indefinite or singular",
+    Status.MAX_ITERATIONS: "did not converge within max_iterations; raise it, or start closer with init",
+    Status.STALLED: "did not converge: no step improves the fit; g may be noisy or not smooth here",
+    Status.NOT_FINITE: "did not converge: g or its derivatives are NaN or infinite; check args, or give an init",
+    Status.ILL_CONDITIONED: (
+        "too ill-conditioned for this precision; use float64 (jax_enable_x64), or else tighten the priors"
+    ),
+    Status.INVALID_INPUT: "a traced input is invalid; call fit outside jit or vmap to have it named",
+}

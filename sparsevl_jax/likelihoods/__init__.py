@@ -1,0 +1,9 @@
+"""The likelihoods that users state, a class in a file for each, and the data bound to them."""
+
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.binomial import Bernoulli, Binomial
+from sparsevl_jax.likelihoods.categorical import Categorical
+from sparsevl_jax.likelihoods.gaussian import GaussianNoise
+from sparsevl_jax.likelihoods.poisson import Poisson
+
+__all__ = ["Bernoulli", "Binomial", "Categorical", "GaussianNoise", "Likelihood", "Poisson"]

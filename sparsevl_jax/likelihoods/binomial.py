@@ -1,0 +1,80 @@
+"""Successes in a number of trials, or in one."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sparsevl_jax._core.checks import Condition, as_flag, as_numbers
+from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing, safe_log
+from sparsevl_jax.numerics.special import log_poisson
+
+
+def _logit(probability: jax.Array) -> jax.Array:
+    return safe_log(probability) - safe_log(1 - probability)
+
+
+class _Successes(Likelihood):
+    trials: Any
+    logits: bool = True
+
+    static = ("logits",)
+
+    @property
+    def link(self) -> Callable[[jax.Array], jax.Array] | None:
+        return None if self.logits else _logit
+
+    def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
+        success, failure = jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)
+        return self.y * failure - (self.trials - self.y) * success, self.trials * success * failure
+
+    def typical_eta(self) -> jax.Array:
+        return jnp.log(self.y + 0.5) - jnp.log(self.trials - self.y + 0.5)
+
+    def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
+        in_range = jnp.all((eta >= 0) & (eta <= 1), where=self.observed)
+        return {"logits_look_like_probabilities": in_range} if self.logits else {}
+
+
+class Bernoulli(_Successes, saved_as="bernoulli"):
+    """y is 0 or 1. g returns logits or, with `logits=False`, probabilities."""
+
+    trials = 1
+
+    def __init__(self, logits: bool = True) -> None:
+        self._store(logits=as_flag(logits, "logits"))
+
+    def data_conditions(self, y: Any) -> Iterator[Condition]:
+        yield or_missing(y, (y == 0) | (y == 1)), "y must be 0 or 1 under Bernoulli"
+
+    def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return -jax.nn.softplus(eta * (1 - 2 * self.y))
+
+
+class Binomial(_Successes, saved_as="binomial"):
+    """y counts successes in `trials`. g returns logits or, with `logits=False`, probabilities."""
+
+    by_row = ("trials",)
+
+    def __init__(self, trials: ArrayLike, logits: bool = True) -> None:
+        self._store(trials=as_numbers(trials, "trials"), logits=as_flag(logits, "logits"))
+
+    def conditions(self) -> Iterator[Condition]:
+        yield is_count(self.trials), "trials must be whole numbers of at least 0"
+
+    def data_conditions(self, y: Any) -> Iterator[Condition]:
+        yield from super().data_conditions(y)
+        yield or_missing(y, is_count(y) & (self.trials >= y)), "y must be whole numbers from 0 to trials under Binomial"
+
+    def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> "Binomial":
+        flat = super().bound(y, shape, interpolating)
+        return flat._replace(observed=flat.observed & (flat.trials > 0), trials=jnp.maximum(flat.trials, 1))
+
+    def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """Two Poisson counts, given their sum."""
+        log_trials = jnp.log(self.trials)
+        successes = log_poisson(self.y, log_trials - jax.nn.softplus(-eta))
+        failures = log_poisson(self.trials - self.y, log_trials - jax.nn.softplus(eta))
+        return successes + failures - log_poisson(self.trials, log_trials)

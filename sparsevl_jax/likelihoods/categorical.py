@@ -1,0 +1,82 @@
+"""Choices among several classes."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.checks import Condition, as_flag
+from sparsevl_jax.likelihoods.base import Likelihood, Pair, floored_root, is_count, or_missing, safe_log, scale_rows
+from sparsevl_jax.numerics.special import log_poisson
+
+
+class Categorical(Likelihood, saved_as="categorical"):
+    """g returns logits or, with `logits=False`, probabilities, with the classes on the last axis.
+
+    y holds class numbers from 0, or has the shape of g's output and holds one-hot rows or counts.
+    """
+
+    logits: bool = True
+    # Once bound, y holds counts of shape (observations, classes), and `observed` has one column.
+
+    static = ("logits",)
+    has_row_sites = False
+
+    def __init__(self, logits: bool = True) -> None:
+        self._store(logits=as_flag(logits, "logits"))
+
+    def data_conditions(self, y: Any) -> Iterator[Condition]:
+        yield or_missing(y, is_count(y)), "y must be whole numbers of at least 0 under Categorical"
+
+    def output_conditions(self, y: Any, shape: tuple[int, ...]) -> Iterator[Condition]:
+        if len(shape) < 2 or shape[-1] < 2:
+            raise ValueError(f"Categorical needs logits of shape (observations, classes), but g returns {shape}")
+        if y.shape == shape[:-1]:
+            yield ~(y >= shape[-1]), f"y must be below {shape[-1]}, the number of logits that g returns"
+        else:
+            yield from super().output_conditions(y, shape)
+
+    @property
+    def link(self) -> Callable[[jax.Array], jax.Array] | None:
+        return None if self.logits else safe_log
+
+    def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
+        if y.shape == shape:
+            counts = jnp.where((y == y).all(axis=-1, keepdims=True), y, 0)
+        else:
+            counts = (y[..., None] == jnp.arange(shape[-1])).astype(y.dtype)
+        counts = counts.reshape(-1, shape[-1])
+        return self._replace(y=counts, observed=counts.any(axis=1, keepdims=True))
+
+    def where_observed(self, eta: jax.Array) -> jax.Array:
+        return jnp.where(self.observed, eta.reshape(self.y.shape), 0).ravel()
+
+    def _log_expected(self, eta: jax.Array) -> Pair:
+        """The log probabilities, and the log of each row's total."""
+        total = jnp.maximum(self.y.sum(axis=1, keepdims=True), 1)
+        return jax.nn.log_softmax(self.where_observed(eta).reshape(self.y.shape)), jnp.log(total)
+
+    def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """Poisson counts, given their sum."""
+        log_p, log_total = self._log_expected(eta)
+        by_class = log_poisson(self.y, log_p + log_total).sum(axis=1, keepdims=True)
+        return jnp.sum(by_class - log_poisson(self.y.sum(axis=1, keepdims=True), log_total), where=self.observed)
+
+    def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
+        probability = jnp.exp(self._log_expected(eta)[0])
+        expected = probability * self.y.sum(axis=1, keepdims=True)
+        # A class that cannot be chosen has an infinite logit.
+        by_class = jnp.where(expected[..., None] > 0, jacobian.reshape(*self.y.shape, -1), 0)
+        centred = by_class - jnp.sum(probability[..., None] * by_class, axis=1, keepdims=True)
+        root = floored_root(expected)
+        rows = scale_rows((root * self.observed).ravel(), centred.reshape(jacobian.shape))
+        return rows, ((self.y - expected) / root).ravel()
+
+    def without_certain_rows(self, eta: jax.Array) -> Self:
+        return self
+
+    def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
+        by_class = eta.reshape(self.y.shape)
+        like = (by_class >= 0) & (jnp.abs(by_class.sum(axis=1, keepdims=True) - 1) < 1e-3)
+        return {"logits_look_like_probabilities": jnp.all(like, where=self.observed)} if self.logits else {}

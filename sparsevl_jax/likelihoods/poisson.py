@@ -1,0 +1,28 @@
+"""Counts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.checks import Condition
+from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing
+from sparsevl_jax.numerics.special import log_poisson
+
+
+class Poisson(Likelihood, saved_as="poisson"):
+    """y holds counts, and g returns log rates."""
+
+    def data_conditions(self, y: Any) -> Iterator[Condition]:
+        yield or_missing(y, is_count(y)), "y must be whole numbers of at least 0 under Poisson"
+
+    def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return log_poisson(self.y, eta)
+
+    def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
+        rate = jnp.exp(eta)
+        return self.y - rate, rate
+
+    def typical_eta(self) -> jax.Array:
+        return jnp.log(self.y + 0.5)

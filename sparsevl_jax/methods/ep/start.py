@@ -1,0 +1,74 @@
+"""Where EP first linearises a model that is not linear, and in which coordinates."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.tree import take
+from sparsevl_jax.methods.laplace import inference as laplace
+from sparsevl_jax.methods.laplace.energy import Result
+from sparsevl_jax.methods.options import Laplace
+from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.priors import Space
+
+_STRIDES = (0.1, 2.0)  # the range of the steps in theta over which g's bend is measured
+_LARGEST_EXPONENT = 2.0
+
+
+def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:
+    """EP's steps are not safeguarded, so such a model is first fitted by Laplace, under relaxed priors."""
+    if problem.model.is_linear:
+        return problem, starts if starts.params.ndim == 1 else take(starts, 0)
+    relaxed, starts = jax.lax.stop_gradient((replace(problem, space=problem.space.relaxed()), starts))
+    result = laplace.solve(Laplace("gauss-newton", tolerance=1e-2), relaxed, starts).result
+    if any(prior.straightens for prior in problem.space.priors):
+        problem = replace(problem, space=_straightened(problem.space, _exponents(relaxed, result)))
+    return problem, Start(relaxed.space.params(result.point.z), jnp.array(True))
+
+
+def _straightened(space: Space, exponents: jax.Array) -> Space:
+    return space.mapped(lambda prior, at: prior.straightened(exponents[at]), space.layout.slices)
+
+
+def _exponents(problem: Problem, result: Result) -> jax.Array:
+    """How g grows with each theta that can be straightened, so that it is nearly linear in EP's coordinates.
+
+    Each exponent is measured along its own axis. They are dropped if g is straighter without them along the
+    posterior's own directions, as when it multiplies two such parameters.
+    """
+    space, (z, noise, _), eta = problem.space, result.point, problem.model(problem.space.params(result.point.z))
+    chosen, variances = np.flatnonzero(space.where(lambda prior: prior.straightens)), result.covariance.variances()
+    prior_sd = jnp.where(space.native_sd > 0, space.native_sd, 1)
+    strides = jnp.clip(prior_sd * jnp.sqrt(variances), *_STRIDES)
+
+    def either_way(move: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """w on both sides of the mode, and how g changes there, in noise SDs."""
+        w = space.params(z + jnp.stack([move, -move]))
+        return w, problem.data.least_squares(eta, (jax.vmap(problem.model)(w) - eta).T, noise)[0].T
+
+    def along_axis(i: jax.Array) -> jax.Array:
+        up, down = jnp.linalg.norm(either_way((jnp.arange(len(z)) == i) * strides / prior_sd)[1], axis=1)
+        exponent = jnp.log(up / down) / strides[i]
+        # In halves, so that a small change of the data does not change it.
+        return jnp.where(jnp.isnan(exponent), 0, jnp.round(2 * exponent) / 2).clip(
+            -_LARGEST_EXPONENT, _LARGEST_EXPONENT
+        )
+
+    batch = min(len(chosen), 64)
+    exponents = jnp.zeros_like(z).at[chosen].set(jax.lax.map(along_axis, chosen, batch_size=batch))
+    rows, _ = problem.data.least_squares(*problem.linearise(space.params(z)), noise)
+
+    def bends(i: jax.Array) -> jax.Array:
+        """What a linearisation misses one SD away, without the exponents and with them."""
+        w, change = either_way(result.covariance.times(jax.nn.one_hot(i, len(z), dtype=z.dtype)) / variances[i] ** 0.5)
+        misses = []
+        for trial in (0 * exponents, exponents):
+            coordinates = _straightened(space, trial).site_coordinates()
+            x = coordinates.each(lambda prior, w: prior.to_native(w), jnp.vstack([space.params(z), w]))
+            misses.append(jnp.sum((change - ((x[1:] - x[0]) * coordinates.slope(x[0])) @ rows.T) ** 2))
+        return jnp.log1p(jnp.stack(misses))
+
+    without, with_them = jnp.nansum(jax.lax.map(bends, chosen, batch_size=batch), axis=0)
+    return jnp.where(with_them <= without, exponents, 0)

@@ -1,0 +1,76 @@
+"""One move: the hyperparameters first, then the mode under the new ones."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.tree import select
+from sparsevl_jax.methods.laplace import energy, steps
+from sparsevl_jax.methods.laplace.curvature import Curvatures
+from sparsevl_jax.methods.laplace.energy import Expansion, Point
+from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
+from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.methods.ridge import WIDE_LIMIT
+from sparsevl_jax.numerics.acceleration import Secant
+
+_TRACKING = 0.3  # in posterior SDs; this near the mode, the hyperparameters' updates are smooth enough to extrapolate
+# Weights that reach zero mostly stay there, so a sparse search changes its hyperparameters gradually.
+_GRADUAL_LIMIT = 0.25
+
+
+class Moved(NamedTuple):
+    z: jax.Array
+    move: steps.Move
+    gained: jax.Array  # by more than rounding
+    in_transit: jax.Array  # a weight is on its way to or from zero
+
+
+def hyperparameters(
+    point: Point, secant: Secant, outlook: Outlook, progress: Progress, *, finishing: jax.Array, sparse: Any
+) -> tuple[Point, Secant]:
+    gradual = sparse | (np.arange(len(outlook.shift)) >= len(point.noise))
+    secant = secant.advance(
+        # A nearly singular Hessian would have the noise rise without bound.
+        jnp.where(finishing, jnp.maximum(outlook.shift, -1), outlook.shift),
+        trusted=jnp.maximum(outlook.distance, progress.last_distance) < _TRACKING,
+        limit=jnp.where(gradual, _GRADUAL_LIMIT, WIDE_LIMIT),
+    )
+    return Point(point.z, *jnp.split(point.hyperparameters + secant.move, [len(point.noise)])), secant
+
+
+def mode(
+    problem: Problem,
+    point: Point,
+    noise: jax.Array,
+    local: Expansion,
+    curvatures: Curvatures,
+    outlook: Outlook,
+    *,
+    optimizer: Any,
+    finishing: jax.Array,
+) -> Moved:
+    """A step up the energy of Eq. 9. `noise` is the next iteration's."""
+    # A single precision only rescales the data against the prior, so the step can anticipate it.
+    noise = point.noise if problem.data.white_noise is None else noise
+    ratio = jnp.exp(jnp.sum(noise - point.noise))
+    step = curvatures.step + (1 - 1 / ratio) * curvatures.shrinkage
+    promise = jnp.abs(ratio * local.residual @ (local.A @ step) - point.z @ step)
+    slack = 4 * (outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy))
+
+    objective, path = (
+        partial(energy.energy_at, problem, noise=noise),
+        steps.Path.of(problem.space, point.z, step, local),
+    )
+    move = steps.line_search(objective, path, promise, slack)
+    if optimizer is not None:
+        gradient = (jax.grad if problem.model.allows_reverse else jax.jacfwd)(objective)
+        own = when(~finishing, partial(steps.run, optimizer, objective, gradient, point.z), move)
+        move = select(own.gain > 0.1 * move.gain, own, move)
+    z = move.z
+    if problem.space.is_sparse:
+        z = when(outlook.escaping.any(), partial(steps.release, problem.space, z, local, outlook.escaping), z)
+    return Moved(z, move, move.gain > 2 * slack, path.in_transit().any())

@@ -1,0 +1,95 @@
+"""The linear model, whose structure the solvers use."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sparsevl_jax._core.checks import Condition, as_numbers, finite
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.settings import Settings
+from sparsevl_jax._core.tree import PyTree, record, static
+
+
+class Linear(Settings):
+    """The model `w -> X @ w`. Fits use its structure and work in the smaller dimension of X.
+
+    `w` may also be a tuple or list of scalars and vectors, which are joined in order; this gives
+    columns different priors. A DataFrame's columns name the parameters. X may hold NaN where y is not observed.
+
+    >>> Linear([[1.0, 2.0, 3.0]])((10.0, jnp.ones(2))).tolist()
+    [15.0]
+    """
+
+    X: Any
+    columns: tuple[str, ...] | None = None
+
+    static = ("columns",)
+
+    def __init__(self, X: ArrayLike) -> None:
+        columns = list(getattr(X, "columns", ()))
+        X = as_numbers(X, "X")
+        if X.ndim != 2 or 0 in X.shape:
+            raise ValueError(f"X must have shape (observations, parameters), not {X.shape}")
+        self._store(X=X, columns=None if columns == list(range(len(columns))) else tuple(map(str, columns)))
+
+    def conditions(self) -> Iterator[Condition]:
+        yield abs(self.X) != np.inf, "X must be finite, but holds inf"
+
+    def __call__(self, w: Any) -> jax.Array:
+        shape = self._weights_shape(w)
+        return jnp.matmul(self.X, jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(w)]).reshape(shape))
+
+    def _weights_shape(self, w: PyTree) -> tuple[int, ...]:
+        if isinstance(w, list | tuple):
+            shape: tuple[int, ...] = (sum(np.size(part) for part in jax.tree.leaves(w)),)
+        elif hasattr(w, "shape") or isinstance(w, float | int):
+            shape = np.shape(w) or (1,)
+        else:
+            raise TypeError(f"Linear takes one prior or a tuple of priors in column order, not a {type(w).__name__}")
+        if len(shape) > 2 or shape[0] != self.X.shape[1]:
+            raise ValueError(f"X has {self.X.shape[1]} columns, but the prior has shape {shape}")
+        return shape
+
+    def flat(self, layout: Layout) -> "LinearModel":
+        shape = self._weights_shape(layout.unflatten(np.empty(layout.size, bool)))
+        return LinearModel(self.X, Layout(jax.tree.structure(0), ((len(self.X), *shape[1:]),)))
+
+    def names(self, layout: Layout) -> tuple[str, ...] | None:
+        """A label for each weight."""
+        if self.columns is None or layout.size == len(self.columns):
+            return self.columns
+        return tuple(f"{name}[{k}]" for name in self.columns for k in range(layout.size // len(self.columns)))
+
+
+@record
+class LinearModel:
+    matrix: Any
+    outputs: Layout = static()
+
+    is_linear: ClassVar[bool] = True
+    allows_reverse: ClassVar[bool] = True
+    allows_reverse_twice: ClassVar[bool] = True
+    allows_hessian: ClassVar[bool] = True
+
+    def __call__(self, w: jax.Array) -> jax.Array:
+        return self.matrix @ w
+
+    def linearise(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self(w), self.matrix
+
+    def conditions(self) -> Iterator[Condition]:
+        yield finite(self.matrix), "X must be finite where y is observed"
+
+    def in_precision(self, dtype: Any) -> "LinearModel":
+        """As one matrix over the flat weights and outputs."""
+        matrix, copies = jnp.asarray(self.matrix, dtype), self.outputs.size // len(self.matrix)
+        return replace(self, matrix=matrix if copies == 1 else jnp.kron(matrix, jnp.eye(copies, dtype=dtype)))
+
+    def without_gaps(self, w: jax.Array, observed: jax.Array) -> "LinearModel":
+        """NaN in a row that is not observed must not reach the derivatives."""
+        return replace(self, matrix=jnp.where(observed[:, None], self.matrix, 0))

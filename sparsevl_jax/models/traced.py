@@ -1,0 +1,168 @@
+"""A general g as a traced program, and its derivatives."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core import keys
+from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.checks import Condition
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.tree import record, static
+
+# Rows or columns of a Jacobian taken at once; bounds the memory of g's intermediate values.
+_JACOBIAN_BATCH = 256
+_REFUSALS = (TypeError, ValueError, NotImplementedError)  # of a mode of differentiation
+
+
+class Program:
+    """g traced once, as a function of the flat parameters and of every array that it reads."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        """The inputs of `jaxpr` are w and then the arrays in `args`; `constants` are its own, followed by those."""
+        own = len(jaxpr.constvars)
+
+        def g(w: jax.Array, constants: list[Any]) -> jax.Array:
+            return jax.core.eval_jaxpr(jaxpr, constants[:own], w, *constants[own:])[0]
+
+        self.run = jax.jit(g)
+        w, *constants = (
+            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+            for v in (jaxpr.invars[0], *jaxpr.constvars, *jaxpr.invars[1:])
+        )
+        self._example = (w, constants)
+
+    def _allows(self, derivative: Callable[..., Any]) -> bool:
+        try:
+            jax.eval_shape(derivative, *self._example)
+        except _REFUSALS:
+            return False
+        return True
+
+    def _total(self, w: jax.Array, constants: list[Any]) -> jax.Array:
+        return jnp.sum(self.run(w, constants) ** 2)
+
+    def derivative_key(self) -> Hashable:
+        """What g's custom derivative rules compute, which its own trace does not show."""
+        for derivative in (jax.grad(self._total), jax.jacfwd(self.run)):
+            with contextlib.suppress(*_REFUSALS):
+                return keys.of_closed_trace(jax.make_jaxpr(derivative)(*self._example))
+        return None
+
+    @cached_property
+    def allows_forward(self) -> bool:
+        """False with a `custom_vjp`."""
+        return self._allows(jax.jacfwd(self.run))
+
+    @cached_property
+    def allows_reverse(self) -> bool:
+        """False with a `while_loop`."""
+        return self._allows(jax.grad(self._total))
+
+    @cached_property
+    def allows_reverse_twice(self) -> bool:
+        return self._allows(jax.grad(lambda w, constants: jnp.sum(jax.grad(self._total)(w, constants) ** 2)))
+
+    @cached_property
+    def hessian(self) -> Callable[..., Any] | None:
+        """`jax.hessian`, or another order of the two modes that g allows."""
+        ways = (jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.jacrev(jax.grad(f)))
+        return next((way for way in ways if self._allows(way(self._total))), None)
+
+
+@record
+class TracedModel:
+    constants: list[Any]
+    program: Program = static()
+    outputs: Layout = static()
+
+    is_linear: ClassVar[bool] = False
+
+    @property
+    def allows_reverse(self) -> bool:
+        return self.program.allows_reverse
+
+    @property
+    def allows_reverse_twice(self) -> bool:
+        return self.program.allows_reverse_twice
+
+    @property
+    def allows_hessian(self) -> bool:
+        return self.program.hessian is not None
+
+    def __call__(self, w: jax.Array) -> jax.Array:
+        return self.program.run(w, self.constants)
+
+    def linearise(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """g(w) and its Jacobian, by the cheaper mode that g allows."""
+        n, p = self.outputs.size, len(w)
+        if self.program.allows_forward and (p <= n or not self.program.allows_reverse):
+            return self(w), _over_unit_vectors(lambda v: jax.jvp(self, (w,), (v,))[1], p, w.dtype).T
+        eta, pull_back = jax.vjp(self, w)
+        return eta, _over_unit_vectors(lambda v: pull_back(v)[0], n, w.dtype)
+
+    def weighted_hessian(self, w: jax.Array, weights: jax.Array, resolution: jax.Array) -> jax.Array:
+        """The Hessian of `weights · g(w)`.
+
+        A g with first derivatives only (diffrax's default adjoint) gets central differences of its
+        gradient, with steps `resolution`.
+        """
+
+        def weighted(w: jax.Array) -> jax.Array:
+            return jnp.sum(jnp.where(weights == 0, 0, weights * self(w)))
+
+        if self.program.hessian is not None:
+            return self.program.hessian(weighted)(w)
+        points = w + jnp.concatenate([jnp.diag(resolution), -jnp.diag(resolution)])
+        above, below = jnp.split(jax.vmap(jax.grad(weighted))(points), 2)
+        hessian = (above - below) / (2 * resolution[:, None])
+        return (hessian + hessian.T) / 2
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from ()
+
+    def in_precision(self, dtype: Any) -> "TracedModel":
+        return self
+
+    def without_gaps(self, w: jax.Array, observed: jax.Array) -> "TracedModel":
+        """With each NaN that g reads replaced by a number, if the observed rows at `w` do not change by it.
+
+        Reverse-mode derivatives multiply the rows that are not observed by zero, which keeps a NaN.
+        """
+        gaps = [i for i, c in enumerate(self.constants) if np.ndim(c) and jnp.issubdtype(c.dtype, jnp.floating)]
+        if not gaps:
+            return self
+        filled = replace(self, constants=[_filled(c) if i in gaps else c for i, c in enumerate(self.constants)])
+
+        def is_harmless() -> jax.Array:
+            at, before, after = jax.lax.stop_gradient((w, self, filled))
+            return jnp.all(before(at) == after(at), where=observed)
+
+        found = jnp.any(jnp.stack([jnp.isnan(self.constants[i]).any() for i in gaps]))
+        harmless = when(found, is_harmless, jnp.array(False))
+        constants = [
+            jnp.where(harmless, filled.constants[i], c) if i in gaps else c for i, c in enumerate(self.constants)
+        ]
+        return replace(self, constants=constants)
+
+
+def _filled(array: jax.Array) -> jax.Array:
+    """A gap takes a value from its column, or else from anywhere, so that g can make sense of it."""
+    known, values = ~jnp.isnan(array), jax.lax.stop_gradient(array)
+    by_column, overall = (jnp.max(values, axis, where=known, initial=-jnp.inf) for axis in (0, None))
+    return jnp.where(known, array, jnp.where(known.any(axis=0), by_column, overall))
+
+
+def _over_unit_vectors(function: Callable[[jax.Array], jax.Array], size: int, dtype: Any) -> jax.Array:
+    batches = -(-size // _JACOBIAN_BATCH)
+    index = jnp.arange(batches * -(-size // batches)).reshape(batches, -1)
+    batched = jax.vmap(lambda i: function(jax.nn.one_hot(i, size, dtype=dtype)))
+    if batches == 1:
+        return batched(index[0])
+    return jax.lax.map(batched, index).reshape(index.size, -1)[:size]

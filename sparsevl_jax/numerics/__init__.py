@@ -1,0 +1,1 @@
+"""Factorisations, quadrature and fixed-point methods, on plain arrays."""

@@ -1,0 +1,81 @@
+"""A posterior covariance that needs no p × p array when there are fewer observations than parameters."""
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.tree import record
+
+
+def inner(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a · bᵀ. The barriers keep XLA from folding in transposes and sums, which slows small CPU products manyfold."""
+    a, b = jax.lax.optimization_barrier((a, b.T))
+    return jax.lax.optimization_barrier(a @ b)
+
+
+@record
+class Remainder:
+    """The coordinates outside the core, held through n × n matrices (Woodbury's identity).
+
+    Given the core, their covariance is D (I - VᵀV) D, with D = diag(spread) and V = whitener · basis.
+    """
+
+    core: jax.Array  # (n,) positions of the core coordinates
+    spread: jax.Array  # (p,) 0 on the core
+    basis: jax.Array  # (n, p)
+    whitener: jax.Array  # (n, n)
+    coupling: jax.Array  # (n, n) how the core's draws move the rest
+
+    def project(self, x: jax.Array) -> jax.Array:
+        """V x, along the last axis."""
+        return (x @ self.basis.T) @ self.whitener.T
+
+    def lift(self, x: jax.Array) -> jax.Array:
+        """Vᵀ x, along the last axis."""
+        return (x @ self.whitener) @ self.basis
+
+    def explained(self) -> jax.Array:
+        """The share of each variance that the data remove; 0 on the core."""
+        coupled = inner(self.whitener.T, self.coupling.T)
+        kernel = inner(self.whitener.T, self.whitener.T) - inner(coupled, coupled)
+        return jnp.sum(self.basis * inner(kernel, self.basis.T), axis=0)
+
+
+@record
+class Covariance:
+    """`root · rootᵀ` on a core of at most n coordinates, and a `remainder` if there are more."""
+
+    root: jax.Array
+    remainder: Remainder | None
+
+    def times(self, x: jax.Array) -> jax.Array:
+        """Σ x, along the last axis."""
+        rest = self.remainder
+        if rest is None:
+            return (x @ self.root) @ self.root.T
+        scaled = x * rest.spread
+        projected = rest.project(scaled)
+        return self._assemble(x[..., rest.core] @ self.root - projected @ rest.coupling, scaled, projected)
+
+    def _assemble(self, on_core: jax.Array, free: jax.Array, removed: jax.Array) -> jax.Array:
+        rest = self.remainder
+        assert rest is not None
+        outside = rest.spread * (free - rest.lift(removed + on_core @ rest.coupling.T))
+        return outside.at[..., rest.core].set(on_core @ self.root.T, unique_indices=True)
+
+    def variances(self) -> jax.Array:
+        on_core, rest = jnp.sum(self.root**2, axis=1), self.remainder
+        if rest is None:
+            return on_core
+        unexplained = jnp.maximum(1 - rest.explained(), jnp.finfo(on_core.dtype).eps)
+        return (rest.spread**2 * unexplained).at[rest.core].set(on_core)
+
+    def draw(self, key: jax.Array, count: int) -> jax.Array:
+        """`count` rows from N(0, Σ)."""
+        keys, rest, dtype = jax.random.split(key, 3), self.remainder, self.root.dtype
+        on_core = jax.random.normal(keys[0], (count, len(self.root)), dtype)
+        if rest is None:
+            return on_core @ self.root.T
+        # Draw from the prior, then correct by the data that such a draw would have produced.
+        free = jax.random.normal(keys[1], (count, len(rest.spread)), dtype)
+        noise = jax.random.normal(keys[2], on_core.shape, dtype) @ rest.whitener.T
+        return self._assemble(on_core, free, rest.project(free) + noise)

@@ -1,0 +1,153 @@
+"""Factorising the posterior precision H = AᵀA + C in the smaller dimension of A.
+
+C is a vector (a diagonal) or a matrix, and need not be positive. Where H is not definite the
+factor holds NaN.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.batching import unbatched_on_cpu, when
+from sparsevl_jax._core.tree import record
+from sparsevl_jax.numerics.covariance import Covariance, Remainder, inner
+
+T = TypeVar("T")
+
+
+@record
+class Factor:
+    covariance: Covariance
+    whitened: jax.Array  # the core's columns of A, times the root
+    leverage: jax.Array  # diag(A Σ Aᵀ)
+    log_det: jax.Array  # of H
+    condition: jax.Array  # a lower bound on that of H with unit diagonal
+
+    @property
+    def definite(self) -> jax.Array:
+        return jnp.isfinite(self.log_det)
+
+    def solve(self, residual: jax.Array, extra: jax.Array) -> jax.Array:
+        """Σ (Aᵀ residual + extra), without forming Aᵀ residual, which would square the condition."""
+        root, rest = self.covariance.root, self.covariance.remainder
+        if rest is None:
+            return root @ (residual @ self.whitened + extra @ root)
+        scaled = extra * rest.spread
+        removed = rest.project(scaled) - rest.whitener @ residual
+        return self.covariance._assemble(extra[rest.core] @ root - removed @ self.whitened, scaled, removed)
+
+    def marginals(self, diagonal: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """1 - Cᵢᵢ Σᵢᵢ, the share of each coordinate's precision that comes from the data; and Σᵢᵢ."""
+        variances, rest = self.covariance.variances(), self.covariance.remainder
+        explained = 1 - diagonal * variances
+        return explained if rest is None else jnp.where(rest.spread > 0, rest.explained(), explained), variances
+
+
+class _Root(NamedTuple):
+    matrix: jax.Array  # upper triangular W with W Wᵀ = H⁻¹
+    log_det: jax.Array
+    condition: jax.Array
+
+
+@partial(jax.jit, static_argnames="differentiable")
+def factorise(A: jax.Array, C: jax.Array, *, differentiable: bool = False) -> Factor:
+    """`differentiable` takes no shortcut that depends on values, and so allows reverse mode."""
+    n, p = A.shape
+    if p > n and C.ndim == 1:
+        return _factorise_wide(A, C, differentiable)
+    root = _inverse_root(A, C, differentiable)
+    whitened = inner(A, root.matrix.T)
+    return Factor(Covariance(root.matrix, None), whitened, jnp.sum(whitened**2, axis=1), *root[1:])
+
+
+def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
+    """Eliminate all but n coordinates by Woodbury's identity, and factorise those n directly.
+
+    The core takes the coordinates where the data outweigh c most. These include all with c ≤ 0
+    (with more than n of them H is not definite), and all that Woodbury would lose to cancellation.
+    """
+    n = len(A)
+    identity, norms = jnp.eye(n, dtype=A.dtype), jnp.sum(A**2, axis=0)
+    weight = jax.lax.stop_gradient(jnp.where(c > 0, jnp.log(norms / c), jnp.inf))
+    core = jax.lax.top_k(weight.astype(jnp.float32), n)[1]
+    outside = jnp.ones_like(c).at[core].set(0, unique_indices=True)
+    c_outside = jnp.where(outside > 0, c, 1)
+    spread = outside * jax.lax.rsqrt(c_outside)
+    basis, columns = A * spread, A[:, core]
+
+    def eliminate() -> tuple[_Root, jax.Array]:
+        root = _inverse_root(basis.T, jnp.ones(n, A.dtype), differentiable)
+        return root, inner(root.matrix.T, columns.T)
+
+    def unless_idle(compute: Callable[[], T], idle: T) -> T:
+        # A sparse fit soon has at most n weights off zero, and then nothing is left to eliminate.
+        return compute() if differentiable else when(jnp.any(outside * norms != 0), compute, idle)
+
+    kernel, reduced = unless_idle(eliminate, (_Root(identity, 0 * norms[0], 1 + 0 * norms[0]), columns))
+    root = _inverse_root(reduced, c[core], differentiable)
+    coupling = inner(reduced, root.matrix.T)
+    leverage = unless_idle(
+        lambda: 1 - jnp.sum(kernel.matrix**2, axis=1) + jnp.sum((inner(kernel.matrix, coupling.T)) ** 2, axis=1),
+        jnp.sum(coupling**2, axis=1),
+    )
+    covariance = Covariance(root.matrix, Remainder(core, spread, basis, kernel.matrix.T, coupling))
+    log_det = root.log_det + kernel.log_det + jnp.sum(jnp.log(c_outside))
+    return Factor(covariance, coupling, leverage, log_det, jnp.maximum(root.condition, kernel.condition))
+
+
+def _inverse_root(A: jax.Array, C: jax.Array, differentiable: bool) -> _Root:
+    """One Cholesky pass, or two where forming AᵀA has cost too many digits (shifted CholeskyQR2)."""
+    eps = float(jnp.finfo(A.dtype).eps)
+    gram = inner(A.T, A.T)
+    c = C if C.ndim == 1 else C.diagonal()
+    diagonal = gram.diagonal() + jnp.abs(c)
+
+    def with_condition(root: jax.Array) -> _Root:
+        log_det = -2 * jnp.sum(jnp.log(root.diagonal()))
+        return _Root(root, log_det, jnp.max(diagonal * jnp.sum(root**2, axis=1)))
+
+    def two_passes() -> _Root:
+        shifted = gram + jnp.diag(jnp.abs(c) + 4 * len(c) * eps * diagonal)
+        first = inverse_cholesky(jax.lax.stop_gradient(shifted))
+        rotated = A @ first
+        prior = first.T @ (C[:, None] * first if C.ndim == 1 else C @ first)
+        return with_condition(first @ inverse_cholesky(rotated.T @ rotated + prior))
+
+    if differentiable:
+        return two_passes()
+    root = with_condition(inverse_cholesky(gram + (jnp.diag(C) if C.ndim == 1 else C)))
+    limit = eps**-0.4
+    rounding_may_be_the_cause = (jnp.max(diagonal) > limit) | jnp.all(c >= 0)
+    doubtful = jnp.where(jnp.isfinite(root.log_det), root.condition > limit, rounding_may_be_the_cause)
+    return when(doubtful, two_passes, root)
+
+
+@jax.custom_jvp
+def inverse_cholesky(H: jax.Array) -> jax.Array:
+    """The upper triangular W with W Wᵀ = H⁻¹."""
+
+    def invert(H: jax.Array) -> jax.Array:
+        # H is symmetric, and its transpose is in the column order that LAPACK reads.
+        lower = jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(lower, jnp.eye(len(H), dtype=H.dtype), lower=True).T
+
+    return unbatched_on_cpu(invert)(H)
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    root = inverse_cholesky(*primals)
+    change = root.T @ tangents[0] @ root
+    return root, -root @ ((jnp.triu(change) + jnp.triu(change.T, 1)) / 2)
+
+
+def too_ill_conditioned(condition: jax.Array, rounding_in_sds: jax.Array) -> jax.Array:
+    """Whether rounding may reach 1% of an SD, or float32 cannot place the mode within its SDs.
+
+    The second Cholesky pass makes the error of an SD grow as the root of the condition.
+    """
+    single = condition.dtype != jnp.float64
+    return (jnp.sqrt(condition) * jnp.finfo(condition.dtype).eps > 1e-3) | (single & (rounding_in_sds > 0.05))

@@ -1,0 +1,74 @@
+"""Many one-dimensional integrals at once, on grids that close in on each integrand."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax.numerics.special import safe_sqrt
+
+# An integrand this many nats below its peak is negligible.
+DEPTH = 25.0
+_MAX_ZOOMS = 12
+
+
+class Rule(NamedTuple):
+    nodes: jax.Array  # (nodes, integrals)
+    weights: jax.Array  # of the normalised integrand
+    log_integral: jax.Array
+
+    def mean(self, values: jax.Array) -> jax.Array:
+        return jnp.sum(self.weights * values, axis=0)
+
+    def moments(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The mean and the variance."""
+        values = jnp.where(self.weights > 0, values, 0)
+        mean = self.mean(values)
+        return mean, self.mean((values - mean) ** 2)
+
+
+def _grid(low: jax.Array, high: jax.Array, count: int) -> jax.Array:
+    return low + (high - low) * np.linspace(0, 1, count, dtype=low.dtype)[:, None]
+
+
+def trapezoid(log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, count: int) -> Rule:
+    """For a smooth integrand that vanishes at both ends, its error falls exponentially with `count`."""
+    low, high = jax.lax.stop_gradient((low, high))
+    nodes = _grid(low, high, count)
+    values = log_integrand(nodes)
+    peak = jax.lax.stop_gradient(jnp.max(values, axis=0))
+    heights = jnp.exp(values - peak)
+    total = jnp.sum(heights, axis=0)
+    return Rule(nodes, heights / total, peak + jnp.log(total * (high - low) / (count - 1)))
+
+
+def zoom(
+    log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, loose: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """Narrow the `loose` intervals until the integrand fills half of each. Not differentiable."""
+
+    def narrow(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        low, high, loose, passes = state
+        nodes, gap = _grid(low, high, count), (high - low) / (count - 1)
+        values = log_integrand(nodes)
+        matters = values >= jnp.max(values, axis=0) - DEPTH
+        first = jnp.min(jnp.where(matters, nodes, high), axis=0) - gap
+        last = jnp.max(jnp.where(matters, nodes, low), axis=0) + gap
+        loose &= last - first < (high - low) / 2
+        return jnp.where(loose, first, low), jnp.where(loose, last, high), loose, passes + 1
+
+    initial: tuple[jax.Array, ...] = (low, high, loose, jnp.array(0))
+    low, high, *_ = jax.lax.while_loop(lambda state: state[2].any() & (state[3] < _MAX_ZOOMS), narrow, initial)
+    return low, high
+
+
+def gaussian_moments(
+    function: Callable[[jax.Array], jax.Array], mean: jax.Array, sd: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Mean and SD of function(N(mean, sd²)), element by element, by Gauss-Hermite quadrature."""
+    nodes, weights = (x.astype(mean.dtype) for x in np.polynomial.hermite_e.hermegauss(40))
+    values, weights = function(mean + sd * nodes[:, None]), weights / weights.sum()
+    centre = weights @ values
+    return centre, safe_sqrt(weights @ (values - centre) ** 2)

@@ -1,0 +1,33 @@
+"""Elementary functions in forms that keep their digits, and their gradients finite."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def safe_sqrt(x: jax.Array) -> jax.Array:
+    """With slope 0 at 0, so that a fixed parameter does not turn gradients into NaN."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def divide_or_zero(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+
+
+def log_gamma_excess(a: jax.Array) -> jax.Array:
+    """ln Γ(a) - a ln a + a, whose terms cancel for a large a."""
+    small, inverse = jnp.minimum(a, 20), 1 / jnp.maximum(a, 20)
+    stirling = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680)))
+    direct = jax.lax.lgamma(small) - small * jnp.log(small) + small
+    return jnp.where(a < 20, direct, (LOG_2PI + jnp.log(inverse)) / 2 + stirling)
+
+
+def log_poisson(count: jax.Array, log_mean: jax.Array) -> jax.Array:
+    """The log probability, as a deviance from its peak: the usual three terms cancel for large counts."""
+    positive = jnp.where(count > 0, count, 1)
+    gap = jnp.where(count > 0, log_mean, 0) - jnp.log(positive)
+    peak = -log_gamma_excess(positive) - jnp.log(positive)
+    return jnp.where(count > 0, peak - positive * (jnp.expm1(gap) - gap), -jnp.exp(log_mean))

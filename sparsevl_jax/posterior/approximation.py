@@ -1,0 +1,139 @@
+"""The distribution behind a `Posterior`, on flat vectors: a mixture of Gaussians, with EP's own marginals."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.tree import PyTree, record, take
+from sparsevl_jax.numerics.covariance import Covariance
+from sparsevl_jax.numerics.special import divide_or_zero, safe_sqrt
+from sparsevl_jax.priors import Prior, Space
+from sparsevl_jax.priors.tilted import Cavity, Table
+
+_TABLE_BATCH = 128  # parameters
+
+
+class Marginals(NamedTuple):
+    native_mean: jax.Array
+    native_sd: jax.Array
+    estimate: jax.Array
+    sd: jax.Array
+    prob_zero: jax.Array
+    testable: jax.Array  # False where the prior alone settles whether a parameter is zero
+    p_value: jax.Array | None = None
+
+    def discoveries(self, rate: jax.Array) -> jax.Array:
+        """Benjamini and Hochberg's selection among the parameters that could be zero or not."""
+        assert self.p_value is not None
+        ordered = jnp.sort(jnp.where(self.testable, self.p_value, jnp.inf))
+        passes = ordered <= rate * jnp.arange(1, len(ordered) + 1) / self.testable.sum()
+        return self.p_value <= jnp.max(jnp.where(passes & self.testable.any(), ordered, 0))
+
+
+class Tilted(NamedTuple):
+    """One prior and its cavities, with a row for each component."""
+
+    prior: Prior
+    cavity: Cavity
+
+    def table(self) -> Table:
+        return self.prior.tilted_table(self.cavity)
+
+    def quantiles(self, weights: jax.Array, levels: jax.Array) -> jax.Array:
+        """Of the mixture, in site coordinates. The tables are large, so they are made for some parameters at a time."""
+
+        def of_some(some: Tilted) -> jax.Array:
+            table = jax.tree.map(jnp.ravel, some).table()
+            table = jax.tree.map(lambda leaf: leaf.reshape(len(weights), -1, *leaf.shape[1:]), table)
+            return table.mixture_quantiles(weights, levels)
+
+        size = self.cavity.root.shape[-1]
+        if size <= _TABLE_BATCH:
+            return of_some(self)
+        index = np.minimum(np.arange(size + -size % _TABLE_BATCH), size - 1).reshape(-1, _TABLE_BATCH)
+        return jax.lax.map(lambda at: of_some(take(self, (..., at))).T, index).reshape(index.size, -1)[:size].T
+
+
+@record
+class Approximation:
+    space: Space  # under EP, of the site coordinates
+    # The components, in standardised coordinates: one, or one for each prior that EP averages over.
+    weights: jax.Array
+    centres: jax.Array
+    covariances: Covariance
+    tilted: tuple[Tilted | None, ...]  # for each prior whose marginals are not those of the components
+    marginals: Marginals  # of the whole
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        """The standardised covariance of the mixture times each row of `x`."""
+        offsets = self.centres - self.weights @ self.centres
+        total = ((x @ offsets.T) * self.weights) @ offsets
+
+        def add(total: jax.Array, component: tuple[jax.Array, Covariance]) -> tuple[jax.Array, None]:
+            return total + component[0] * component[1].times(x), None
+
+        return jax.lax.scan(add, total, (self.weights, self.covariances))[0]
+
+    def native_cov(self) -> jax.Array:
+        def colour(z: jax.Array) -> jax.Array:
+            return self.space.each(lambda prior, z: prior.colour(z), z)
+
+        cov = colour(colour(self._times(jnp.eye(self.space.layout.size, dtype=self.weights.dtype))).T)
+        factor = jnp.ones_like(cov[0])
+        for (_, at), tilted in zip(self.space, self.tilted, strict=True):
+            if tilted is not None and not tilted.prior.native_is_site:  # it has the correlations of its site
+                factor = factor.at[at].set(divide_or_zero(self.marginals.native_sd, safe_sqrt(cov.diagonal()))[at])
+        return (cov + cov.T) / 2 * jnp.outer(factor, factor)
+
+    def propagate(self, jacobian: jax.Array) -> jax.Array:
+        """The variance of each output of a function with this Jacobian in the parameters."""
+        rows = self.space.pull_back(jacobian * self.space.slope(self.space.native(self.weights @ self.centres)))
+        return jnp.maximum(jnp.sum(rows * self._times(rows), axis=1), 0)
+
+    def interval(self, level: jax.Array, wanted: jax.Array | None = None) -> jax.Array:
+        """The two bounds of every parameter, or of those at the positions `wanted`."""
+        level, (mean, sd, *_) = jnp.asarray(level, self.weights.dtype), self.marginals
+        levels, deviates = jnp.stack([1 - level, 1 + level]) / 2, jnp.stack([-1, 1]) * jax.lax.erf_inv(level) * 2**0.5
+        bounds = []
+        for (prior, at), tilted in zip(self.space, self.tilted, strict=True):
+            if tilted is None:
+                bounds.append(prior.to_params(mean[at] + deviates[:, None] * sd[at]))
+            elif wanted is None:
+                bounds.append(prior.params(tilted.quantiles(self.weights, levels)))
+            else:
+                own = jnp.clip(wanted - at.start, 0, at.stop - at.start - 1)
+                quantiles = take(tilted, (..., own)).quantiles(self.weights, levels)
+                bounds.append(prior.params(jnp.zeros((2, at.stop - at.start), level.dtype).at[:, own].set(quantiles)))
+        return jnp.concatenate(bounds, axis=-1)[:, slice(None) if wanted is None else wanted]
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        choice_key, draw_key = jax.random.split(key)
+        chosen = jax.random.categorical(choice_key, jnp.log(self.weights), shape=(count, 1))
+
+        def fill(k: jax.Array, draws: jax.Array) -> jax.Array:
+            centre, covariance, tilted = take((self.centres, self.covariances, self.tilted), k)
+            deviation = covariance.draw(draw_key, count)
+            # A Gaussian copula joins the marginals.
+            levels = jax.lax.erfc(-deviation * jax.lax.rsqrt(2 * covariance.variances())) / 2
+            parts = [
+                centre[at] + deviation[:, at] if own is None else own.table().quantile(levels[:, at])
+                for (_, at), own in zip(self.space, tilted, strict=True)
+            ]
+            return jnp.where(chosen == k, jnp.concatenate(parts, axis=1), draws)
+
+        empty = jnp.zeros((count, self.space.layout.size), self.weights.dtype)
+        return self.space.params(jax.lax.fori_loop(0, len(self.weights), fill, empty))
+
+    def voided(self, failed: jax.Array) -> "Approximation":
+        """Where a fit `failed`, it has no uncertainty to show."""
+
+        def void(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x) if x.dtype.kind == "f" else x, tree)
+
+        kept = {name: getattr(self.marginals, name) for name in ("estimate", "native_mean")}
+        tilted = tuple(own and own._replace(cavity=void(own.cavity)) for own in self.tilted)
+        covariances = replace(self.covariances, root=void(self.covariances.root))
+        return replace(self, marginals=void(self.marginals)._replace(**kept), tilted=tilted, covariances=covariances)

@@ -1,0 +1,306 @@
+"""The result of a fit."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sparsevl_jax import _legacy
+from sparsevl_jax._core import memory
+from sparsevl_jax._core.checks import check_count, check_probability
+from sparsevl_jax._core.execution import is_tracing, program
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, static
+from sparsevl_jax.likelihoods import Likelihood
+from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
+from sparsevl_jax.models import Model, flatten_model
+from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.posterior import display, export, saving
+from sparsevl_jax.posterior.approximation import Approximation, Marginals
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+_MANY = 512  # parameters
+
+
+class Prediction(NamedTuple):
+    mean: PyTree
+    sd: PyTree
+
+
+@record
+class Posterior:
+    """An immutable pytree that `fit` and `load` return. From `vmap`, every member has the batch axes first.
+
+    Attributes:
+        free_energy: Eq. 10 under `Laplace`; the log evidence under `EP`.
+        iterations: the steps taken.
+        trace: the free energy after each step, with its last value repeated up to `max_iterations`.
+    """
+
+    __module__ = "sparsevl_jax.posterior"
+
+    free_energy: jax.Array
+    iterations: jax.Array
+    trace: jax.Array
+    _status: jax.Array
+    _approximation: Approximation
+    _likelihoods: PyTree  # as fitted, in the structure of y
+    _learned: dict[str, list[jax.Array | None]]  # by hyperparameter, then by prior
+    _families: dict[str, dict[str, jax.Array]]
+    _diagnostics: dict[str, Any]
+    _data: jax.Array  # a fingerprint
+    _method: str = static()
+    _names: tuple[str, ...] | None = static(default=None)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._approximation.space.layout
+
+    @property
+    def _marginals(self) -> Marginals:
+        return self._approximation.marginals
+
+    @property
+    def estimate(self) -> PyTree:
+        """The transformed mode under `Laplace`; the posterior mean under `EP`."""
+        return self._unflatten(self._marginals.estimate)
+
+    @property
+    def sd(self) -> PyTree:
+        return self._unflatten(self._marginals.sd)
+
+    @property
+    def prob_zero(self) -> PyTree:
+        """Eq. 11: the probability that each parameter is zero, from even prior odds."""
+        return self._unflatten(self._marginals.prob_zero)
+
+    @property
+    def native_mean(self) -> jax.Array:
+        """μ of Eq. 8, flat. Under `EP` the native parameter of a sparse prior is the weight itself."""
+        return self._marginals.native_mean
+
+    @property
+    def noise_precision(self) -> PyTree:
+        """Its posterior mean, in the structure of y; `None` for an output without Gaussian noise."""
+        return jax.tree.map(lambda one: one.noise_precision, self._likelihoods, is_leaf=_is_likelihood)
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """The learned `scale` and `omega`, each in the structure of the prior.
+
+        If `EP` learned omega, `weights`, `free_energies` and `converged` describe each prior in its average.
+        """
+        learned = {name: self._layout.structure.unflatten(values) for name, values in self._learned.items()}
+        return learned | self._families
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; for a batch or inside a trace, an array of its codes."""
+        return self._status if is_traced(self._status) or np.ndim(self._status) else Status(int(self._status))
+
+    @property
+    def converged(self) -> jax.Array:
+        return Status.is_converged(self._status) if isinstance(self._status, np.ndarray) else _converged(self._status)
+
+    def native_cov(self) -> jax.Array:
+        """Σ of Eq. 8, flat. This forms a p × p matrix."""
+        size = self._layout.size
+        memory.require(
+            4 * size * self.native_mean.nbytes,
+            f"a {size:,} × {size:,} covariance",
+            "Use sd, interval, sample or predict, which do not form it.",
+        )
+        return self._compute(Approximation.native_cov, self._approximation)
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """The central credible interval of each parameter, as `(low, high)`."""
+        low, high = self._flat_interval(level)
+        return self._unflatten(low), self._unflatten(high)
+
+    def _flat_interval(self, level: float, wanted: np.ndarray | None = None) -> tuple[jax.Array, jax.Array]:
+        check_probability(level, "level")
+        return self._compute(_interval, self._approximation, level, wanted)
+
+    def support(self, alpha: float = 0.05, *, fdr: bool = False) -> PyTree:
+        """Which parameters count as non-zero.
+
+        Under `Laplace`, those with `prob_zero < alpha`. Under `EP`, alpha is the false-positive rate
+        or, with `fdr`, the false-discovery rate (Benjamini-Hochberg).
+        """
+        return self._unflatten(self._flat_support(alpha, fdr))
+
+    def _flat_support(self, alpha: float, fdr: bool) -> jax.Array:
+        check_probability(alpha, "alpha")
+        if self._marginals.p_value is None and fdr:
+            raise ValueError("fdr needs calibrated tests: fit with method=EP()")
+        return self._compute(Marginals.discoveries if fdr else _below, self._marginals, alpha)
+
+    def sample(self, key: jax.Array, n: int) -> PyTree:
+        """`n` draws of the parameters, on a new first axis."""
+        check_count(n, "n")
+        memory.require(6 * n * self.native_mean.nbytes, f"drawing {n:,} samples", "Draw fewer at a time.")
+        lanes = np.shape(self._status)
+        keys = jax.random.split(key, lanes) if lanes else key
+        return self._unflatten(self._compute(_sample, (self._approximation, keys), Static(int(n))))
+
+    def predict(self, g: Callable[..., PyTree], *args: Any, noise: PyTree = False) -> Prediction:
+        """`(mean, sd)` of `g(params, *args)`, linearised at the estimate.
+
+        `noise=True` adds the observation noise, with the `sd` and `weights` of the fit. For rows that have others,
+        give them as `noise=GaussianNoise(sd=...)` or `noise=GaussianNoise(weights=...)`.
+        """
+        with self._own_precision():
+            model, _ = flatten_model(g, args, self._layout, [self._marginals.estimate], exactly=True)
+        noise = Static(bool(noise)) if isinstance(noise, int | np.bool_ | None) else noise
+        return self._compute(_predict, (self._approximation, self._likelihoods), model, noise)
+
+    def summary(self, level: float = 0.95, alpha: float = 0.05, *, fdr: bool = False) -> "pd.DataFrame":
+        """A table with a row for each parameter."""
+        import pandas as pd
+
+        self._require_one_fit("summary")
+        return pd.DataFrame(self._columns(level, alpha, fdr), index=pd.Index(self._labels(), name="parameter"))
+
+    def _labels(self) -> list[str]:
+        return list(self._names or self._layout.names())
+
+    def _columns(
+        self, level: float = 0.95, alpha: float = 0.05, fdr: bool = False, *, shown: Callable[..., Any] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Of many parameters, only those at the positions `shown(columns)` get their interval, which takes time."""
+        flat, blank = self._marginals, np.full(self._layout.size, np.nan, self.trace.dtype)
+        given = {"estimate": flat.estimate, "sd": flat.sd, "low": blank, "high": blank, "prob_zero": flat.prob_zero}
+        given |= {"p_value": flat.p_value, "selected": self._flat_support(alpha, fdr)}
+        columns = {name: np.array(values) for name, values in given.items() if values is not None}
+        wanted = shown(columns) if shown is not None and len(blank) > _MANY else None
+        if wanted is None or len(wanted):
+            at = slice(None) if wanted is None else wanted
+            columns["low"][at], columns["high"][at] = self._flat_interval(level, wanted)
+        return columns
+
+    def to_arviz(self, key: jax.Array, draws: int = 1000) -> Any:
+        """Independent draws as ArviZ's data tree, in four chains of `draws` so that its diagnostics apply.
+
+        A name that ArviZ cannot hold is changed with a warning: `/` becomes `_`, and a name that is taken gains `_`.
+        """
+        self._require_one_fit("to_arviz")
+        return export.to_arviz(self, key, draws)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one versioned file without pickle. An existing file is replaced whole or not at all."""
+        if is_traced(self):
+            raise TypeError("save cannot be called inside jit, vmap or grad")
+        saving.write(path, vars(self))
+
+    def _own_precision(self) -> Any:
+        return jax.enable_x64(jax.enable_x64.value or (self.trace.dtype == np.float64 and not is_tracing()))
+
+    def _compute(self, function: Callable[..., Any], mapped: PyTree, *shared: Any) -> Any:
+        """`function(mapped, *shared)` in each lane. JAX at float32 cannot hold float64 results, so NumPy does."""
+        with self._own_precision():
+            result = _in_lanes(Static((function, np.ndim(self._status))), mapped, *shared)
+            widened = jax.enable_x64.value
+        return jax.device_get(result) if widened and not jax.enable_x64.value else result
+
+    def _unflatten(self, flat: Any) -> PyTree:
+        if isinstance(flat, np.ndarray) or self._layout.shapes == ((self._layout.size,),):
+            return (
+                self._layout.structure.unflatten([flat])
+                if isinstance(flat, jax.Array)
+                else self._layout.unflatten(flat)
+            )
+        with self._own_precision():
+            return _unflatten(self._layout, flat)
+
+    def _require_one_fit(self, action: str) -> None:
+        if not isinstance(self.status, Status):
+            raise ValueError(
+                f"{action} takes a single fit, outside jit; pick a lane with jax.tree.map(lambda x: x[i], posterior)"
+            )
+
+    def _is_plain(self) -> bool:
+        return isinstance(self._status, jax.Array | np.ndarray | np.integer) and not is_traced(self)
+
+    def __repr__(self) -> str:
+        return display.as_text(self) if self._is_plain() else f"Posterior({self._layout.size} parameters, traced)"
+
+    def _repr_html_(self) -> str | None:
+        return display.as_html(self) if self._is_plain() else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, saving.for_pickle(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(saving.from_content(*_legacy.from_pickle(state)))
+
+    def __copy__(self) -> "Posterior":
+        return replace(self)
+
+    def __deepcopy__(self, _: Any) -> "Posterior":
+        return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, self)
+
+
+def _unpickle(*stored: Any) -> Posterior:
+    """Pickles name this function, so it can never move."""
+    return Posterior(**saving.from_pickle(*stored))
+
+
+def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Posterior:
+    """Read what `Posterior.save` wrote.
+
+    Dicts, lists, tuples and named tuples come back as they were. Other pytree classes come back as
+    named tuples, unless `like` gives the prior, whose structure is then used.
+    """
+    return Posterior(**saving.read(path, like))
+
+
+_converged, _unflatten = program(Status.is_converged), program(Layout.unflatten)
+
+
+@program
+def _in_lanes(task: Static, mapped: PyTree, *shared: Any) -> Any:
+    function, depth = task.value
+    for _ in range(depth):
+        function = jax.vmap(function, (0, *[None] * len(shared)))
+    with jax.default_matmul_precision("highest"):
+        return function(mapped, *shared)
+
+
+def _is_likelihood(node: Any) -> bool:
+    return isinstance(node, Likelihood)
+
+
+def _interval(approximation: Approximation, level: jax.Array, wanted: jax.Array | None) -> tuple[jax.Array, ...]:
+    return tuple(approximation.interval(level, wanted))
+
+
+def _below(marginals: Marginals, alpha: jax.Array) -> jax.Array:
+    return (marginals.prob_zero if marginals.p_value is None else marginals.p_value) < alpha
+
+
+def _sample(lane: tuple[Approximation, jax.Array], count: Static) -> jax.Array:
+    return lane[0].sample(lane[1], count.value)
+
+
+def _predict(lane: tuple[Approximation, PyTree], model: Model, noise: PyTree) -> Prediction:
+    approximation, likelihoods = lane
+    estimate = approximation.marginals.estimate
+    mean, jacobian = model.in_precision(estimate.dtype).linearise(estimate)
+    variance = model.outputs.unflatten(approximation.propagate(jacobian))
+    if noise != Static(False):
+        fitted = pair_with_likelihoods(variance, likelihoods)
+        given = (
+            [None] * len(fitted)
+            if isinstance(noise, Static)
+            else [n for _, n in pair_with_likelihoods(variance, noise)]
+        )
+        noisy = [own + one.noise_variance(own.shape, new) for (own, one), new in zip(fitted, given, strict=True)]
+        variance = model.outputs.structure.unflatten(noisy)
+    return Prediction(model.outputs.unflatten(mean), jax.tree.map(safe_sqrt, variance))

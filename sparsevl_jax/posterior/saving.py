@@ -1,0 +1,214 @@
+"""The file format of a saved posterior: a NumPy archive of named arrays and a JSON manifest.
+
+Every later release must read every version. The names in the file are spelled out here and in the priors and
+likelihoods, whose fields can therefore be added to but not renamed.
+"""
+
+import contextlib
+import hashlib
+import io
+import json
+import os
+import pickle
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from sparsevl_jax import _legacy
+from sparsevl_jax._core import structures
+from sparsevl_jax._core.archives import read_npz
+from sparsevl_jax._core.files import atomic_write
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.settings import Settings
+from sparsevl_jax._core.tree import PyTree, flatten
+from sparsevl_jax.numerics.covariance import Covariance, Remainder
+from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
+from sparsevl_jax.priors.space import Space, layout_of
+from sparsevl_jax.priors.tilted import Cavity
+
+FORMAT = "sparsevl-jax posterior"
+VERSION = 2
+
+Fields = dict[str, Any]  # of a `Posterior`
+
+_RESULT = {
+    "free_energy": "free_energy",
+    "iterations": "iterations",
+    "trace": "trace",
+    "status": "_status",
+    "learned": "_learned",
+    "families": "_families",
+    "diagnostics": "_diagnostics",
+    "data_fingerprint": "_data",
+}
+_MARGINALS = ("native_mean", "native_sd", "estimate", "sd", "prob_zero", "testable", "p_value")
+_REMAINDER = ("core", "spread", "basis", "whitener", "coupling")
+
+
+def _members(source: Any, names: Iterable[str]) -> dict[str, Any] | None:
+    return None if source is None else {name: getattr(source, name) for name in names}
+
+
+def _is_settings(node: Any) -> bool:
+    return isinstance(node, Settings)
+
+
+def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What describes the posterior, as JSON values, and a tree of its arrays."""
+    approximation: Approximation = fields["_approximation"]
+    layout, (likelihoods, outputs) = approximation.space.layout, flatten(fields["_likelihoods"], _is_settings)
+    settings = {
+        "priors": approximation.space.priors,
+        "tilted": [own and own.prior for own in approximation.tilted],
+        "likelihoods": likelihoods,
+    }
+    saved = {name: [(None, None) if one is None else one.saved() for one in group] for name, group in settings.items()}
+    description = {
+        "method": fields["_method"],
+        "names": fields["_names"],
+        "parameters": structures.encode(layout.structure),
+        "shapes": layout.shapes,
+        "outputs": structures.encode(outputs),
+        **{name: [described for described, _ in group] for name, group in saved.items()},
+    }
+    return description, {
+        "result": {name: fields[field] for name, field in _RESULT.items()},
+        "marginals": _members(approximation.marginals, _MARGINALS),
+        "weights": approximation.weights,
+        "centres": approximation.centres,
+        "root": approximation.covariances.root,
+        "remainder": _members(approximation.covariances.remainder, _REMAINDER),
+        "cavities": [own and _members(own.cavity, ("root", "score")) for own in approximation.tilted],
+        **{name: [arrays for _, arrays in group] for name, group in saved.items()},
+    }
+
+
+def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields:
+    priors, tilted, likelihoods = (
+        [one and Settings.restored(one, arrays) for one, arrays in zip(description[name], content[name], strict=True)]
+        for name in ("priors", "tilted", "likelihoods")
+    )
+    layout = Layout(structures.decode(description["parameters"]), tuple(map(tuple, description["shapes"])))
+    approximation = Approximation(
+        space=Space(tuple(priors), layout),
+        weights=content["weights"],
+        centres=content["centres"],
+        covariances=Covariance(content["root"], content["remainder"] and Remainder(**content["remainder"])),
+        tilted=tuple(
+            own and Tilted(own, Cavity(**cavity)) for own, cavity in zip(tilted, content["cavities"], strict=True)
+        ),
+        marginals=Marginals(**content["marginals"]),
+    )
+    return {field: content["result"][name] for name, field in _RESULT.items()} | {
+        "_approximation": approximation,
+        "_likelihoods": structures.decode(description["outputs"]).unflatten(likelihoods),
+        "_method": description["method"],
+        "_names": description["names"] and tuple(description["names"]),
+    }
+
+
+def _checksum(manifest: dict[str, Any], arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256(json.dumps(manifest | {"checksum": None}, sort_keys=True).encode())
+    for array in arrays:
+        digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _write(file: Any, fields: Mapping[str, Any]) -> None:
+    description, content = _to_content(fields)
+    leaves, structure = jax.tree.flatten(content)
+    arrays: dict[str, Any] = {f"array_{i}": np.asarray(leaf) for i, leaf in enumerate(leaves)}
+    manifest = {"format": FORMAT, "format_version": VERSION, "content": structures.encode(structure), **description}
+    manifest["checksum"] = _checksum(manifest, arrays.values())
+    np.savez(file, manifest=np.frombuffer(json.dumps(manifest).encode(), np.uint8), **arrays)
+
+
+def _read(stored: bytes, name: str) -> Fields:
+    """With NumPy arrays."""
+    damaged = ValueError(f"{name} is not a saved posterior, or is truncated or damaged")
+    try:
+        archive = read_npz(stored)
+        manifest = json.loads(archive["manifest"].tobytes())
+        ours, version = manifest["format"] == FORMAT, manifest["format_version"]
+        if ours and version in (1, VERSION):
+            structure = structures.decode(manifest["content"])
+            arrays = [archive[f"array_{i}"] for i in range(structure.num_leaves)]
+            if version == 1:
+                return from_content(*_legacy.from_version_1(manifest, structure.unflatten(arrays)))
+            if manifest["checksum"] == _checksum(manifest, arrays):
+                return from_content(manifest, structure.unflatten(arrays))
+    except Settings.UnknownError as error:
+        raise ValueError(
+            f"{name} holds a {error}, which is not defined here: upgrade sparsevl-jax, or define it"
+        ) from None
+    except (ValueError, LookupError, TypeError) as error:
+        raise damaged from error
+    if ours and isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, and this release reads up to {VERSION}: upgrade sparsevl-jax"
+        )
+    raise damaged
+
+
+def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        _write(file, fields)
+
+
+def read(path: str | os.PathLike[str], like: PyTree) -> Fields:
+    fields = _read(Path(path).read_bytes(), repr(os.fspath(path)))
+    if like is not None:
+        layout, stored = layout_of(like), fields["_approximation"].space.layout
+        if layout.shapes != stored.shapes:
+            raise ValueError(f"like has parameters of shapes {layout.shapes}, but the file has {stored.shapes}")
+        fields = _restructured(fields, layout.structure)
+    if not _fits_jax(fields):
+        warnings.warn(
+            "the posterior is in float64, but JAX is set to float32: it gives NumPy arrays, which keep their "
+            "precision until JAX gets them; set jax_enable_x64 to avoid that",
+            stacklevel=3,
+        )
+    return _on_device(fields)
+
+
+def _fits_jax(fields: Fields) -> bool:
+    return jax.enable_x64.value or fields["trace"].dtype != np.float64
+
+
+def _on_device(fields: Fields) -> Fields:
+    arrays = {name: value for name, value in fields.items() if name not in ("_method", "_names")}
+    return fields | jax.device_put(arrays) if _fits_jax(fields) else fields
+
+
+def _restructured(fields: Fields, structure: Any) -> Fields:
+    space = fields["_approximation"].space
+    space = replace(space, layout=Layout(structure, space.layout.shapes))
+    return fields | {"_approximation": replace(fields["_approximation"], space=space)}
+
+
+def for_pickle(fields: Mapping[str, Any]) -> tuple[bytes, bool, bytes | None]:
+    """The file; whether its arrays were NumPy's; and the classes of the parameters and of y, if they have names."""
+    _write(buffer := io.BytesIO(), fields)
+    classes, trees = (
+        None,
+        (fields["_approximation"].space.layout.structure, flatten(fields["_likelihoods"], _is_settings)[1]),
+    )
+    with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+        classes = pickle.dumps([tree.unflatten(range(tree.num_leaves)) for tree in trees])
+    return buffer.getvalue(), isinstance(fields["trace"], np.ndarray), classes
+
+
+def from_pickle(stored: bytes, on_host: bool, classes: bytes | None) -> Fields:
+    """Classes that this process lacks come back as named tuples, as from `load`."""
+    fields = _read(stored, "the pickle")
+    with contextlib.suppress(ImportError, AttributeError):
+        if classes is not None:
+            parameters, outputs = map(jax.tree.structure, pickle.loads(classes))
+            fields["_likelihoods"] = outputs.unflatten(flatten(fields["_likelihoods"], _is_settings)[0])
+            fields = _restructured(fields, parameters)
+    return fields if on_host else _on_device(fields)

@@ -1,0 +1,9 @@
+"""The priors that users state, a class in a file for each, and the flat space that joins them."""
+
+from sparsevl_jax.priors.base import Prior
+from sparsevl_jax.priors.gaussian import GaussianPrior
+from sparsevl_jax.priors.positive import PositivePrior
+from sparsevl_jax.priors.space import Space, flatten_priors
+from sparsevl_jax.priors.sparse import SparsePrior
+
+__all__ = ["GaussianPrior", "PositivePrior", "Prior", "Space", "SparsePrior", "flatten_priors"]

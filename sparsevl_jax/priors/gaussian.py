@@ -1,0 +1,65 @@
+"""The Gaussian prior."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sparsevl_jax._core.checks import Condition, as_numbers, finite
+from sparsevl_jax.priors.base import Affine, Shape, as_shape
+
+
+class GaussianPrior(Affine, saved_as="gaussian"):
+    """N(mean, scale²) for each element, or N(mean, cov) over the flattened parameter.
+
+    A zero variance fixes an element at its mean.
+
+    >>> GaussianPrior(3, scale=10.0)
+    GaussianPrior(shape=(3,), mean=0, scale=10)
+    """
+
+    mean: Any
+    scale: Any
+    cov: Any
+
+    def __init__(
+        self, shape: Shape = (), *, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0, cov: ArrayLike | None = None
+    ) -> None:
+        self.__dict__["cov"] = None if cov is None else as_numbers(cov, "cov")
+        size = math.prod(as_shape(shape))
+        if cov is not None and self.cov.shape != (size, size):
+            raise ValueError(f"cov has shape {self.cov.shape}, but shape={shape} needs {(size, size)}")
+        self._store_broadcastable(shape, mean=as_numbers(mean, "mean"), scale=as_numbers(scale, "scale"))
+
+    def conditions(self) -> Iterator[Condition]:
+        yield finite(self.mean), "mean must be finite"
+        yield finite(self.scale) & (self.scale >= 0), "scale must be finite and at least 0"
+        if self.cov is not None:
+            yield self.scale == 1, "give scale or cov, not both"
+            yield finite(self.cov), "cov must be finite"
+            xp = np if isinstance(self.cov, np.ndarray) else jnp
+            sd = xp.sqrt(abs(self.cov.diagonal()))
+            correlation = self.cov / xp.outer(sd + (sd == 0), sd + (sd == 0))
+            rounding = 8 * len(sd) * np.finfo(self.cov.dtype).eps
+            yield abs(correlation - correlation.T) <= rounding**0.5, "cov must be symmetric"
+            yield xp.linalg.eigvalsh(correlation) >= -rounding, "cov must be positive semi-definite"
+
+    def flat(self, dtype: Any) -> Self:
+        flat = self.of(self.shape, self._spread(self.mean, dtype), self._spread(self.scale, dtype))
+        if self.cov is None:
+            return flat
+        sd, root = _correlation_root(jnp.asarray(self.cov, dtype))
+        return flat._replace(native_sd=sd, correlation_root=root)
+
+
+def _correlation_root(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
+    fixed = cov.diagonal() == 0
+    sd = jnp.sqrt(jnp.where(fixed, 1, cov.diagonal()))
+    # The jitter lets a singular covariance through; an eigendecomposition would too, but has no
+    # derivative at repeated eigenvalues.
+    jitter = fixed + 16 * len(sd) * jnp.finfo(cov.dtype).eps
+    return jnp.where(fixed, 0, sd), jnp.linalg.cholesky(cov / jnp.outer(sd, sd) + jnp.diag(jitter))

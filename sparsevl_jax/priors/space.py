@@ -1,0 +1,113 @@
+"""A pytree of priors as one flat vector."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.layout import Layout, consecutive
+from sparsevl_jax._core.tree import PyTree, record, static
+from sparsevl_jax.priors.base import Prior
+
+
+def flatten_priors(prior: PyTree) -> tuple[list[Prior], Any]:
+    priors, structure = jax.tree.flatten(prior, is_leaf=lambda node: isinstance(node, Prior))
+    if not priors or not all(isinstance(p, Prior) for p in priors):
+        hint = ""
+        if any(hasattr(p, "shape") and not isinstance(p, Prior) for p in priors):
+            hint = (
+                "; for a network, take weights, rest = eqx.partition(net, eqx.is_inexact_array), give "
+                "jax.tree.map(lambda w: GaussianPrior(w.shape), weights), and call eqx.combine(params, rest) in g"
+            )
+        raise TypeError(
+            f"prior must be a prior such as SparsePrior(10), or a pytree of them, not {type(prior).__name__}{hint}"
+        )
+    return priors, structure
+
+
+def layout_of(prior: PyTree) -> Layout:
+    priors, structure = flatten_priors(prior)
+    return Layout(structure, tuple(p.shape for p in priors))
+
+
+@record
+class Space:
+    """All the flat priors of a model. Its maps act on the last axis of flat arrays."""
+
+    priors: tuple[Prior, ...]
+    layout: Layout = static()
+
+    @classmethod
+    def of(cls, prior: PyTree, dtype: Any) -> "Space":
+        return cls(tuple(p.flat(dtype) for p in flatten_priors(prior)[0]), layout_of(prior))
+
+    def __iter__(self) -> Iterator[tuple[Prior, slice]]:
+        return zip(self.priors, self.layout.slices, strict=True)
+
+    def each(self, function: Callable[..., Any], *flat: jax.Array) -> Any:
+        """`function(prior, *its parts of flat)` for every prior, joined."""
+        parts = [function(prior, *(x[..., at] for x in flat)) for prior, at in self]
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *parts)
+
+    def where(self, holds: Callable[[Prior], bool]) -> np.ndarray:
+        return np.concatenate([np.full(at.stop - at.start, holds(prior)) for prior, at in self])
+
+    def mapped(self, function: Callable[..., Prior], *others: Any) -> "Space":
+        return replace(self, priors=tuple(map(function, self.priors, *others)))
+
+    @property
+    def sparse(self) -> np.ndarray:
+        """Which parameters stick at zero."""
+        return self.where(lambda prior: prior.sticks_at_zero)
+
+    @property
+    def is_sparse(self) -> bool:
+        return any(prior.sticks_at_zero for prior in self.priors)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(prior.is_gaussian for prior in self.priors)
+
+    @property
+    def native_sd(self) -> jax.Array:
+        return self.each(lambda prior: prior.native_sd)
+
+    def native(self, z: jax.Array) -> jax.Array:
+        return self.each(lambda prior, z: prior.native_mean + prior.colour(z), z)
+
+    def to_params(self, theta: jax.Array) -> jax.Array:
+        return self.each(lambda prior, theta: prior.to_params(theta), theta)
+
+    def params(self, z: jax.Array) -> jax.Array:
+        return self.to_params(self.native(z))
+
+    def standardise(self, w: jax.Array) -> jax.Array:
+        return self.each(lambda prior, w: prior.standardise(w), w)
+
+    def pull_back(self, by_theta: jax.Array) -> jax.Array:
+        return self.each(lambda prior, part: prior.pull_back(part), by_theta)
+
+    def slope(self, theta: jax.Array) -> jax.Array:
+        """dw / dtheta, element by element."""
+        return self.each(lambda prior, theta: prior.slope(theta), theta)
+
+    def is_testable(self) -> jax.Array:
+        """False where the prior alone settles whether a parameter is zero."""
+        return self.each(lambda prior: ~prior.is_fixed() & prior.can_be_zero)
+
+    def relaxed(self, where: Any = True) -> "Space":
+        return self.mapped(lambda prior: prior.relaxed(where))
+
+    def site_coordinates(self) -> "Space":
+        return self.mapped(lambda prior: prior.site_coordinates())
+
+    @property
+    def learned_size(self) -> int:
+        return sum(prior.learned_size for prior in self.priors)
+
+    def split(self, learned: jax.Array) -> list[jax.Array]:
+        """Each prior's part of all the hyperparameters."""
+        return [learned[at] for at in consecutive(prior.learned_size for prior in self.priors)]

@@ -1,0 +1,222 @@
+"""When a fit compiles, which fits share a program, and what a long or busy process keeps."""
+
+import dataclasses
+import functools
+import gc
+import subprocess
+import sys
+import types
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import threadpoolctl
+from helpers import assert_same_fit, flat, regression
+from numpy.testing import assert_allclose
+
+import sparsevl_jax as svl
+from sparsevl_jax import fitting
+from sparsevl_jax._core.execution import interpreter, programs
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax.methods import sizes
+from sparsevl_jax.models import flatten_model
+
+WIDE, KNOWN = svl.GaussianPrior(scale=100.0), svl.GaussianNoise(0.01)
+x = np.linspace(0, 1, 20)
+settings = types.ModuleType("settings")
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """Grows by one whenever a solver is traced, in a process that has met no size yet."""
+    calls, problem = [], fitting.Inputs.problem
+    monkeypatch.setattr(fitting.Inputs, "problem", lambda self: calls.append(None) or problem(self))
+    sizes._sizes.clear()
+    programs._programs.clear()
+    return calls
+
+
+def test_a_first_answer_compiles_nothing_and_writes_nothing(tmp_path):
+    script = """
+import sys, jax, numpy as np, sparsevl_jax as svl
+events, before = [], dict(jax.config.values)
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+X = np.random.default_rng(0).standard_normal((20, 30))
+prior = svl.GaussianPrior(), svl.PositivePrior(), svl.SparsePrior(28, scale="learn", omega="learn")
+for method in svl.EP(), svl.Laplace():
+    post = svl.fit(svl.Linear(X), X[:, :4].sum(1) + X[::-1, 0] / 9, prior, method=method)
+    print(post, post.interval(), post.estimate, post.support(), post.converged, post.predict(svl.Linear(X)))
+assert not {"pandas", "scipy.linalg"} & set(sys.modules)
+assert any("trace" in event for event in events) and not any("backend_compile" in event for event in events)
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path, env={"HOME": str(tmp_path)})
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [(svl.Laplace(), 1e-7), (svl.EP(), 1e-4)], ids=["laplace", "ep"])
+def test_a_repeated_fit_is_compiled_once_and_keeps_its_answer(method, tolerance, compilations, traces):
+    X, y, _ = regression(21, 33)
+    fits = [svl.fit(svl.Linear(X), y, svl.SparsePrior(33), method=method) for _ in range(20)]
+    assert len(compilations) == len(traces) == 1
+    assert_same_fit(fits[0], fits[-1], tolerance)
+
+
+@pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
+@pytest.mark.parametrize("name", ["wide", "tall", "by row", "classes"])
+def test_fewer_rows_share_a_program_and_change_nothing(name, method, traces):
+    X, y, _ = regression(30, 40 if name == "wide" else 5)
+
+    def fit(n):
+        prior, data, likelihood = svl.SparsePrior(X.shape[1]), y, svl.GaussianNoise(precision_prior=(1, 1))
+        if name == "by row":
+            likelihood = svl.GaussianNoise(np.linspace(0.2, 0.5, 30)[:n])
+        if name == "classes":
+            prior, data, likelihood = svl.GaussianPrior((5, 3)), np.digitize(y, [-1, 1]), svl.Categorical()
+        return svl.fit(svl.Linear(X[:n]), data[:n], prior, likelihood=likelihood, method=method)
+
+    fit(30)
+    padded = fit(26)
+    assert len(traces) == 1
+    sizes._sizes.clear()
+    exact = fit(26)
+    assert len(traces) == 2
+    assert_same_fit(padded, exact, 1e-6)
+    assert padded._data == exact._data
+    jax.tree.map(functools.partial(assert_allclose, rtol=1e-6), padded.noise_precision, exact.noise_precision)
+
+
+def test_a_new_lambda_with_the_same_code_shares_the_program(traces):
+    for stretch in (1.0, 10.0):
+        t = stretch * x
+        assert_allclose(svl.fit(lambda a, t=t: a * t, 2 * t, WIDE, likelihood=KNOWN).estimate, 2, rtol=1e-5)
+    assert_allclose(svl.fit(lambda b: b * x, 3 * x, WIDE, likelihood=KNOWN).estimate, 3, rtol=1e-5)
+    assert len(traces) == 1
+
+
+@dataclasses.dataclass(eq=False)
+class Holder:
+    x: object
+
+    def __call__(self, slope):
+        return slope * self.x
+
+
+def of_global(slope):
+    return slope * x
+
+
+def of_module(slope):
+    return slope * settings.x
+
+
+def of_own_attribute(slope):
+    return slope * of_own_attribute.x
+
+
+@jax.custom_jvp
+def with_own_rule(slope):
+    return slope * x
+
+
+with_own_rule.defjvp(lambda primals, tangents: (primals[0] * x, tangents[0] * x))
+
+
+@pytest.mark.parametrize(
+    "way",
+    ["global", "helper", "in place", "scalar", "module", "function", "callable", "method", "args", "dict", "rule"],
+)
+def test_a_second_fit_reads_what_has_changed(way, monkeypatch):
+    base, own, holder, table = x, x.copy(), Holder(None), {}
+    g, args = {
+        "global": (of_global, ()),
+        "helper": (lambda slope: of_global(slope), ()),
+        "in place": (lambda slope: slope * own, ()),
+        "scalar": (lambda slope: slope * stretch * base, ()),
+        "module": (of_module, ()),
+        "function": (of_own_attribute, ()),
+        "callable": (holder, ()),
+        "method": (holder.__call__, ()),
+        "args": (lambda slope, held: slope * held.x, (holder,)),
+        "dict": (lambda slope: slope * table["x"], ()),
+        "rule": (with_own_rule, ()),
+    }[way]
+    for stretch in (1.0, 10.0, 1.0):
+        own[:] = holder.x = table["x"] = settings.x = of_own_attribute.x = new = stretch * base
+        monkeypatch.setitem(globals(), "x", new)
+        post = svl.fit(g, 2 * new, WIDE, args=args, likelihood=KNOWN)
+        assert_allclose([post.estimate, post.sd], [2, 0.01 / np.linalg.norm(new)], rtol=1e-5)
+        assert_allclose(post.predict(g, *args).mean, 2 * new, rtol=1e-5)
+
+
+def program_of(g):
+    return flatten_model(g, (), Layout.of(0.0), [np.ones(1)])[0].program
+
+
+def test_programs_differ_exactly_when_the_computation_does():
+    def solved(end):
+        term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+        return lambda rate: diffrax.diffeqsolve(term, diffrax.Euler(), 0, end, 0.1, 1.0, rate).ys
+
+    def ruled(factor):
+        identity = jax.custom_jvp(lambda v: v)
+        identity.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+        return identity
+
+    def calling(function):
+        return lambda v: jax.pure_callback(function, v, jax.lax.stop_gradient(v))
+
+    def jitted(array):
+        return jax.jit(lambda v: v * array)
+
+    for make, one, other in [(solved, 1, 2), (ruled, 1.0, 2.0), (calling, np.sin, np.cos), (jitted, x, x + 1)]:
+        kept = program_of(make(one))
+        assert program_of(make(one)) is kept, make
+        assert program_of(make(other)) is not kept, make
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="memory maps are counted on Linux")
+def test_old_programs_give_back_their_memory_maps(monkeypatch):
+    monkeypatch.setattr(programs, "_CAPACITY", 1)
+    monkeypatch.setattr(programs, "CALLS_BEFORE_COMPILING", 0)
+    counts = []
+    for n in range(3, 7):
+        svl.fit(lambda a, n=n: a * jnp.arange(n), np.arange(n), WIDE, likelihood=KNOWN)
+        gc.collect()
+        counts.append(len(Path("/proc/self/maps").read_text().splitlines()))
+    assert counts[-1] - counts[1] < 100  # a program holds about 300
+
+
+def test_small_fits_use_one_blas_thread_and_large_ones_keep_theirs(monkeypatch):
+    def threads():
+        return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
+
+    seen, run = [], interpreter.run
+    monkeypatch.setattr(interpreter, "run", lambda *args: seen.append(threads()) or run(*args))
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        for n, p in ((20, 5), (600, 500)):
+            X, y, _ = regression(n, p)
+            svl.fit(svl.Linear(X), y, svl.GaussianPrior(p))
+        assert (seen, threads()) == ([{1}, {2}], {2})
+
+
+def test_threads_fit_side_by_side():
+    def fit(seed):
+        X, y, _ = regression(15 + seed % 3, 4, seed)
+        return flat(svl.fit(lambda w: jnp.sinh(X @ w / 9), y / 9, svl.GaussianPrior(4)).estimate)
+
+    with ThreadPoolExecutor(4) as pool:
+        assert_allclose(list(pool.map(fit, range(9))), list(map(fit, range(9))), rtol=1e-7)
+
+
+def test_monte_carlo_reads_what_has_changed(monkeypatch):
+    def experiment(key):
+        return {"last": x[-1] * jnp.ones(())}
+
+    assert svl.monte_carlo(experiment, {}, repeats=1)["last"] == 1
+    monkeypatch.setitem(globals(), "x", 10 * x)
+    assert svl.monte_carlo(experiment, {}, repeats=1)["last"] == 10

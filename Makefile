@@ -2,11 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEMO_VENV ?= .venv-demo
+COLAB_PYTHON ?= python3.13
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks test-colab
 
 demo: $(DEMO_VENV)/installed
-	$(DEMO_VENV)/bin/sparsevl paper --out results
+	$(DEMO_VENV)/bin/sparsevl paper --method paper --out results
 
 test: $(VENV)/installed
 	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
@@ -15,6 +16,10 @@ lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+# Slow: each notebook installs the package over Colab's own versions, in a new environment.
+test-colab: $(VENV)/installed
+	$(VENV)/bin/python tests/colab.py $(COLAB_PYTHON)
 
 benchmarks: $(VENV)/installed
 	$(VENV)/bin/python benchmarks/run.py

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("waiting", "speed", "study", "size", "sampler", "calibration", "prediction")
+NAMES = ("waiting", "speed", "study", "size", "sampler", "calibration", "prediction", "claims")
 
 if __name__ == "__main__":
     names = sys.argv[1:] or NAMES

@@ -30,7 +30,8 @@ curve, rewards = decay([2, 1], t) + 0.1 * rng.standard_normal(200), np.sign(np.s
 choices = learner([-1.0, 3.0], rewards) > rng.logistic(size=200)
 for method in (svl.Laplace(), svl.EP()):
     for name, g, data, x, likelihood in [
-        ("a decay", decay, curve, t, svl.GaussianNoise()), ("a learner's scan", learner, choices, rewards, svl.Bernoulli())
+        ("a decay", decay, curve, t, svl.GaussianNoise()),
+        ("a learner's scan", learner, choices, rewards, svl.Bernoulli()),
     ]:
         data = np.asarray(data)
         fit = lambda n: svl.fit(g, data[:n], svl.GaussianPrior(2), args=(x[:n],), likelihood=likelihood, method=method)

@@ -90,7 +90,7 @@ def from_version_1(manifest: dict[str, Any], content: dict[str, Any]) -> Content
         else ({"class": "gaussian noise", "fixed": {}}, noise | {"precision": precision})
         for precision in precisions
     ]
-    groups = {"priors": priors, "tilted": tilted, "likelihoods": likelihoods}
+    groups: dict[str, list[Any]] = {"priors": priors, "tilted": tilted, "likelihoods": likelihoods}
     description = {name: manifest[name] for name in ("parameters", "shapes")} | {
         "method": "Laplace" if marginals["p_value"] is None else "EP",
         "names": None,

@@ -3,7 +3,7 @@
 import html
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,8 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
         raise TypeError('posteriors must be a dict such as {"sparse": fit(...), "gaussian": fit(...)}')
     if not posteriors:
         raise ValueError("posteriors is empty")
-    (first_name, first), same = next(iter(posteriors.items())), np.True_
+    first_name, first = next(iter(posteriors.items()))
+    same: Any = np.True_
     for name, posterior in posteriors.items():
         if np.shape(posterior._data) != np.shape(first._data):
             raise ValueError(f"{name!r} and {first_name!r} are batches of different shapes")

@@ -1,7 +1,6 @@
 """`fit`: check the inputs, state the problem, run a method, and report how it went."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 from sparsevl_jax._core.checks import Condition, all_hold, check_count, raise_on_failure
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
-from sparsevl_jax._core.status import ConvergenceWarning, Status
+from sparsevl_jax._core.status import Status, warn
 from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax._core.tree import PyTree, record, static
 from sparsevl_jax.likelihoods import GaussianNoise, observations
@@ -89,7 +88,7 @@ class Inputs:
         ((y, likelihood),), (rows, columns) = self.pairs, self.model.matrix.shape
         family = (method, jax.tree.structure((self.prior, likelihood)), self.dtype, y.shape[1:])
         size = sizes.shared_rows(family, rows, columns)
-        if size == rows or (likelihood := likelihood.resized(y, size)) is None:
+        if size == rows or (resized := likelihood.resized(y, size)) is None:
             return self
 
         def padded(array: Any, value: float) -> np.ndarray:
@@ -97,7 +96,7 @@ class Inputs:
 
         outputs = Layout(self.model.outputs.structure, ((size, *self.model.outputs.shapes[0][1:]),))
         model = LinearModel(padded(self.model.matrix, 0), outputs)
-        return replace(self, model=model, pairs=[(padded(y, np.nan), likelihood)])
+        return replace(self, model=model, pairs=[(padded(y, np.nan), resized)])
 
 
 def fit(
@@ -148,10 +147,10 @@ def _fit_now(inputs: Inputs, method: Method) -> Posterior:
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
         _explain_failure(inputs, posterior)
     elif not status.is_converged():
-        warnings.warn(f"fit: {status}", ConvergenceWarning, stacklevel=3)
+        warn(f"fit: {status}")
     elif failed := [name for name, ok in posterior._families.get("converged", {}).items() if not ok]:
         message = f"fit: EP did not converge under these priors, which carry no weight: {'; '.join(failed)}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message)
     if shared is inputs:
         return posterior
     added, rows = len(shared.pairs[0][0]), len(inputs.pairs[0][0])
@@ -216,7 +215,7 @@ def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
     if at_start.any() and not all(np.isfinite(array).all() for array in arrays):
         raise ValueError(f"args hold NaN or inf (or masked values), and g is not finite at {rows}")
     where = f" (at {rows})" if len(labels) else ""
-    warnings.warn(f"fit: {posterior.status}{where}", ConvergenceWarning, stacklevel=4)
+    warn(f"fit: {posterior.status}{where}")
 
 
 @contextlib.contextmanager

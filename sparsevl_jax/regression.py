@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.fitting import fit
-from sparsevl_jax.likelihoods import Bernoulli, GaussianNoise
+from sparsevl_jax.likelihoods import Bernoulli, GaussianNoise, Likelihood, observations
+from sparsevl_jax.likelihoods.repeated import RepeatedBernoulli, RepeatedNoise
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.models import Linear
+from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
 from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.priors import GaussianPrior, Space, SparsePrior
 
@@ -40,50 +43,86 @@ class Regression:
     def predict_sd(self, X: np.ndarray, *, noise: bool = False) -> np.ndarray:
         return np.array(self.posterior.predict(linear_predictor, X - self.centre, noise=noise).sd)
 
+    def log_odds(self, X: np.ndarray) -> np.ndarray:
+        """Of a logistic model's predictive probability, which averages over the posterior."""
+        with jax.enable_x64(True):
+            return np.array(_log_odds(self.predict(X), self.predict_sd(X)))
+
+
+_fingerprint = program(observations.fingerprint)
+
+
+@program
+def _log_odds(mean: jax.Array, sd: jax.Array) -> jax.Array:
+    def of_row(row: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return log_mean_sigmoid(*row) - log_mean_sigmoid(-row[0], row[1])
+
+    return jax.lax.map(of_row, (mean, sd), batch_size=min(len(mean), 4096))
+
 
 def linear_predictor(params: dict[str, jax.Array], centred: jax.Array) -> jax.Array:
     return params["centred_intercept"] + centred @ params["coefficients"]
 
 
 def regress(
-    X: np.ndarray, y: np.ndarray, *, binary: bool, method: Method, intercept: bool = True, **prior: Any
+    X: np.ndarray,
+    y: np.ndarray,
+    *,
+    binary: bool,
+    method: Method,
+    intercept: bool = True,
+    repeats: np.ndarray | None = None,
+    **prior: Any,
 ) -> Regression:
     """`prior` holds the settings of `SparsePrior`; a fixed scale is in SDs of y for each SD of a column."""
-    centre = X.mean(axis=0) * intercept
-    spread = _spread(X, centre)
+    stated = [(y if repeats is None else np.where(repeats > 0, y, np.nan), GaussianNoise())]
+    X, y, repeats = _merged(X, y, repeats)
+    centre, middle = (np.average(values, axis=0, weights=repeats) * intercept for values in (X, y))
+    spread = _spread(X, centre, repeats)
     per_unit = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    likelihood: Likelihood
     if binary:
         unit, level = 1.0, GaussianPrior(scale=_LOGIT_INTERCEPT_SCALE * intercept)
+        likelihood = Bernoulli() if repeats is None else RepeatedBernoulli(repeats)
     else:
-        unit = float(_spread(y, y.mean() * intercept)) or abs(y[0]) or 1.0
-        level = GaussianPrior(mean=y.mean() * intercept, scale=_INTERCEPT_SCALE * unit * intercept)
+        unit = float(_spread(y, middle, repeats)) or abs(y[0]) or 1.0
+        level = GaussianPrior(mean=middle, scale=_INTERCEPT_SCALE * unit * intercept)
+        likelihood = GaussianNoise() if repeats is None else RepeatedNoise(weights=repeats)
     if not isinstance(prior.get("scale", "learn"), str):
         prior["scale"] = prior["scale"] * unit
-    design = np.column_stack([np.ones(len(X)), (X - centre) * per_unit])
+    design = Linear(np.column_stack([np.ones(len(X)), (X - centre) * per_unit]))
     with jax.enable_x64(True):
-        posterior = fit(
-            Linear(design),
-            y,
-            (level, SparsePrior(X.shape[1], **prior)),
-            likelihood=Bernoulli() if binary else GaussianNoise(),
-            method=method,
-        )
+        posterior = fit(design, y, (level, SparsePrior(X.shape[1], **prior)), likelihood=likelihood, method=method)
+        if repeats is not None:
+            posterior = replace(posterior, _data=_fingerprint(stated))
         return Regression(_in_table_units(jax.device_get(posterior), per_unit), centre)
 
 
-def _spread(values: np.ndarray, centre: Any) -> np.ndarray:
+def _merged(X: np.ndarray, y: np.ndarray, repeats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Equal rows as one, so that a row given twice and a row of weight 2 are the same problem."""
+    table = np.ascontiguousarray(np.column_stack([y, X]) + 0.0)
+    _, first, which = np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)
+    if repeats is None and len(first) == len(y):
+        return X, y, None
+    totals = np.bincount(which, repeats).astype(float)
+    return X[first[totals > 0]], y[first[totals > 0]], totals[totals > 0]
+
+
+def _spread(values: np.ndarray, centre: Any, repeats: np.ndarray | None) -> np.ndarray:
     """The root mean square around `centre`; 0 where that is only the rounding of a constant's mean."""
     constant = np.ptp(values, axis=0) < 4 * np.finfo(float).eps * np.abs(centre)
-    return np.where(constant, 0, np.sqrt(np.mean((values - centre) ** 2, axis=0)))
+    return np.where(constant, 0, np.sqrt(np.average((values - centre) ** 2, axis=0, weights=repeats)))
 
 
 def _in_table_units(posterior: Posterior, per_unit: np.ndarray) -> Posterior:
     old, factor = posterior._approximation, np.r_[1, per_unit]
+    level: Any
+    weights: Any
     level, weights = old.space.priors
     marginals = old.marginals._replace(
         estimate=old.marginals.estimate * factor,
         sd=old.marginals.sd * factor,
-        prob_zero=np.where(factor == 0, 1, old.marginals.prob_zero),
+        prob_zero=old.marginals.prob_zero * (factor != 0) + (factor == 0),
         testable=old.marginals.testable & (factor != 0),
     )
     if weights.is_gaussian:  # the native parameters are the weights

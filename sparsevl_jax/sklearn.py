@@ -8,11 +8,11 @@ from scipy.special import expit, log_expit, softmax
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("the estimators need scikit-learn: install this package with its [sklearn] extra") from error
 
-from sparsevl_jax._core.checks import check_probability
+from sparsevl_jax._core.checks import as_array, check_probability
 from sparsevl_jax.methods.options import BY_NAME, Method
 from sparsevl_jax.regression import Regression, regress
 
@@ -37,12 +37,12 @@ class _SparseVL(BaseEstimator):
         self.alpha = alpha
         self.fit_intercept = fit_intercept
 
-    def _regress(self, X: np.ndarray, y: np.ndarray, binary: bool) -> Regression:
+    def _regress(self, X: np.ndarray, y: np.ndarray, repeats: np.ndarray | None, binary: bool) -> Regression:
         check_probability(self.alpha, "alpha")
         method = BY_NAME.get(self.method) if isinstance(self.method, str) else self.method
         if not isinstance(method, Method):
             raise ValueError(f'method must be "ep", "laplace", EP() or Laplace(), not {self.method!r}')
-        settings = {"scale": self.scale, "rho": self.rho, "omega": self.omega}
+        settings = {"scale": self.scale, "rho": self.rho, "omega": self.omega, "repeats": repeats}
         return regress(X, y.astype(float), binary=binary, method=method, intercept=bool(self.fit_intercept), **settings)
 
     def _support(self, regression: Regression) -> np.ndarray:
@@ -50,7 +50,20 @@ class _SparseVL(BaseEstimator):
 
     def _checked(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, dtype=np.float64)
+        return as_array(validate_data(self, X, reset=False, dtype=np.float64, accept_sparse="csr"), "X")
+
+    def _checked_for_fit(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, Any, Any]:
+        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2, accept_sparse="csr", **options)
+        if sample_weight is not None:
+            sample_weight = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
+            if not sample_weight.any():
+                raise ValueError("sample_weight must not be zero for every row")
+        return as_array(X, "X"), y, sample_weight
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
 
 class SparseVLRegressor(RegressorMixin, _SparseVL):
@@ -59,7 +72,7 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
     Args:
         method: `"ep"`, `"laplace"`, or an `EP` or `Laplace` with options.
         scale, rho, omega: as in `SparsePrior`, on standardised columns and standardised y.
-        alpha: the level of `support_`.
+        alpha: the level of the test behind `support_`. It is no penalty, and does not change the fit.
 
     Attributes:
         coef_, coef_sd_, intercept_: in the units of the data.
@@ -67,9 +80,10 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
         posterior_: the `Posterior` of `coefficients` and of `centred_intercept`, the value at the column means.
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        self._regression = regression = self._regress(X, y, binary=False)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """A row of weight k counts as k observations."""
+        X, y, repeats = self._checked_for_fit(X, y, sample_weight, y_numeric=True)
+        self._regression = regression = self._regress(X, y, repeats, binary=False)
         self.posterior_, self.support_ = regression.posterior, self._support(regression)
         self.coef_, self.coef_sd_ = (np.array(regression.coefficients), np.array(self.posterior_.sd["coefficients"]))
         self.intercept_ = regression.intercept
@@ -89,14 +103,14 @@ class SparseVLClassifier(ClassifierMixin, _SparseVL):
     and a list `posteriors_`.
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, repeats = self._checked_for_fit(X, y, sample_weight)
         check_classification_targets(y)
-        self.classes_ = np.unique(y)
+        self.classes_ = np.unique(y if repeats is None else y[repeats > 0])
         if len(self.classes_) < 2:
             raise ValueError("y has only one class, and a classifier needs two or more")
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        self._regressions = fits = [self._regress(X, y == label, binary=True) for label in positives]
+        self._regressions = fits = [self._regress(X, y == label, repeats, binary=True) for label in positives]
         self.posteriors_ = [one.posterior for one in fits]
         self.coef_ = np.array([one.coefficients for one in fits])
         self.coef_sd_ = np.array([one.posterior.sd["coefficients"] for one in fits])
@@ -105,9 +119,9 @@ class SparseVLClassifier(ClassifierMixin, _SparseVL):
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Log odds, shrunk toward zero by their posterior uncertainty (the probit approximation)."""
+        """The log odds of the predictive probability, which averages over the posterior."""
         X = self._checked(X)
-        odds = [one.predict(X) / np.sqrt(1 + np.pi / 8 * one.predict_sd(X) ** 2) for one in self._regressions]
+        odds = [one.log_odds(X) for one in self._regressions]
         return odds[0] if len(odds) == 1 else np.column_stack(odds)
 
     def predict_proba(self, X: Any) -> np.ndarray:

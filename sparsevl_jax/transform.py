@@ -78,7 +78,7 @@ def forward(theta: ArrayLike, rho: ArrayLike, omega: ArrayLike, exact: bool = Fa
     return jnp.where(zero, theta * _slope_at_zero(rho, omega), _smooth_sign(safe, rho) * power)
 
 
-def _elasticity(size: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
+def elasticity(size: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
     """d log(sparsify) / d log(theta) at theta = size > 0."""
     sign = _smooth_sign(size, rho)
     return omega + size * (0.5 / jnp.where(rho == 0, 1, rho)) * (1 - sign**2) / sign
@@ -98,7 +98,7 @@ def _inverse(w: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
     def newton(_: int, log_size: jax.Array) -> jax.Array:
         size = jnp.exp(log_size)
         excess = jnp.log(_smooth_sign(size, rho)) + omega * log_size - target
-        return log_size - excess / _elasticity(size, rho, omega)
+        return log_size - excess / elasticity(size, rho, omega)
 
     # On log axes the transform is concave and lies below both asymptotes, so Newton climbs monotonically.
     below = jnp.maximum(target / omega, (target + jnp.log(2 * rho)) / (omega + 1))
@@ -111,8 +111,8 @@ def _inverse_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
     (w, rho, omega), (dw, drho, domega) = primals, tangents
     theta, zero = _inverse(w, rho, omega), _is_zero(w)
     size = jnp.where(zero, 1, jnp.abs(theta))
-    elasticity = _elasticity(size, rho, omega)
-    by_w = jnp.where(zero, _slope_at_zero(rho, omega), theta / (jnp.where(zero, 1, w) * elasticity))
-    by_rho = theta * (1 - omega / elasticity) / jnp.where(rho == 0, 1, rho)
-    by_omega = -theta * jnp.log(size) / elasticity
+    steepness = elasticity(size, rho, omega)
+    by_w = jnp.where(zero, _slope_at_zero(rho, omega), theta / (jnp.where(zero, 1, w) * steepness))
+    by_rho = theta * (1 - omega / steepness) / jnp.where(rho == 0, 1, rho)
+    by_omega = -theta * jnp.log(size) / steepness
     return theta, by_w * dw + by_rho * drho + by_omega * domega

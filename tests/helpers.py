@@ -1,5 +1,7 @@
 """Data sets and closed forms that several test files share."""
 
+import copy
+import functools
 import json
 from pathlib import Path
 
@@ -7,6 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
+
+from sparsevl_jax.montecarlo import runner
 
 REFERENCE = Path(__file__).parent / "reference"
 
@@ -55,3 +59,14 @@ def lane(batch, index):
 def assert_same_fit(a, b, tolerance=1e-8):
     for name in ("estimate", "sd", "prob_zero", "free_energy"):
         np.testing.assert_allclose(flat(getattr(a, name)), flat(getattr(b, name)), tolerance, tolerance, err_msg=name)
+
+
+def run_grid(experiment, grid, *, settings=None, dtype=None, **options):
+    """As `sweep` calls `monte_carlo`."""
+    if settings is not None:
+        experiment = (
+            copy.copy(experiment) if isinstance(experiment, functools.partial) else functools.partial(experiment)
+        )
+        experiment.checkpoint_description = runner.Description(settings)
+    with runner.in_precision(dtype):
+        return runner.monte_carlo(experiment, grid, **options)

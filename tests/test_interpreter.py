@@ -34,8 +34,8 @@ def halvings(x):
 
 # Each takes two (3, 4) arrays of floats, and five integers that may be out of any range.
 ON_ANY_VALUES = {
-    **{name: lambda x, y, i, f=getattr(lax, name): f(x) for name in UNARY.split()},
-    **{name: lambda x, y, i, f=getattr(lax, name): f(x, y) for name in BINARY.split()},
+    **{name: lambda x, y, i, name=name: getattr(lax, name)(x) for name in UNARY.split()},
+    **{name: lambda x, y, i, name=name: getattr(lax, name)(x, y) for name in BINARY.split()},
     "powers": lambda x, y, i: [x**k for k in (0, 1, 2, 3, -1, -2, 7)] + [i**3, lax.pow(x, i[0])],
     "casts": lambda x, y, i: [x.astype(t) for t in (bool, "i4", "u1", "f4")] + [i.astype(x.dtype), (x > 0) * y],
     "integers": lambda x, y, i: [i // 3, i % -4, lax.div(i, 2 + 0 * i), ~i & 5 | i ^ 9, i.astype("u4") >> 3],

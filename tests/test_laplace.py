@@ -6,7 +6,7 @@ import nist
 import numpy as np
 import optax
 import pytest
-from helpers import assert_same_fit, flat, linear_gaussian, product, reference, regression, seeded_dataset
+from helpers import assert_same_fit, flat, lane, linear_gaussian, product, reference, regression, seeded_dataset
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 from sklearn.linear_model import Lasso
@@ -230,3 +230,41 @@ def test_running_out_of_iterations_is_reported(shared_data):
     assert post.trace.shape == (2,)
     assert np.isfinite(flat((post.trace, post.sd))).all()
     assert_allclose(batch.trace[0], post.trace)
+
+
+def test_the_papers_search_gives_vbas_results():
+    grid, rows, method = reference("grid.csv"), [], svl.Laplace(search="paper")
+    for row in grid.itertuples():
+        X, y, w = seeded_dataset(row.seed, row.precision, row.sparsity)
+        sparse, gaussian = (
+            svl.fit(svl.Linear(X), y, prior(128), likelihood=VBA_NOISE, method=method)
+            for prior in (svl.SparsePrior, svl.GaussianPrior)
+        )
+        assert sparse.converged
+        assert sparse.status == gaussian.status == svl.Status.PAPER_RULE
+        selected, delta_f = np.asarray(sparse.support()), float(sparse.free_energy) - float(gaussian.free_energy)
+        tnr = 1 - selected[w == 0].mean() if row.sparsity else np.nan
+        rows.append([1 - selected.mean(), selected[w != 0].mean(), tnr, np.corrcoef(sparse.estimate, w)[0, 1], delta_f])
+    vba = grid.assign(delta_f=grid.f_sparse - grid.f_gaussian)[
+        ["estimated_sparsity", "tpr", "tnr", "r_sparse", "delta_f"]
+    ]
+    for axis in ("precision", "sparsity"):
+        gap = (vba - np.array(rows)).groupby(grid[axis]).mean().abs().max()
+        assert (gap < [0.015, 0.015, 0.015, 0.015, 2]).all(), gap
+
+
+def test_the_papers_search_batches_and_names_what_it_cannot_do():
+    X, ys = regression(12, 20)[0], np.array([regression(12, 20, sd=sd)[1] for sd in (0.1, 1, 3)])
+
+    def fit(y, **prior):
+        method = svl.Laplace(search="paper")
+        return svl.fit(svl.Linear(X), y, svl.SparsePrior(20, **prior), likelihood=VBA_NOISE, method=method)
+
+    batch = jax.jit(jax.vmap(fit))(ys)
+    for i, y in enumerate(ys):
+        assert_same_fit(lane(batch, i), fit(y), 1e-6)
+    assert "stopped by the paper's rule" in repr(fit(ys[0]))
+    with pytest.raises(ValueError, match="learns no scale"):
+        fit(ys[0], scale="learn")
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.eval_shape(jax.grad(lambda y: fit(y).free_energy), ys[0])

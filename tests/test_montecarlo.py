@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 import threadpoolctl
 import xarray as xr
+from helpers import run_grid
 
-from sparsevl_jax.montecarlo import FailedDatasetsWarning, devices, monte_carlo, run_grid
+from sparsevl_jax.montecarlo import FailedDatasetsWarning, devices, monte_carlo
 from sparsevl_jax.montecarlo.experiment import split
 from sparsevl_jax.montecarlo.grid import Grid
 from sparsevl_jax.montecarlo.program import programs_for
@@ -250,7 +251,6 @@ def test_progress_is_shown_only_on_request(capsys):
         ({"chunk_size": 0}, "chunk_size must be at least 1"),
         ({"checkpoint": True}, "checkpoint must be the path"),
         ({"dtype": "float16"}, "dtype must be float32 or float64"),
-        ({"settings": {"prior": object()}}, "settings must be a dict of JSON"),
     ],
 )
 def test_bad_input_is_named(change, message):

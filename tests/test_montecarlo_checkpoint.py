@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import run_grid
 
 from sparsevl_jax._core.files import atomic_write
-from sparsevl_jax.montecarlo import checkpoint, run_grid
+from sparsevl_jax.montecarlo import checkpoint
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "montecarlo_checkpoint_v1"
 TABLE = np.arange(3.0)

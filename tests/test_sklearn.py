@@ -6,14 +6,19 @@ import pandas as pd
 import pytest
 from helpers import regression
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, special, stats
 from sklearn.feature_selection import SelectFromModel
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
 
+from sparsevl_jax.regression import linear_predictor
 from sparsevl_jax.sklearn import SparseVLClassifier, SparseVLRegressor
 
 X, y, w = regression(100, 10)
 
 
+@pytest.mark.filterwarnings("ignore:.*carry no weight")
 @pytest.mark.parametrize("estimator", [SparseVLRegressor(), SparseVLClassifier()], ids=["regressor", "classifier"])
 def test_passes_scikit_learns_checks(estimator):
     check_estimator(estimator, on_skip=None)
@@ -72,3 +77,44 @@ def test_class_probabilities_are_near_the_truth():
     model = SparseVLClassifier().fit(features, np.where(rng.logistic(size=250) < features @ w, "yes", "no"))
     assert np.mean(abs(model.predict_proba(X)[:, 1] - 1 / (1 + np.exp(-X @ w)))) < 0.06
     assert model.support_[0, :3].all()
+
+
+def test_probabilities_of_a_rare_event_equal_quadrature():
+    features, events = np.random.default_rng(0).standard_normal((2000, 5)), np.arange(2000) == 0
+    model, z = SparseVLClassifier().fit(features, events), np.linspace(-10, 10, 2001)[:, None]
+    mean, sd = model.posteriors_[0].predict(linear_predictor, features - features.mean(axis=0))
+    expected = integrate.trapezoid(special.expit(mean + sd * z) * stats.norm.pdf(z), z, axis=0)
+    assert_allclose(model.predict_proba(features)[:, 1], expected, rtol=1e-6)
+
+
+def test_the_posterior_keeps_float64_in_a_float32_program():
+    def intercept():
+        posterior = SparseVLRegressor().fit(X, 1e6 + 1e-3 * y).posterior_
+        draws = posterior.sample(jax.random.key(0), 100)["centred_intercept"]
+        return [bound["centred_intercept"] - 1e6 for bound in posterior.interval()], np.std(draws)
+
+    expected = intercept()
+    with jax.enable_x64(False):
+        assert_allclose(np.hstack(intercept()), np.hstack(expected), rtol=1e-4)
+    assert expected[0][1] - expected[0][0] > 1e-4
+
+
+def test_takes_a_one_hot_pipeline():
+    levels = np.random.default_rng(0).integers(12, size=(100, 2))
+    dense, default = (
+        make_pipeline(OneHotEncoder(sparse_output=flag), SparseVLRegressor()).fit(levels, y + levels[:, 0])
+        for flag in (False, True)
+    )
+    assert_allclose(default.predict(levels), dense.predict(levels), atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["ep", "laplace"])
+@pytest.mark.parametrize("estimator", [SparseVLRegressor, SparseVLClassifier])
+def test_a_weight_counts_as_that_many_rows(estimator, method):
+    repeats, target = np.arange(100) % 4, y + X[::-1, 0] if estimator is SparseVLRegressor else y > 2 * X[::-1, 0]
+    weighted = estimator(method=method).fit(X, target, sample_weight=repeats)
+    # The jitter keeps the copies from being merged into weighted rows again.
+    copies = X.repeat(repeats, axis=0) + 1e-9 * np.random.default_rng(0).standard_normal((150, 10))
+    repeated = estimator(method=method).fit(copies, target.repeat(repeats))
+    assert_allclose(weighted.coef_, repeated.coef_, atol=0.01)
+    assert_allclose(weighted.coef_sd_, repeated.coef_sd_, atol=0.01)

@@ -47,7 +47,7 @@ def of_source(value: Any) -> Hashable | None:
         return None
 
 
-def _source(value: Any, depth: int) -> Hashable:
+def _source(value: Any, depth: int) -> Any:
     kind = type(value)
     if value is None or kind in (bool, int, str, bytes, range):
         return kind, value
@@ -140,7 +140,7 @@ def _contents(array: Any) -> Hashable:
     return array.dtype, array.shape, array.tobytes()
 
 
-def _parameter(value: Any, calls_back: bool, depth: int) -> Hashable:
+def _parameter(value: Any, calls_back: bool, depth: int) -> Any:
     """A function counts only in a callback, which runs on live variables: they count by identity, not by content."""
     if hasattr(value, "eqns"):
         return of_closed_trace(value)

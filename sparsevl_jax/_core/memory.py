@@ -1,9 +1,8 @@
 """Refusing a request that cannot fit in memory, before any work is done."""
 
-import contextlib
-from pathlib import Path
-
 import jax
+
+from sparsevl_jax._core import machine
 
 
 def require(size: float, what: str, advice: str) -> None:
@@ -17,10 +16,4 @@ def _capacity() -> int:
     """The memory of the default device: an accelerator's own, or the host's within its container's limit."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
-    import psutil
-
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+    return machine.memory()

@@ -1,6 +1,8 @@
-"""How a fit ended."""
+"""How a fit ended, and saying so."""
 
 import enum
+import inspect
+import warnings
 from typing import Any
 
 
@@ -8,6 +10,14 @@ class ConvergenceWarning(UserWarning):
     """A fit did not converge."""
 
     __module__ = "sparsevl_jax"
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Attributed to the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "sparsevl_jax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 class Status(enum.IntEnum):
@@ -22,6 +32,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 4
     ILL_CONDITIONED = 5
     INVALID_INPUT = 6
+    PAPER_RULE = 7
 
     @property
     def message(self) -> str:
@@ -29,7 +40,7 @@ class Status(enum.IntEnum):
 
     def is_converged(self: Any) -> Any:
         """Also for an array of codes."""
-        return self <= int(Status.GAUSS_NEWTON_FALLBACK)
+        return (self <= int(Status.GAUSS_NEWTON_FALLBACK)) | (self == int(Status.PAPER_RULE))
 
     def __str__(self) -> str:
         return f"{self.name}: {self.message}"
@@ -45,4 +56,5 @@ _MESSAGES = {
         "too ill-conditioned for this precision; use float64 (jax_enable_x64), or else tighten the priors"
     ),
     Status.INVALID_INPUT: "a traced input is invalid; call fit outside jit or vmap to have it named",
+    Status.PAPER_RULE: "stopped by the paper's rule, which may be short of the mode",
 }

@@ -12,9 +12,17 @@ _NOT_CONVERGED = 3
 _COUNT = click.IntRange(min=1)
 
 
-def _method_option(default: str) -> Any:
-    choice = click.Choice(["ep", "laplace"], case_sensitive=False)
-    return click.option("--method", type=choice, default=default, help="laplace is the paper's; ep is calibrated.")
+_METHODS = {
+    "ep": "is calibrated",
+    "laplace": "is the paper's method, run to convergence",
+    "paper": "is that method with its author's own search",
+}
+
+
+def _method_option(default: str, *others: str) -> Any:
+    choice, meanings = click.Choice([default, *others], case_sensitive=False), _METHODS.items()
+    text = "; ".join(f"{name} {meaning}" for name, meaning in meanings if name in choice.choices)
+    return click.option("--method", type=choice, default=default, help=f"{text}.")
 
 
 def _numbers(_: click.Context, option: click.Parameter, values: Sequence[str]) -> list[float]:
@@ -34,7 +42,7 @@ def sparsevl() -> None:
 @click.argument("table", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--target", required=True, help="The column to predict. Two values make it a logistic regression.")
 @click.option("--exclude", multiple=True, help="Columns to leave out; repeat it, or separate them by commas.")
-@_method_option("ep")
+@_method_option("ep", "laplace")
 @click.option(
     "--alpha", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.05, help="The level of selection."
 )
@@ -75,7 +83,7 @@ _dtype_option = click.option(
 @_datasets_option
 @click.option("--n-obs", type=_COUNT, default=64)
 @click.option("--n-params", type=_COUNT, default=128)
-@_method_option("laplace")
+@_method_option("laplace", "ep", "paper")
 @_seed_option
 @_dtype_option
 @click.option("--checkpoint", type=click.Path(path_type=Path), help="A folder to resume from.")
@@ -90,7 +98,7 @@ def sweep(**options: Any) -> None:
 @sparsevl.command()
 @click.option("--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="The folder to write.")
 @_datasets_option
-@_method_option("laplace")
+@_method_option("laplace", "ep", "paper")
 @_seed_option
 @_dtype_option
 @click.option("--checkpoint", type=click.Path(file_okay=False, path_type=Path), help="A folder to resume from.")

@@ -48,6 +48,10 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     def is_observed(self, y: Any) -> Any:
         return y == y
 
+    def copies(self, y: Any) -> Any:
+        """How many observations each element of y counts as."""
+        return self.is_observed(y)
+
     @property
     def link(self) -> Callable[[jax.Array], jax.Array] | None:
         """What turns g's output into eta, if anything must."""
@@ -73,6 +77,10 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     @property
     def count(self) -> jax.Array:
         return jnp.sum(self.observed, dtype=self.y.dtype)
+
+    @property
+    def row_copies(self) -> Any:
+        return 1
 
     def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         """One for each row, along the last axis."""
@@ -131,12 +139,19 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         """The h if all that `eta` leaves unexplained were noise."""
         return self.at_noise_share(1.0)
 
+    def prior_mean(self, eta: jax.Array) -> jax.Array:
+        """The h of its prior's mean, if the user has stated one."""
+        return self.first_guess(eta)
+
     def restrained(self, h: jax.Array, share: float) -> jax.Array:
         """`h` with at least that share of noise."""
         return h
 
-    def learn(self, h: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float) -> jax.Array:
-        """The change of `h` that its update calls for, with `reserve` degrees of freedom held back."""
+    def learn(self, h: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float, plain: bool) -> jax.Array:
+        """The change of `h` that its update calls for, with `reserve` degrees of freedom held back.
+
+        `plain` asks for the textbook update, where a quicker one has the same fixed point.
+        """
         return h
 
     def learning_gain(self, h: jax.Array) -> jax.Array | float:

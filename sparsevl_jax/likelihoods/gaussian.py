@@ -29,12 +29,14 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
     precision_prior: Any
     weights: Any  # once bound: with a known sd included, and 0 where not observed
     # Once bound:
+    has_default_prior: bool
     rows: Any  # how many were observed
     log_weight_sum: Any
     variance: Any  # of the weighted data; never 0
     # Once fitted:
     precision: Any
 
+    static = ("has_default_prior",)
     by_row = ("sd", "weights")
     has_row_sites, is_least_squares = False, True
 
@@ -65,7 +67,7 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
 
     def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
         flat = super().bound(y, shape, interpolating)
-        y, count = flat.y, jnp.sum(flat.observed, dtype=y.dtype)
+        y, count = flat.y, jnp.sum(self.copies(y), dtype=y.dtype)
         weights = flat.observed.astype(y.dtype) * (1 if flat.weights is None else flat.weights)
         if flat.sd is not None:
             weights = weights / flat.sd**2
@@ -80,6 +82,7 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
         log_weight_sum = jnp.sum(jnp.log(jnp.where(weights > 0, weights, 1)))
         return flat._replace(
             sd=None,
+            has_default_prior=self.precision_prior is None,
             precision_prior=precision_prior,
             weights=weights,
             rows=count,
@@ -128,23 +131,35 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
 
     def first_guess(self, eta: jax.Array) -> jax.Array:
         h = jnp.zeros(self.learned_size, eta.dtype)
-        return self.learn(h, self._residual(eta, h), h, 0)
+        return self.learn(h, self._residual(eta, h), h, 0, False)
+
+    def prior_mean(self, eta: jax.Array) -> jax.Array:
+        if not self.learned_size or self.has_default_prior:
+            return self.first_guess(eta)
+        return jnp.log(self.precision_prior[:1] / self.precision_prior[1])
 
     def restrained(self, h: jax.Array, share: float) -> jax.Array:
         return jnp.minimum(h, self.at_noise_share(share))
 
-    def learn(self, h: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float) -> jax.Array:
+    def learn(self, h: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float, plain: bool) -> jax.Array:
         """Added to the misfit, the reserve keeps the change finite."""
-        return self.precision_shift(h, jnp.sum(residual**2) + reserve, jnp.sum(leverage)) if self.learned_size else h
+        if not self.learned_size:
+            return h
+        misfit, used = jnp.sum(residual**2) + reserve, jnp.sum(leverage)
+        return (
+            self.precision_shift(h, misfit + used, self.count)
+            if plain
+            else self.precision_shift(h, misfit, self.count - used)
+        )
 
-    def precision_shift(self, h: jax.Array, misfit: jax.Array, used: jax.Array) -> jax.Array:
+    def precision_shift(self, h: jax.Array, misfit: jax.Array, unused: jax.Array) -> jax.Array:
         """The change of h that solves λ = a / b, with b = b₀ + ½‖r‖² + ½ tr(J Σ Jᵀ).
 
-        `misfit` is λ‖r‖² and `used` is λ tr(J Σ Jᵀ), the degrees of freedom that the fit takes.
-        Holding `used` fixed, not the trace, keeps the fixed point and reaches it in far fewer steps.
+        `misfit` is λ‖r‖², and `unused` is n - λ tr(J Σ Jᵀ), the degrees of freedom that the fit leaves.
+        Holding those fixed, not the trace, keeps the fixed point and reaches it in far fewer steps.
         """
         shape, rate = self.precision_prior
-        left = jnp.maximum(2 * shape + self.count - used, jnp.finfo(h.dtype).eps * (shape + self.count))
+        left = jnp.maximum(2 * shape + unused, jnp.finfo(h.dtype).eps * (shape + self.count))
         return jnp.log(left / (2 * rate * jnp.exp(h) + misfit))
 
     def learning_gain(self, h: jax.Array) -> jax.Array | float:

@@ -25,7 +25,7 @@ class Observations:
 
     @classmethod
     def of(cls, pairs: Pairs, outputs: Layout, n_params: int, dtype: Any) -> "Observations":
-        interpolating = n_params >= sum(jnp.sum(one.is_observed(y)) for y, one in pairs)
+        interpolating = n_params >= sum(jnp.sum(one.copies(y)) for y, one in pairs)
         shaped = zip(pairs, outputs.shapes, strict=True)
         return cls(tuple(one.bound(jnp.asarray(y, dtype), shape, interpolating) for (y, one), shape in shaped), outputs)
 
@@ -72,12 +72,17 @@ class Observations:
     def first_guess(self, eta: jax.Array) -> jax.Array:
         return jnp.concatenate([term.first_guess(eta[at]) for term, at in self])
 
+    def prior_mean(self, eta: jax.Array) -> jax.Array:
+        return jnp.concatenate([term.prior_mean(eta[at]) for term, at in self])
+
     def restrained(self, noise: jax.Array, share: float) -> jax.Array:
         return jnp.concatenate(self.each(lambda term, h: term.restrained(h, share), noise))
 
-    def learn(self, noise: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float = 0) -> jax.Array:
+    def learn(
+        self, noise: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float = 0, *, plain: bool = False
+    ) -> jax.Array:
         return jnp.concatenate(
-            self.each(lambda term, h, *rows: term.learn(h, *rows, reserve), noise, residual, leverage)
+            self.each(lambda term, h, *rows: term.learn(h, *rows, reserve, plain), noise, residual, leverage)
         )
 
     def learning_gain(self, noise: jax.Array) -> Any:

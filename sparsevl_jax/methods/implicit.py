@@ -41,6 +41,11 @@ def solve(search: Search, inspect: Inspect, problem: Problem, starts: Start) -> 
 
 @partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    with jax.default_matmul_precision("highest"):  # a rule is traced after its caller's context has ended
+        return _differentiate(search, inspect, primals, tangents)
+
+
+def _differentiate(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, starts = primals
     if not problem.model.allows_hessian:
         raise TypeError(

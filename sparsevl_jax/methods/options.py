@@ -30,18 +30,25 @@ class Laplace(Method):
         max_iterations: the most steps to take.
         tolerance: stop once the next step is this short, in posterior SDs and in log hyperparameters.
         optimizer: an optax optimiser that searches for the mode. Newton steps finish the search.
+        search: `"paper"` is the author's own, which starts at zero and stops early. It has Gauss-Newton curvature
+            and its own tolerances, whatever the other options say.
     """
 
     curvature: Literal["hessian", "gauss-newton"] = "hessian"
     max_iterations: int = 500
     tolerance: float = 1e-8
     optimizer: Any = None
+    search: Literal["converged", "paper"] = _added("converged")
 
     def __post_init__(self) -> None:
         if self.curvature not in ("hessian", "gauss-newton"):
             raise ValueError(f'curvature must be "hessian" or "gauss-newton", not {self.curvature!r}')
         if self.optimizer is not None and not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.01)")
+        if self.search not in ("converged", "paper"):
+            raise ValueError(f'search must be "converged" or "paper", not {self.search!r}')
+        if self.search == "paper" and self.optimizer is not None:
+            raise ValueError('search="paper" takes its own steps, and no optimizer')
         _check_stopping_rule(self)
 
 
@@ -73,4 +80,4 @@ def check_method(method: Any) -> None:
         raise TypeError(f"method must be Laplace() or EP(), not {method!r}")
 
 
-BY_NAME: dict[str, Method] = {"laplace": Laplace(), "ep": EP()}
+BY_NAME: dict[str, Method] = {"laplace": Laplace(), "ep": EP(), "paper": Laplace(search="paper")}

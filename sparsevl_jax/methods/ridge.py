@@ -51,8 +51,8 @@ def fit(problem: Problem) -> Ridge:
     def shift(noise: jax.Array) -> jax.Array:
         precision = jnp.exp(noise)
         left = projected / (1 + precision * spectrum) if wide else residual - A @ mean(precision)
-        used = jnp.sum(precision * spectrum / (1 + precision * spectrum))
-        return term.precision_shift(noise, precision * jnp.sum(left**2), used)
+        unused = (term.count - len(spectrum)) + jnp.sum(1 / (1 + precision * spectrum))  # this way, nothing cancels
+        return term.precision_shift(noise, precision * jnp.sum(left**2), unused)
 
     def unsettled(state: tuple[jax.Array, Secant, jax.Array]) -> jax.Array:
         _, secant, count = state

@@ -19,7 +19,7 @@ def shared_rows(family: Hashable, rows: int, columns: int) -> int:
         return rows <= size <= 1.3 * rows + 8 and (rows <= columns) == (size <= columns)
 
     with _lock:
-        known, calls = _sizes[family] = _sizes.pop(family, None) or (set(), Counter())
+        known, calls = _sizes[family] = _sizes.pop(family, (set(), Counter()))
         if len(_sizes) > _MOST_FAMILIES:
             _sizes.popitem(last=False)
         calls[rows] += 1

@@ -47,10 +47,12 @@ def flatten_model(
             return _traced_model(call, layout, dtype, links), dtype
         except Exception as error:  # whatever g raises may mean that it expects another reading
             errors.append(error)
-    error = errors[len(errors) // 2]
-    if isinstance(error, jax.errors.TracerArrayConversionError):
-        raise TypeError("g passes a traced array to NumPy or SciPy: use jax.numpy, as in jnp.exp for np.exp") from error
-    raise error
+    likeliest = errors[len(errors) // 2]
+    if isinstance(likeliest, jax.errors.TracerArrayConversionError):
+        raise TypeError(
+            "g passes a traced array to NumPy or SciPy: use jax.numpy, as in jnp.exp for np.exp"
+        ) from likeliest
+    raise likeliest
 
 
 def _precision(arrays: list[Any]) -> Any:
@@ -95,7 +97,8 @@ def _trace(call: Call, layout: Layout, dtype: Any, links: Links) -> TracedModel:
 
     # Tracing turns all that g closes over into explicit inputs, which can be differentiated.
     w = jax.ShapeDtypeStruct((layout.size,), dtype)
-    traced = jax.make_jaxpr(flat)(w, *call.arrays)
+    with jax.default_matmul_precision("highest"):
+        traced = jax.make_jaxpr(flat)(w, *call.arrays)
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in traced.consts]
     _check_closed_over(call, constants)
     program = Program(traced.jaxpr)

@@ -1,7 +1,6 @@
 """Running chunks on this process's devices: loops on every core of a CPU, batches on accelerators."""
 
 import math
-import os
 import queue
 import time
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sparsevl_jax._core import machine
 from sparsevl_jax._core.execution.interpreter import equations
 from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax.montecarlo.grid import Grid
@@ -145,8 +145,7 @@ def _cpu_threads(trace: jax.stages.Traced, n_devices: int) -> int:
     # Two programs that make batched LAPACK calls at once hang under jax 0.10.2, and not under 0.12.1.
     if jax.__version_info__ < (0, 12, 1) and any(map(_is_batched_lapack, equations(trace.jaxpr.jaxpr))):
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, n_devices)
+    return max(machine.cores(), n_devices)
 
 
 def _is_batched_lapack(equation: Any) -> bool:

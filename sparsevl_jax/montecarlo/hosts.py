@@ -4,8 +4,11 @@ They go through the coordinator's key-value store. A collective would compile fo
 float64 to the current precision, and time out when one host finishes long before another.
 """
 
+import ctypes
 import itertools
 import json
+import os
+import signal
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,17 +26,27 @@ class Hosts:
         self.count, self.index = jax.process_count(), jax.process_index()
         self._run = next(_run_numbers)
         self._step = 0
+        self._handler: int | None = None
 
     def __enter__(self) -> "Hosts":
+        # jax.distributed catches SIGTERM, unknown to Python, and would let a cancelled job run on.
+        if (
+            os.name == "posix"
+            and jax.distributed.is_initialized()
+            and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        ):
+            self._handler = _set_sigterm_handler(None)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if self.count == 1:
-            return
-        if error is None:
-            list(self.exchange(b""))  # frees the store of the last real message
-        else:
-            self._post("header", json.dumps({"error": repr(error)}).encode())
+        try:
+            if self.count > 1 and error is None:
+                list(self.exchange(b""))  # frees the store of the last real message
+            elif self.count > 1:
+                self._post("header", json.dumps({"error": repr(error)}).encode())
+        finally:
+            if self._handler is not None:
+                _set_sigterm_handler(self._handler)
 
     def exchange(self, message: bytes) -> Iterator[bytes]:
         """Yield every process's message in order of process. All must call this, and exhaust it."""
@@ -57,6 +70,13 @@ class Hosts:
 
     def _folder(self, step: int, process: int) -> str:
         return f"sparsevl_jax/{self._run}/{step}/{process}/"
+
+
+def _set_sigterm_handler(address: int | None) -> int | None:
+    """Returns the one before. None is the default, which ends the process."""
+    install = ctypes.CDLL(None).signal
+    install.argtypes, install.restype = [ctypes.c_int, ctypes.c_void_p], ctypes.c_void_p
+    return install(signal.SIGTERM, address)
 
 
 def _store() -> Any:

@@ -1,12 +1,12 @@
 """Finished data sets: collecting them, moving them as bytes, and labelling them as a Dataset."""
 
 import io
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sparsevl_jax._core.status import warn
 from sparsevl_jax.montecarlo.grid import Grid
 
 if TYPE_CHECKING:
@@ -101,9 +101,8 @@ class Results:
 def warn_of_failures(result: "xarray.Dataset") -> None:
     if n_failed := result.attrs["n_failed"]:
         cause = "did not converge" if "converged" in result else "gave NaN"
-        warnings.warn(
+        warn(
             f"{n_failed} of {result['failed'].size} data sets {cause}. They are kept and marked in `failed`; "
             "leave them out with result.where(~result.failed).",
             FailedDatasetsWarning,
-            stacklevel=4,  # the caller of monte_carlo or sweep
         )

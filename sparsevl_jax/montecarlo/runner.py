@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,6 +26,13 @@ if TYPE_CHECKING:
     import xarray
 
 _SPOT_CHECKS = 8
+
+
+class Description(NamedTuple):
+    """What one of the package's own experiments offers as its `checkpoint_description`."""
+
+    settings: dict[str, Any]  # JSON values, compared on resuming and returned as text in `attrs["settings"]`
+    complete: bool = False  # they alone say which experiment this is, so results need no check across versions
 
 
 def monte_carlo(
@@ -61,41 +68,7 @@ def monte_carlo(
         >>> dict(monte_carlo(sample_mean, {"sd": [1.0, 2.0]}, repeats=100).sizes)
         {'sd': 2, 'dataset': 100}
     """
-    return run_grid(
-        experiment,
-        grid,
-        repeats=repeats,
-        seed=seed,
-        checkpoint=checkpoint,
-        chunk_size=chunk_size,
-        progress=progress,
-        dtype=_callers_dtype(),
-    )
-
-
-def run_grid(
-    experiment: Experiment,
-    grid: Mapping[str, Any],
-    *,
-    repeats: int,
-    seed: int = 0,
-    checkpoint: str | os.PathLike[str] | None = None,
-    chunk_size: int | None = None,
-    progress: bool = False,
-    settings: Mapping[str, Any] | None = None,
-    dtype: DTypeLike | None = None,
-    settings_suffice: bool = False,
-) -> "xarray.Dataset":
-    """`monte_carlo` for the package's own experiments, with more arguments.
-
-    Args:
-        settings: JSON values that describe the experiment. They are kept in the checkpoint, compared on
-            resuming, and returned as JSON text in `attrs["settings"]`.
-        dtype: float32 or float64; by default the checkpoint's, or else float64 on a CPU and the caller's
-            precision elsewhere. The experiment's float leaves are cast to it. No global setting of JAX changes.
-        settings_suffice: whether `settings` alone say which experiment this is, so that a checkpoint from
-            other versions needs no check of its results.
-    """
+    described = getattr(experiment, "checkpoint_description", Description({}))
     with Hosts() as hosts:
         plan = Grid(grid, repeats, seed)
         if chunk_size is not None:
@@ -105,12 +78,11 @@ def run_grid(
         options = {
             "repeats": plan.repeats,
             "seed": plan.seed,
-            "dtype": _choose_dtype(dtype if dtype is not None or checkpoint is None else stored_dtype(checkpoint)),
-            "settings": _as_json_values(settings or {}),
+            "dtype": _callers_dtype(),
+            "settings": json.loads(json.dumps(described.settings)),
         }
-        with jax.enable_x64(options["dtype"] == "float64"):
-            run = _Run(experiment, plan, options, chunk_size)
-            results = run.complete(hosts, checkpoint, progress, settings_suffice)
+        run = _Run(experiment, plan, options, chunk_size)
+        results = run.complete(hosts, checkpoint, progress, described.complete)
     attrs = {"experiment": name_of(experiment), **options, "settings": json.dumps(options["settings"])}
     if run.other_versions:
         attrs["other_versions"] = json.dumps(run.other_versions)
@@ -221,17 +193,13 @@ def _callers_dtype() -> str:
     return "float64" if jax.enable_x64.value else "float32"
 
 
-def _choose_dtype(dtype: DTypeLike | None) -> str:
+def in_precision(dtype: DTypeLike | None, checkpoint: str | os.PathLike[str] | None = None) -> Any:
+    """A context for the package's own runs. The default is the checkpoint's, or else float64 on a CPU."""
+    if dtype is None and checkpoint is not None:
+        dtype = stored_dtype(checkpoint)
     if dtype is None:
-        return "float64" if devices.on_cpu() else _callers_dtype()
+        return jax.enable_x64(devices.on_cpu() or jax.enable_x64.value)
     for name in ("float32", "float64"):
         if dtype == name or (not isinstance(dtype, str) and np.dtype(name) == dtype):
-            return name
+            return jax.enable_x64(name == "float64")
     raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
-
-
-def _as_json_values(settings: Mapping[str, Any]) -> dict[str, Any]:
-    try:
-        return json.loads(json.dumps(dict(settings)))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"settings must be a dict of JSON values: {error}") from error

@@ -63,6 +63,42 @@ def factorise(A: jax.Array, C: jax.Array, *, differentiable: bool = False) -> Fa
     return Factor(Covariance(root.matrix, None), whitened, jnp.sum(whitened**2, axis=1), *root[1:])
 
 
+class QuickFactor(NamedTuple):
+    """As `Factor`, but from one plain Cholesky pass, without a covariance, and for a positive diagonal C.
+
+    Its errors grow with `condition`, where those of a `Factor` grow with its root.
+    """
+
+    basis: jax.Array  # A C^(-1/2)
+    spread: jax.Array  # C^(-1/2)
+    root: jax.Array  # W, with W Wᵀ the inverse of I + basis · basisᵀ or, if that is the smaller, I + basisᵀ · basis
+    log_det: jax.Array
+
+    @property
+    def _is_wide(self) -> bool:
+        return len(self.root) < len(self.spread)
+
+    @property
+    def leverage(self) -> jax.Array:
+        if self._is_wide:
+            return 1 - jnp.sum(self.root**2, axis=1)
+        return jnp.sum(inner(self.basis, self.root.T) ** 2, axis=1)
+
+    def solve(self, residual: jax.Array, extra: jax.Array) -> jax.Array:
+        scaled = extra * self.spread
+        if self._is_wide:
+            return self.spread * (scaled + (self.root @ ((residual - self.basis @ scaled) @ self.root)) @ self.basis)
+        return self.spread * (self.root @ ((residual @ self.basis + scaled) @ self.root))
+
+
+def quick_factorise(A: jax.Array, c: jax.Array) -> QuickFactor:
+    spread = jax.lax.rsqrt(c)
+    basis = A * spread
+    gram = inner(basis, basis) if A.shape[1] > len(A) else inner(basis.T, basis.T)
+    root = inverse_cholesky(gram + jnp.eye(len(gram), dtype=A.dtype))
+    return QuickFactor(basis, spread, root, jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(root.diagonal())))
+
+
 def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
     """Eliminate all but n coordinates by Woodbury's identity, and factorise those n directly.
 
@@ -140,8 +176,9 @@ def inverse_cholesky(H: jax.Array) -> jax.Array:
 @inverse_cholesky.defjvp
 def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     root = inverse_cholesky(*primals)
-    change = root.T @ tangents[0] @ root
-    return root, -root @ ((jnp.triu(change) + jnp.triu(change.T, 1)) / 2)
+    with jax.default_matmul_precision("highest"):  # a rule may be traced long after its caller's context has ended
+        change = root.T @ tangents[0] @ root
+        return root, -root @ ((jnp.triu(change) + jnp.triu(change.T, 1)) / 2)
 
 
 def too_ill_conditioned(condition: jax.Array, rounding_in_sds: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.numerics.special import log_normal_cdf, safe_sqrt
 
 # An integrand this many nats below its peak is negligible.
 DEPTH = 25.0
@@ -72,3 +72,16 @@ def gaussian_moments(
     values, weights = function(mean + sd * nodes[:, None]), weights / weights.sum()
     centre = weights @ values
     return centre, safe_sqrt(weights @ (values - centre) ** 2)
+
+
+def log_mean_sigmoid(mean: jax.Array, sd: jax.Array) -> jax.Array:
+    """ln E[sigmoid(N(mean, sd²))], element by element, to full relative accuracy however small it is."""
+    # Far below zero, tilting by exp(x) gives the same integral at a mean that is not.
+    far = mean < -(sd**2) / 2
+    offset, mean = jnp.where(far, mean + sd**2 / 2, 0), jnp.where(far, -mean - sd**2, mean)
+    grid = np.linspace(-1, 1, 161, dtype=mean.dtype).reshape(-1, *[1] * mean.ndim)
+    # Integrate over whichever is narrower, the Gaussian or a logistic variable; the other is then smooth.
+    z, t = 10 * grid, 56 * grid
+    narrow = -jax.nn.softplus(-mean - sd * z) + np.log(np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum())
+    wide = log_normal_cdf((mean - t) / jnp.maximum(sd, 1)) + np.log(np.cosh(t / 2) ** -2 / np.sum(np.cosh(t / 2) ** -2))
+    return offset + jax.nn.logsumexp(jnp.where(sd < 1.5, narrow, wide), axis=0)

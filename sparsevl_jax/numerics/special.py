@@ -31,3 +31,10 @@ def log_poisson(count: jax.Array, log_mean: jax.Array) -> jax.Array:
     gap = jnp.where(count > 0, log_mean, 0) - jnp.log(positive)
     peak = -log_gamma_excess(positive) - jnp.log(positive)
     return jnp.where(count > 0, peak - positive * (jnp.expm1(gap) - gap), -jnp.exp(log_mean))
+
+
+def log_normal_cdf(x: jax.Array) -> jax.Array:
+    near, far = jnp.maximum(x, -12), jnp.minimum(x, -12)
+    series = 1 - far**-2 * (1 - 3 * far**-2 * (1 - 5 * far**-2 * (1 - 7 * far**-2 * (1 - 9 * far**-2))))
+    tail = jnp.log(series / -far) - (far**2 + LOG_2PI) / 2
+    return jnp.where(x > -12, jnp.log(jax.lax.erfc(-near * 0.5**0.5) / 2), tail)

@@ -15,7 +15,7 @@ def to_arviz(posterior: Any, key: jax.Array, draws: int) -> Any:
     samples = [
         np.reshape(np.asarray(x), (4, draws, *x.shape[1:])) for x in jax.tree.leaves(posterior.sample(key, 4 * draws))
     ]
-    groups = {"posterior": _named(posterior._layout.leaf_names(), samples)}
+    groups: dict[str, Any] = {"posterior": _named(posterior._layout.leaf_names(), samples)}
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
 

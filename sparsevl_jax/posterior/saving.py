@@ -208,7 +208,7 @@ def from_pickle(stored: bytes, on_host: bool, classes: bytes | None) -> Fields:
     fields = _read(stored, "the pickle")
     with contextlib.suppress(ImportError, AttributeError):
         if classes is not None:
-            parameters, outputs = map(jax.tree.structure, pickle.loads(classes))
+            parameters, outputs = (flatten(tree)[1] for tree in pickle.loads(classes))
             fields["_likelihoods"] = outputs.unflatten(flatten(fields["_likelihoods"], _is_settings)[0])
             fields = _restructured(fields, parameters)
     return fields if on_host else _on_device(fields)

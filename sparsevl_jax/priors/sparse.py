@@ -1,7 +1,7 @@
 """The paper's prior: a standard normal passed through the sparsify transform."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -137,7 +137,7 @@ class SparsePrior(Prior, saved_as="sparse"):
             return {}
         one = jnp.ones_like(self.omega)
         # n observations can single out about n / 4 weights.
-        slabs = [1, _DENSE_SLAB, jnp.minimum(_SPARSE_SLAB, observations / (4 * len(one)))]
+        slabs: list[Any] = [1, _DENSE_SLAB, jnp.minimum(_SPARSE_SLAB, observations / (4 * len(one)))]
         gaussian, *spiked = (self._replace(rho=0 * one, omega=one, slab=slab * one) for slab in slabs)
         curved = [self._replace(omega=omega * one) for omega in (2, 4)]
         return dict(zip(_FAMILIES, [gaussian, *curved, *spiked], strict=True))
@@ -153,12 +153,20 @@ class SparsePrior(Prior, saved_as="sparse"):
     def learn_at_sites(self, h: jax.Array, cavity: Cavity, moments: Moments, explained: jax.Array) -> Pair:
         """A scoring step."""
         mean, variance = cavity.root * moments.mean, cavity.root**2 * moments.variance
-        by_log_scale = (mean * (cavity.score - mean) - variance) * self.learns_scale
+        # The usual form cancels under a sharp cavity. A change of scale then only moves theta.
+        sharp = jnp.abs(cavity.score) > jnp.finfo(mean.dtype).eps ** -0.25
+        theta = jnp.where(sharp, jnp.abs(cast(jax.Array, moments.native)), 1)
+        move, stretch = jax.jvp(lambda t: t / transform.elasticity(t, self.rho, self.omega), (theta,), (1 + 0 * theta,))
+        by_log_scale = (
+            jnp.where(sharp, theta * move - stretch, mean * (cavity.score - mean) - variance) * self.learns_scale
+        )
         by_log_odds = moments.nonzero - self.slab - (1 - self.slab) * by_log_scale / 2
         scores = jnp.stack([by_log_scale, jnp.where(self.slab < 1, by_log_odds, 0)])
         # Weights that the data cannot tell apart have correlated scores, which the outer products miss.
         shared = 2 * jnp.sum(explained * (1 - explained)) * self.learns_scale
-        return hyperpriors.newton_step(h, scores.sum(axis=1), scores @ scores.T + shared * np.diag(np.float32([1, 0])))
+        return hyperpriors.newton_step(
+            h, scores.sum(axis=1), scores @ scores.T + jnp.diag(jnp.stack([shared, 0 * shared]))
+        )
 
     def averaged_hyperparameters(self, weights: jax.Array) -> dict[str, jax.Array]:
         averages = {"scale": jnp.exp(weights @ jnp.log((self.scale * self.gain)[:, 0]))} if self.learns_scale else {}
@@ -204,7 +212,7 @@ class SparsePrior(Prior, saved_as="sparse"):
 
         def by_quadrature() -> tuple[jax.Array, ...]:
             rule = self._rule(cavity, _NODES)
-            return rule.log_integral, *rule.moments(self.to_site(rule.nodes))
+            return rule.log_integral, *rule.moments(self.to_site(rule.nodes)), rule.mean(rule.nodes)
 
         curved = jnp.any((self.rho > 0) | (self.omega > 1))
         slab = by_quadrature() if differentiable else when(curved, by_quadrature, cavity.times_gaussian(self.gain))

@@ -1,7 +1,7 @@
 """EP's marginal of one parameter, the "tilted" distribution: its exact prior times a Gaussian cavity."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ class Moments(NamedTuple):
     mean: jax.Array
     variance: jax.Array
     nonzero: jax.Array  # the posterior probability of not being exactly zero
+    native: jax.Array | None = None  # the mean of z where it is not
 
 
 class Cavity(NamedTuple):
@@ -32,10 +33,10 @@ class Cavity(NamedTuple):
         return -(z**2 + (self.root * x - self.score) ** 2 + LOG_2PI) / 2
 
     def times_gaussian(self, sd: jax.Array) -> tuple[jax.Array, ...]:
-        """The log normaliser, mean and variance under the prior N(0, sd²)."""
+        """Under x = sd · z: the log normaliser, the mean and variance of x, and the mean of z."""
         spread = 1 + (self.root * sd) ** 2
-        variance = sd**2 / spread
-        return -(self.score**2 / spread + jnp.log(spread)) / 2, variance * self.root * self.score, variance
+        native = sd * self.root * self.score / spread
+        return -(self.score**2 / spread + jnp.log(spread)) / 2, sd * native, sd**2 / spread, native
 
     def slab_share(self, slab: jax.Array, log_integral: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Under a prior that is zero but with probability `slab`: the log normaliser, and the slab's share of it."""
@@ -44,17 +45,22 @@ class Cavity(NamedTuple):
         total = jnp.where(spiked, jnp.logaddexp(on_slab, on_spike), on_slab)
         return total, jnp.exp(on_slab - total)
 
-    def with_spike(self, slab: jax.Array, log_integral: jax.Array, mean: jax.Array, variance: jax.Array) -> Moments:
+    def with_spike(
+        self, slab: jax.Array, log_integral: jax.Array, mean: jax.Array, variance: jax.Array, native: jax.Array
+    ) -> Moments:
         """From the moments of the slab alone."""
         log_normaliser, nonzero = self.slab_share(slab, log_integral)
-        return Moments(log_normaliser, nonzero * mean, nonzero * (variance + (1 - nonzero) * mean**2), nonzero)
+        return Moments(log_normaliser, nonzero * mean, nonzero * (variance + (1 - nonzero) * mean**2), nonzero, native)
 
 
 def window(to_site: Map, from_site: Map, cavity: Cavity, count: int) -> tuple[jax.Array, jax.Array]:
     """Where the density of z matters: neither the prior nor the cavity alone may cost much more than the peak."""
     root = jnp.maximum(cavity.root, jnp.finfo(cavity.root.dtype).tiny ** 0.5)
-    at_prior, at_cavity = root * to_site(jnp.zeros_like(root)) - cavity.score, from_site(cavity.score / root)
-    peak_cost = jnp.minimum(at_prior**2, jnp.where(jnp.isnan(at_cavity), jnp.inf, at_cavity**2))
+    # Any point bounds the peak's cost. The cavity's own mean may lie outside the prior's range.
+    ladder = np.array([0, 3, -3, 8, -8, 20, -20, 50, -50], root.dtype)[:, None] + jnp.zeros_like(root)
+    costs = ladder**2 + (root * to_site(ladder) - cavity.score) ** 2
+    costs = jnp.vstack([costs, from_site(cavity.score / root) ** 2])
+    peak_cost = jnp.min(jnp.where(jnp.isnan(costs), jnp.inf, costs), axis=0)
     reach = jnp.sqrt(peak_cost + 2 * quadrature.DEPTH)
     low, high = from_site((cavity.score + jnp.stack([-reach, reach])) / root)
     low, high = jnp.where(low > -reach, low, -reach), jnp.where(high < reach, high, reach)
@@ -109,7 +115,7 @@ def _interpolate(x: jax.Array, knots: jax.Array, values: jax.Array) -> jax.Array
     def at(flat: jax.Array, index: jax.Array) -> jax.Array:
         return flat.at[index].get(mode="clip", wrap_negative_indices=False)
 
-    def narrow(index: jax.Array, stride: jax.Array) -> tuple[jax.Array, None]:
+    def narrow(index: jax.Array, stride: Any) -> tuple[jax.Array, None]:
         trial = jnp.minimum(index + stride, first + count - 2)
         return jnp.where(at(knots, trial) <= x, trial, index), None
 

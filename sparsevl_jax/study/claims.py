@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from sparsevl_jax.methods.options import Laplace
+from sparsevl_jax.methods.options import Laplace, Method
 from sparsevl_jax.study.experiment import ALPHA
 from sparsevl_jax.study.results import Study, deciles, successful
 
@@ -15,27 +15,10 @@ _NAMES = {"delta_f": "ΔF", "delta_r": "Δr", "tpr": "TPR", "tnr": "TNR", "estim
 _PAPER_DELTA_F = {"sparse": (1, 25.1), "Gaussian": (0, -16.2)}
 _FLOOR, _FLOOR_MARGIN = 0.6, 0.05
 
-_LAPLACE_BIAS = (
-    "A zeroed weight keeps its prior as its posterior and pays no Occam penalty, so the Laplace F of the "
-    "sparse model is too high, and favours it even where it estimates less well."
-)
-_CAUSES_UNDER_LAPLACE = {
-    "sign": _LAPLACE_BIAS,
-    "example": _LAPLACE_BIAS + " The paper shows a single draw.",
-    "tnr sparsity": (
-        "It rises at high precision only. At low precision the noise is underestimated, and the weights that "
-        "a sparser truth leaves free go to fitting it."
-    ),
-    "estimated_sparsity precision": (
-        "At the lowest precisions the fit converges to a solution with much noise and few weights. At higher "
-        "ones it overfits, and keeps nearly as many weights as there are observations."
-    ),
-    "chance": "The fit keeps fewer weights than there are observations, so most of a dense truth is missed.",
-    "fpr": "The noise is underestimated, so weights that fit the noise get narrow posteriors and pass the threshold.",
+# Only what `benchmarks/claims.py` has measured, under both of Laplace's searches.
+_CAUSES = {
+    "bias": "The sparse model's Laplace F is above its log evidence, even when it is told the noise.",
 }
-_CAUSE_UNDER_EP = (
-    "The claim describes the Laplace posterior. EP gives posterior means, and tests at a fixed error rate."
-)
 
 
 class Estimate(NamedTuple):
@@ -53,6 +36,7 @@ class Estimate(NamedTuple):
 class Claim(NamedTuple):
     statement: str
     verdict: str
+    figure: str  # the number that decides it
     evidence: str
     cause: str = ""
 
@@ -93,9 +77,8 @@ def assess(study: Study) -> list[Claim]:
         *_square(wide, square),
         *_examples(study),
     ]
-    causes = _CAUSES_UNDER_LAPLACE if isinstance(study.method, Laplace) else {}
-    default = "No cause is known." if causes else _CAUSE_UNDER_EP
-    return [c._replace(cause=causes.get(c.cause, default) if c.verdict == FAILS else "") for c in claims]
+    causes = _CAUSES if isinstance(study.method, Laplace) else {}
+    return [c._replace(cause=causes.get(c.cause, "") if c.verdict == FAILS else "") for c in claims]
 
 
 def _trends(wide: xr.Dataset) -> Iterator[Claim]:
@@ -105,38 +88,44 @@ def _trends(wide: xr.Dataset) -> Iterator[Claim]:
             overall, ends = rise(values, axis), values.dropna(axis, how="all").isel({axis: [0, -1]})
             first, last = (mean(ends.isel({axis: end})) for end in (0, 1))
             evidence = f"fitted rise {overall:+.3f}; from {first.value:.3f} to {last.value:.3f}"
-            yield Claim(f"{name} rises with {axis}", is_positive(overall), evidence, f"{variable} {axis}")
+            yield Claim(f"{name} rises with {axis}", is_positive(overall), f"{overall.value:+.3g}", evidence)
 
 
 def _sign(study: Study) -> Claim:
     bins = deciles(study.wide)
     agreements = [Estimate(np.sign(row.delta_r) * row.delta_f, row.error) for row in bins.itertuples()]
     nearest = bins.iloc[int(np.argmin(abs(bins["delta_r"])))]
+    figure = f"{sum(a.value > 0 for a in agreements)} of {len(bins)}"
     evidence = (
-        f"the signs agree in {sum(a.value > 0 for a in agreements)} of {len(bins)} quantiles of Δr; "
+        f"the signs agree in {figure} quantiles of Δr; "
         f"ΔF = {Estimate(nearest.delta_f, nearest.error):+.1f} in the one at Δr = {nearest.delta_r:+.3f}"
     )
-    return Claim("ΔF changes sign where Δr does", is_positive(*agreements), evidence, "sign")
+    return Claim("ΔF changes sign where Δr does", is_positive(*agreements), figure, evidence, "bias")
 
 
 def _detection(wide: xr.Dataset) -> Iterator[Claim]:
     above_chance = mean(wide["tpr"] + wide["tnr"]).less(1)
     evidence = f"TPR {mean(wide['tpr']):.3f}, TNR {mean(wide['tnr']):.3f}; TPR + TNR − 1 = {above_chance:.3f}"
-    yield Claim("Selection is better than chance", is_positive(above_chance), evidence)
+    yield Claim("Selection is better than chance", is_positive(above_chance), f"{above_chance.value:.2f}", evidence)
     shares = {name: (wide[name].mean("dataset").dropna("sparsity") > 0.5) for name in ("tpr", "tnr")}
     evidence = "; ".join(f"{_NAMES[name]} in {int(s.sum())} of {s.size} cells" for name, s in shares.items())
+    figure = ", ".join(f"{float(s.mean()):.0%}" for s in shares.values())
     verdict = HOLDS if all(s.mean() > 0.5 for s in shares.values()) else FAILS
-    yield Claim("TPR and TNR are both above one half in most cells", verdict, evidence, "chance")
+    yield Claim("TPR and TNR are both above one half in most cells", verdict, figure, evidence)
     rate = mean(1 - wide["tnr"])
     verdict = is_positive(Estimate(1.3 * ALPHA - rate.value, rate.error))
-    yield Claim("The threshold gives about 5% false positives", verdict, f"{rate:.3f} of the true zeros", "fpr")
+    yield Claim(
+        "The threshold gives about 5% false positives", verdict, f"{rate.value:.1%}", f"{rate:.3f} of the true zeros"
+    )
 
 
 def _sparsity(wide: xr.Dataset) -> Iterator[Claim]:
     values = wide["estimated_sparsity"]
     floor = mean(values.isel(values.mean("dataset").argmin(...)))  # type: ignore[arg-type]
     verdict = is_positive(Estimate(_FLOOR_MARGIN - abs(floor.value - _FLOOR), floor.error))
-    yield Claim("Estimated sparsity has a floor of about 60%", verdict, f"{floor:.3f} in the lowest cell")
+    yield Claim(
+        "Estimated sparsity has a floor of about 60%", verdict, f"{floor.value:.0%}", f"{floor:.3f} in the lowest cell"
+    )
 
 
 def _square(wide: xr.Dataset, square: xr.Dataset) -> Iterator[Claim]:
@@ -148,7 +137,8 @@ def _square(wide: xr.Dataset, square: xr.Dataset) -> Iterator[Claim]:
     }.items():
         before, after = mean(score(wide)), mean(score(square))
         evidence = ("1 − absolute error: " if "estimate" in name else "") + f"{after:.3f} against {before:.3f}"
-        yield Claim(f"{name} is better at 32 × 32", is_positive(after.less(before)), evidence)
+        gain = after.less(before)
+        yield Claim(f"{name} is better at 32 × 32", is_positive(gain), f"{gain.value:+.3f}", evidence)
 
 
 def _examples(study: Study) -> Iterator[Claim]:
@@ -156,12 +146,23 @@ def _examples(study: Study) -> Iterator[Claim]:
         values = successful(study.examples)["delta_f"].sel(sparse_truth=truth).dropna("dataset")
         below, favoured = mean(1.0 * (values < quoted)), mean(1.0 * (values * quoted > 0))
         evidence = f"ΔF = {mean(values):+.1f} with SD {float(values.std()):.1f}; {below:.2f} of the draws lie below it"
+        figure = f"{mean(values).value:+.1f}, SD {float(values.std()):.1f}"
         verdict = HOLDS if 0.025 <= below.value <= 0.975 else FAILS if values.size >= 40 else UNDECIDED
-        yield Claim(f"ΔF = {quoted} is a typical draw for {name} weights", verdict, evidence, "example")
+        yield Claim(f"ΔF = {quoted} is a typical draw for {name} weights", verdict, figure, evidence)
         evidence = f"in {favoured:.2f} of the draws"
         yield Claim(
-            f"F picks the {name} prior for {name} weights", is_positive(favoured.less(0.5)), evidence, "example"
+            f"F picks the {name} prior for {name} weights",
+            is_positive(favoured.less(0.5)),
+            f"{favoured.value:.0%}",
+            evidence,
+            "bias" * (truth == 0),
         )
+
+
+def _described(method: Method) -> str:
+    if not isinstance(method, Laplace):
+        return "EP, which is not the paper's method"
+    return "the author's own search" if method.search == "paper" else "the converged search, not the author's own"
 
 
 def report(study: Study, claims: list[Claim], figures: list[str]) -> str:
@@ -170,16 +171,17 @@ def report(study: Study, claims: list[Claim], figures: list[str]) -> str:
     lines = [
         "# The paper's claims, as reproduced",
         "",
-        f"Daunizeau (2017), arXiv:1703.07168. Method: {type(study.method).__name__}; seed {study.wide.attrs['seed']}; "
+        f"Daunizeau (2017), arXiv:1703.07168. These verdicts are about {_described(study.method)}; seed {study.wide.attrs['seed']}; "
         f"{study.wide.sizes['dataset']} data sets a cell. {failed} of {total:,} fits failed and are left out.",
         "",
         "± is one Monte-Carlo standard error, and a verdict needs two. Results are at 64 × 128 unless stated. A "
         "fitted rise is that of a straight line through the cell means, across the grid. A typical draw lies in the "
-        "central 95%. About 60% means within 5 points, and about 5% means at most 6.5%.",
+        "central 95%. About 60% means within 5 points, and about 5% means at most 6.5%. A cause is given only "
+        "where it has been measured.",
         "",
         "| claim | verdict | evidence | cause |",
         "|---|---|---|---|",
-        *("| " + " | ".join(claim) + " |" for claim in claims),
+        *("| " + " | ".join((*claim[:2], *claim[3:])) + " |" for claim in claims),
         "",
         "## Figures",
         *(f"\n![{name}]({name})" for name in figures),

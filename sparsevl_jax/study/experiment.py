@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import as_numbers, check_count, finite, raise_on_failure
 from sparsevl_jax._core.layout import Layout
-from sparsevl_jax._core.tree import record, static
+from sparsevl_jax._core.tree import record, stack, static, take
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.likelihoods.observations import Observations
@@ -18,7 +18,8 @@ from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.options import Laplace, Method, check_method
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.models import Linear, LinearModel
-from sparsevl_jax.montecarlo import run_grid
+from sparsevl_jax.montecarlo.runner import Description, in_precision, monte_carlo
+from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.priors import GaussianPrior, Prior, Space, SparsePrior
 
 if TYPE_CHECKING:
@@ -65,16 +66,31 @@ def gaussian_fit(data: Simulation, likelihood: GaussianNoise) -> ridge.Ridge:
     return ridge.fit(Problem(model, bound, space))
 
 
+def fit_both(data: Simulation, prior: Prior, method: Method) -> tuple[Posterior, Posterior]:
+    """Under `prior`, and under a Gaussian one that learns its scale if `prior` does."""
+    learns_scale, size = isinstance(getattr(prior, "scale", None), str), len(data.w)
+    rival = SparsePrior(size, scale="learn" if learns_scale else 1.0, rho=0.0, omega=1.0)
+
+    def fit_one(one: Prior) -> Posterior:
+        return fit(Linear(data.X), data.y, one, likelihood=noise_model(method), method=method)
+
+    if jax.tree.structure(prior) != jax.tree.structure(rival) or any(map(np.ndim, jax.tree.leaves(prior))):
+        return fit_one(prior), fit_one(rival)
+    both = jax.lax.map(fit_one, stack([prior, rival]))  # one program serves both
+    return take(both, 0), take(both, 1)
+
+
+def has_closed_form_rival(prior: Prior, method: Method) -> bool:
+    return not isinstance(getattr(prior, "scale", None), str) and getattr(method, "search", None) != "paper"
+
+
 def score(data: Simulation, prior: Prior, method: Method) -> dict[str, jax.Array]:
-    likelihood = noise_model(method)
-    sparse = fit(Linear(data.X), data.y, prior, likelihood=likelihood, method=method)
-    if isinstance(prior, SparsePrior) and isinstance(prior.scale, str):
-        # A fair rival learns its scale too.
-        rival = SparsePrior(len(data.w), scale="learn", rho=0.0, omega=1.0)
-        fitted = fit(Linear(data.X), data.y, rival, likelihood=likelihood, method=method)
-        estimate, free_energy, converged = fitted.estimate, fitted.free_energy, fitted.converged
+    if has_closed_form_rival(prior, method):
+        sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
+        estimate, _, free_energy, _, converged = gaussian_fit(data, noise_model(method))
     else:
-        estimate, _, free_energy, _, converged = gaussian_fit(data, likelihood)
+        sparse, rival = fit_both(data, prior, method)
+        estimate, free_energy, converged = rival.estimate, rival.free_energy, rival.converged
     selected, nonzero = sparse.support(ALPHA), data.w != 0
     return {
         "delta_f": sparse.free_energy - free_energy,
@@ -94,6 +110,13 @@ class Experiment:
     prior: Prior
     method: Method = static()
     n_obs: int = static()
+
+    @property
+    def checkpoint_description(self) -> Description:
+        plain = getattr(self.method, "optimizer", None) is None
+        method, prior = repr(self.method) if plain else "Laplace with an optimizer", repr(self.prior)
+        settings = {"n_obs": self.n_obs, "n_params": self.prior.shape[0], "prior": prior, "method": method}
+        return Description(settings, complete=plain and "<array" not in prior)
 
     def __call__(self, key: jax.Array, precision: jax.Array, sparsity: jax.Array) -> dict[str, jax.Array]:
         with jax.default_matmul_precision("highest"):
@@ -138,16 +161,13 @@ def sweep(
     if not isinstance(prior, Prior) or prior.shape != (n_params,):
         raise ValueError(f"prior must be one prior of shape ({n_params},), to match n_params; not {prior!r}")
     check_method(method)
-    described = repr(method) if getattr(method, "optimizer", None) is None else "Laplace with an optimizer"
-    return run_grid(
-        Experiment(prior, method, int(n_obs)),
-        {name: np.atleast_1d(values) for name, values in grid.items()},
-        repeats=n_datasets,
-        seed=seed,
-        checkpoint=checkpoint,
-        chunk_size=chunk_size,
-        progress=progress,
-        settings={"n_obs": int(n_obs), "n_params": int(n_params), "prior": repr(prior), "method": described},
-        dtype=dtype,
-        settings_suffice=described == repr(method) and "<array" not in repr(prior),
-    )
+    with in_precision(dtype, checkpoint):
+        return monte_carlo(
+            Experiment(prior, method, int(n_obs)),
+            {name: np.atleast_1d(values) for name, values in grid.items()},
+            repeats=n_datasets,
+            seed=seed,
+            checkpoint=checkpoint,
+            chunk_size=chunk_size,
+            progress=progress,
+        )

@@ -49,9 +49,7 @@ def _pad(inputs: Any, output: Any, padding_config: Any) -> Function:
     return pad
 
 
-def _addresses(
-    operand: Any, indices: Any, parts: Any, sizes: Sequence[int], numbers: Sequence[Sequence[int]]
-) -> Function:
+def _addresses(operand: Any, parts: Any, sizes: Sequence[int], numbers: Sequence[Sequence[int]]) -> Function:
     """For a gather or a scatter: from its indices, where each element of `parts` lies, and whether that is in bounds.
 
     `sizes` is the window's in each axis of the operand, and `numbers` are XLA's dimension numbers in their own order.
@@ -85,7 +83,7 @@ def _gather(inputs: Any, output: Any, dimension_numbers: Any, slice_sizes: Any, 
     require(dimension_numbers.start_index_map)
     if inputs[0].ndim == 1 and dimension_numbers.collapsed_slice_dims and mode != GatherScatterMode.FILL_OR_DROP:
         return lambda x, starts: x.take(starts[..., 0], mode="clip")
-    addresses = _addresses(*inputs, output, slice_sizes, dimension_numbers)
+    addresses = _addresses(inputs[0], output, slice_sizes, dimension_numbers)
 
     def gather(x: Any, starts: Any) -> Any:
         index, inside = addresses(starts)
@@ -100,12 +98,12 @@ def _scatter(combine: Function) -> Rule:
     def build(
         inputs: Any, output: Any, dimension_numbers: Any, mode: Any, update_jaxpr: Any, update_consts: Any
     ) -> Any:
-        operand, indices, parts = inputs
+        operand, _, parts = inputs
         window_axes, dropped, _, batch, _ = dimension_numbers
         require(combine is not operator.setitem or update_jaxpr is None)
         own = (parts.shape[axis] for axis in window_axes)
         sizes = [1 if axis in (*dropped, *batch) else next(own) for axis in range(operand.ndim)]
-        addresses = _addresses(operand, indices, parts, sizes, dimension_numbers)
+        addresses = _addresses(operand, parts, sizes, dimension_numbers)
 
         def scatter(x: Any, starts: Any, values: Any) -> Any:
             result, (index, inside) = np.array(x), addresses(starts)

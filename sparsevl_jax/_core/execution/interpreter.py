@@ -123,7 +123,9 @@ class Routine:
         for step in writer.steps:
             steps.append((step, varies := not varying.isdisjoint(step.inputs)))
             varying.update(_slots(step.outputs) if varies else ())
-        needed, once, always, cost = set(results), [], [], 0.0
+        once: list[Any] = []
+        always: list[Any] = []
+        needed, cost = set(results), 0.0
         for step, varies in reversed(steps):
             if not needed.isdisjoint(_slots(step.outputs)):
                 # Arrays that are freed at their last use are reused while still in the cache.
@@ -166,7 +168,7 @@ class _Writer:
             values[variable] = self._constant(np.asarray(constant, variable.aval.dtype))
 
         def read(atom: Any) -> _Value:
-            return self._constant(np.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, Literal) else values[atom]
+            return self._constant(np.asarray(atom.val, atom.aval.dtype)) if hasattr(atom, "val") else values[atom]
 
         for equation in jaxpr.eqns:
             values.update(zip(equation.outvars, self._write(equation, list(map(read, equation.invars))), strict=True))
@@ -196,7 +198,11 @@ class _Writer:
 
         shapes = [variable.aval.shape for variable in equation.outvars]
         function, key = _by_rule(equation)
-        if name == "mul" and (masks := [k for k, atom in enumerate(equation.invars) if not isinstance(atom, Literal) and atom in self._masks]):
+        if name == "mul" and (
+            masks := [
+                k for k, atom in enumerate(equation.invars) if not isinstance(atom, Literal) and atom in self._masks
+            ]
+        ):
             function, key, inputs = _masked, "masked", [inputs[masks[0]], inputs[1 - masks[0]]]
         if name == "convert_element_type" and equation.invars[0].aval.dtype == bool:
             self._masks.update(equation.outvars)

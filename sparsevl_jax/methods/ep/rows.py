@@ -45,7 +45,7 @@ def match(
     """The sites that match each row's tilted moments, the present marginals, and the rows' part of the log evidence."""
     eps, root = jnp.finfo(residual.dtype).eps, jnp.sqrt(sites.precision)
     others = jnp.maximum(1 - leverage, eps)
-    sd = jnp.sqrt(jnp.maximum(leverage / (others * sites.precision), eps**0.75))
+    sd = jnp.sqrt(jnp.maximum(leverage / (others * sites.precision), eps**3))
     mean = (sites.shift / root - residual / others) / root
     # Many rows mean narrow cavities, which need few nodes.
     count = 128 if len(residual) <= 5000 else 32
@@ -59,10 +59,11 @@ def match(
     window = quadrature.zoom(lambda x: log_integrand(x, *fixed), -reach, reach, reach > 0, count)
     rule = quadrature.trapezoid(lambda x: log_integrand(x, term, h, mean, sd), *window, count)
     centre = rule.mean(rule.nodes)
-    # Stein's identity gives the site from the score, which stays accurate as the cavity narrows.
-    score, _ = term.score_and_information(jnp.where(rule.weights > 0, mean + sd * rule.nodes, 0), h)
-    deviation = rule.nodes - centre
-    precision = _floored(-rule.mean((score - rule.mean(score)) * deviation) / (sd * rule.mean(deviation**2)))
+    score, information = term.score_and_information(jnp.where(rule.weights > 0, mean + sd * rule.nodes, mean), h)
+    deviation, surprise = rule.nodes - centre, score - rule.mean(score)
+    # Stein's identity gives the site from the score alone, until a narrow cavity drowns its changes in rounding.
+    bend = jnp.where(sd**2 > eps**0.75, -rule.mean(surprise * deviation) / sd, rule.mean(information - surprise**2))
+    precision = _floored(bend / rule.mean(deviation**2))
     matched = Sites(precision, rule.mean(score) + precision * (mean + sd * centre))
     evidence = rule.log_integral + ((sd * root * residual) ** 2 - jnp.log(2 * jnp.pi * others)) / 2
     observed = term.observed

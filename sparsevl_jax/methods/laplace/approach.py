@@ -8,9 +8,7 @@ from sparsevl_jax.methods.laplace.energy import Expansion
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.priors import Space
 
-# Distances to the solution, in posterior SDs.
-_NEAR = 0.5  # the finish begins
-_FAR = 3.0  # it gives way to the approach again
+_NEAR = 0.5  # to the solution, in posterior SDs
 
 
 def curvature(space: Space, local: Expansion) -> jax.Array:
@@ -19,6 +17,5 @@ def curvature(space: Space, local: Expansion) -> jax.Array:
     return jnp.where(space.sparse, size, 1)
 
 
-def is_over(was_over: jax.Array, outlook: Outlook, progress: Progress) -> jax.Array:
-    near = (outlook.error < _NEAR) | (outlook.distance < stopping.CLOSE_ENOUGH) | progress.stuck
-    return jnp.where(was_over, outlook.distance <= _FAR, near)
+def is_over(outlook: Outlook, progress: Progress) -> jax.Array:
+    return (outlook.error < _NEAR) | (outlook.distance < stopping.CLOSE_ENOUGH) | progress.stuck

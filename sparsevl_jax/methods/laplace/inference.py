@@ -1,6 +1,7 @@
 """From a problem to its variational-Laplace posterior."""
 
 from functools import partial
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from sparsevl_jax._core import memory
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.methods import implicit, summaries
-from sparsevl_jax.methods.laplace import energy, finish
+from sparsevl_jax.methods.laplace import energy, finish, paper
 from sparsevl_jax.methods.laplace.energy import Point, Result, with_prior_at
 from sparsevl_jax.methods.laplace.search import search
 from sparsevl_jax.methods.options import Laplace
@@ -20,7 +21,13 @@ from sparsevl_jax.posterior.approximation import Approximation, Marginals
 
 
 def solve(method: Laplace, problem: Problem, starts: Start) -> implicit.Solution:
+    if method.search == "paper":
+        return implicit.solve(partial(paper.search, method), _refuse, problem, starts)
     return implicit.solve(partial(search, method), partial(_inspect, method), problem, starts)
+
+
+def _refuse(*_: object) -> NoReturn:
+    raise TypeError('the paper\'s search stops short of a fixed point, so it has no derivative; use search="converged"')
 
 
 def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) -> tuple[Point, Result]:
@@ -36,7 +43,7 @@ def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) ->
 
 def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
     n, p = problem.data.layout.size, problem.space.layout.size
-    if finish.is_dense(problem, method.curvature == "hessian") and p > n:
+    if finish.is_dense(problem, method.curvature == "hessian" and method.search != "paper") and p > n:
         advice = 'Use Laplace(curvature="gauss-newton") or Linear(X), which form no such matrix.'
         memory.require(12 * p * starts.nbytes, f"{problem.description}, with its {p:,} × {p:,} Hessian,", advice)
     problem.require_memory(6, starts)

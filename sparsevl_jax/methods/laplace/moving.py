@@ -26,7 +26,6 @@ class Moved(NamedTuple):
     z: jax.Array
     move: steps.Move
     gained: jax.Array  # by more than rounding
-    in_transit: jax.Array  # a weight is on its way to or from zero
 
 
 def hyperparameters(
@@ -73,4 +72,4 @@ def mode(
     z = move.z
     if problem.space.is_sparse:
         z = when(outlook.escaping.any(), partial(steps.release, problem.space, z, local, outlook.escaping), z)
-    return Moved(z, move, move.gain > 2 * slack, path.in_transit().any())
+    return Moved(z, move, move.gain > 2 * slack)

@@ -79,7 +79,7 @@ def iterate(method: Laplace, given: Problem, relaxed: jax.Array | None, state: S
 
     # The decision to stop. A start needs no precision, except to equal the closed form, which learns no scale.
     tolerance = jnp.where(starting & bool(given.space.learned_size), stopping.CLOSE_ENOUGH, method.tolerance)
-    arrived = stopping.has_arrived(outlook, progress, tolerance, moved.in_transit | curvatures.is_stand_in)
+    arrived = stopping.has_arrived(outlook, progress, tolerance, curvatures.is_stand_in)
     may_end, fell_back = finishing | starting, hessian & curvatures.is_gauss_newton
     saddle = finish.may_be_saddle(problem, local, fell_back & ~state.reversals.caught)
     leaves_saddle = arrived & may_end & saddle & ~state.left_saddle & ~out_of_time
@@ -94,7 +94,7 @@ def iterate(method: Laplace, given: Problem, relaxed: jax.Array | None, state: S
         out_of_time=out_of_time,
     )
 
-    near = approach.is_over(state.finishing, outlook, progress) & ~starting
+    near = (state.finishing | approach.is_over(outlook, progress)) & ~starting
     return State(
         point=select(leaves_saddle, finish.off_saddle(point, local), following._replace(z=z)),
         finishing=near,

@@ -46,10 +46,6 @@ class Path(NamedTuple):
         matters = (exponent > 1) & (local.w**2 * local.stiffness > _VISIBLE**2)
         return cls(z, step, exponent, 1 / jnp.max(-exponent * divide_or_zero(step, z), where=matters, initial=1))
 
-    def in_transit(self) -> jax.Array:
-        """Which weights the step would change by much of their size, however small that is."""
-        return (self.exponent > 1) & (jnp.abs(self.step) > 0.1 * jnp.abs(self.z))
-
     def at(self, length: jax.Array) -> jax.Array:
         growth = length * self.exponent * divide_or_zero(self.step, self.z)
         vanished = growth < 8 * jnp.finfo(growth.dtype).eps - 1

@@ -57,7 +57,7 @@ class Progress(NamedTuple):
 
     @property
     def stationary(self) -> jax.Array:
-        return (self.last_distance < 1e-4) | (self.idle >= 3)
+        return (self.last_distance < 1e-4) | self.stuck
 
     def after(self, outlook: Outlook, gained: jax.Array) -> "Progress":
         gained |= outlook.error < 0.9 * self.best_error
@@ -65,10 +65,10 @@ class Progress(NamedTuple):
         return Progress(self.iteration + 1, outlook.distance, best_error, jnp.where(gained, 0, self.idle + 1))
 
 
-def has_arrived(outlook: Outlook, progress: Progress, tolerance: jax.Array, in_transit: jax.Array) -> jax.Array:
-    """However small the error, a search goes on while a weight enters or leaves, or the Hessian is `in_transit`."""
+def has_arrived(outlook: Outlook, progress: Progress, tolerance: jax.Array, passing: jax.Array) -> jax.Array:
+    """A search goes on while a weight should leave zero, or the Hessian is indefinite in `passing`."""
     tolerance = jnp.maximum(tolerance, jnp.where(progress.stuck, CLOSE_ENOUGH, 8 * outlook.rounding))
-    return (outlook.error <= tolerance) & (progress.stuck | ~(in_transit | outlook.escaping.any()))
+    return (outlook.error <= tolerance) & (progress.stuck | ~(passing | outlook.escaping.any()))
 
 
 def status(

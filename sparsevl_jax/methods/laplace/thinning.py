@@ -46,7 +46,7 @@ def thin(problem: Problem, point: Point) -> Point:
                 information = ratio * stiffness * slope**2 * (1 - used / term.count)
                 odds = jnp.sum(information / (1 + information)) / (term.count - used)
                 used = term.count * odds / (1 + odds)
-            change = term.precision_shift(point.noise[0] + shift, ratio * left @ left, used)
+            change = term.precision_shift(point.noise[0] + shift, ratio * left @ left, term.count - used)
             shift += jnp.clip(_NOISE_RATE * change, -_NOISE_LIMIT, _NOISE_LIMIT)
         return *carry, shift, used
 

@@ -1,0 +1,58 @@
+"""Rows that count as several observations, or as part of one: scikit-learn's `sample_weight`."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax.likelihoods.base import Pair
+from sparsevl_jax.likelihoods.binomial import Bernoulli
+from sparsevl_jax.likelihoods.gaussian import GaussianNoise
+
+
+class RepeatedNoise(GaussianNoise):
+    """`weights` are the numbers of repeats."""
+
+    def copies(self, y: Any) -> Any:
+        return self.is_observed(y) * self.weights
+
+    @property
+    def row_copies(self) -> Any:
+        return self.weights
+
+    def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
+        flat = super().bound(y, shape, interpolating)
+        return flat._replace(log_weight_sum=jnp.zeros_like(flat.rows))
+
+    def fitted(self, h: jax.Array, weights: jax.Array) -> Any:
+        return GaussianNoise().fitted(h, weights)
+
+
+class RepeatedBernoulli(Bernoulli):
+    repeats: Any
+
+    by_row = ("repeats",)
+
+    def __init__(self, repeats: Any) -> None:
+        self._store(repeats=repeats)
+
+    def copies(self, y: Any) -> Any:
+        return self.is_observed(y) * self.repeats
+
+    @property
+    def count(self) -> jax.Array:
+        return jnp.sum(self.repeats, where=self.observed)
+
+    @property
+    def row_copies(self) -> Any:
+        return self.repeats
+
+    def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return self.repeats * super().log_densities(eta, h)
+
+    def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
+        score, information = super().score_and_information(eta, h)
+        return self.repeats * score, self.repeats * information
+
+    def fitted(self, h: jax.Array, weights: jax.Array) -> Any:
+        return Bernoulli()

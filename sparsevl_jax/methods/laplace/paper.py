@@ -1,0 +1,112 @@
+"""The search that the paper's author ran. It starts at zero and stops early, which shapes some of his results.
+
+A round takes Gauss-Newton steps until the energy settles, and then makes one plain update of the noise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import select
+from sparsevl_jax.methods.implicit import Solution
+from sparsevl_jax.methods.laplace import energy
+from sparsevl_jax.methods.laplace.energy import Point, Result
+from sparsevl_jax.methods.options import Laplace
+from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.methods.report import RUNNING, Report
+from sparsevl_jax.numerics.linalg import factorise, quick_factorise, too_ill_conditioned
+
+_SLOPE_AT_ZERO = 0.01  # stands in for the transform's, which is 0, in the first step
+_TRIALS, _ENERGY_TOLERANCE = 32, 1e-5  # of a round; the tolerance is relative
+_ROUNDS, _FREE_ENERGY_TOLERANCE = 32, 0.02
+
+
+class _State(NamedTuple):
+    z: jax.Array
+    noise: jax.Array
+    trials: jax.Array  # in this round
+    settled: jax.Array  # the round's steps are over
+    rounds: jax.Array
+    trace: jax.Array
+    status: jax.Array
+
+
+class _Trial(NamedTuple):
+    length: jax.Array
+    gain: jax.Array
+    number: jax.Array
+
+
+def _linearised(problem: Problem, state: _State) -> tuple[jax.Array, jax.Array, jax.Array]:
+    theta = problem.space.native(state.z)
+    slope, first = problem.space.slope(theta), (state.rounds == 0) & (state.trials == 0)
+    eta, jacobian = problem.linearise(problem.space.to_params(theta))
+    rows, residual = problem.data.least_squares(eta, jacobian, state.noise)
+    slope = jnp.where(first & (slope == 0), _SLOPE_AT_ZERO * problem.space.relaxed().native_sd, slope)
+    return eta, problem.space.pull_back(rows * slope), residual
+
+
+def _step(problem: Problem, state: _State, step: jax.Array, here: jax.Array, size: jax.Array) -> _State:
+    """Halve `step` until it does not lower the energy, which is `here` and has the magnitude `size`."""
+
+    def is_negligible(trial: _Trial) -> jax.Array:
+        return jnp.abs(trial.gain) < _ENERGY_TOLERANCE * size
+
+    def halve(trial: _Trial) -> _Trial:
+        gain = energy.energy_at(problem, state.z + trial.length / 2 * step, state.noise) - here
+        return _Trial(trial.length / 2, gain, trial.number + 1)
+
+    def go_on(trial: _Trial) -> jax.Array:
+        return ~((trial.gain >= 0) | is_negligible(trial) | state.settled) & (trial.number < _TRIALS)
+
+    trial = jax.lax.while_loop(
+        go_on, halve, _Trial(jnp.full_like(here, 2), jnp.full_like(here, -jnp.inf), state.trials)
+    )
+    z = jnp.where(trial.gain >= 0, state.z + trial.length * step, state.z)
+    return state._replace(z=z, trials=trial.number, settled=is_negligible(trial) | (trial.number >= _TRIALS))
+
+
+def search(method: Laplace, problem: Problem, start: Start) -> Solution:
+    if problem.space.learned_size:
+        raise ValueError('the paper\'s search learns no scale or omega: fix them, or use Laplace(search="converged")')
+    problem = problem.compressed()
+    data, nothing = problem.data, start.params[:0]
+
+    def iterate(carry: tuple[_State, jax.Array, jax.Array]) -> tuple[_State, jax.Array, jax.Array]:
+        state, last, _ = carry
+        eta, A, residual = _linearised(problem, state)
+        factor = quick_factorise(A, jnp.ones_like(state.z))
+        here = energy.variational_energy(problem, eta, state.z, state.noise)
+        size = (residual @ residual + state.z @ state.z) / 2
+        stepped = _step(problem, state, factor.solve(residual, -state.z), here, size)
+
+        noise = state.noise + data.learn(state.noise, residual, factor.leverage, plain=True)
+        point = Point(state.z, noise, nothing)
+        total = energy.free_energy(
+            problem, point, energy.variational_energy(problem, eta, state.z, noise), factor.log_det
+        )
+        rounds = state.rounds + 1
+        status = Report.first_status(
+            (~jnp.isfinite(total), Status.NOT_FINITE),
+            ((jnp.abs(total - last) < _FREE_ENERGY_TOLERANCE) | (rounds >= _ROUNDS), Status.PAPER_RULE),
+            (rounds >= method.max_iterations, Status.MAX_ITERATIONS),
+        )
+        trace = jnp.where(jnp.arange(len(state.trace)) == state.rounds, total, state.trace)
+        updated = _State(state.z, noise, jnp.int32(0), jnp.array(False), rounds, trace, status)
+        return *select(state.settled, (updated, total), (stepped, last)), state.noise
+
+    zero, trace = jnp.int32(0), jnp.zeros(min(_ROUNDS, method.max_iterations), nothing.dtype)
+    noise = data.prior_mean(problem.model(start.params))
+    state = _State(problem.space.standardise(start.params), noise, zero, jnp.array(False), zero, trace, zero + RUNNING)
+    initial = (state, jnp.array(jnp.inf, nothing.dtype), noise)
+    state, total, last_noise = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, iterate, initial)
+
+    # The covariance is that of the last round, from before its update of the noise.
+    eta, A, _ = _linearised(problem, state._replace(noise=last_noise))
+    factor, point = factorise(A, jnp.ones_like(state.z)), Point(state.z, state.noise, nothing)
+    rounding = jnp.finfo(nothing.dtype).eps * jnp.sqrt(data.squared_size(eta, last_noise))
+    status = jnp.where(too_ill_conditioned(factor.condition, rounding), int(Status.ILL_CONDITIONED), state.status)
+    report = Report.of(status, state.rounds, jnp.resize(state.trace, method.max_iterations), total)
+    return Solution(point, point, Result(point, factor.covariance, total), report)

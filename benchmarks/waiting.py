@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
@@ -99,5 +100,7 @@ for k in range(300):
     most = max(most, len(maps.read_text().splitlines()) if maps.exists() else 0)
 print(most)
 """
+if "--quick" in sys.argv:
+    sys.exit()
 wall, memory, (maps,) = fresh(MANY)
 print(f"300 models, 75 of them compiled: {wall:.0f} s, at most {memory:.2f} GB and {int(maps):,} memory maps")

@@ -1,7 +1,6 @@
 """Comparing models by their free energies."""
 
 import html
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._core.status import ConvergenceWarning
-from sparsevl_jax._core.tree import is_traced, record
+from sparsevl_jax._core.execution import program
+from sparsevl_jax._core.status import warn
+from sparsevl_jax._core.tree import is_traced, record, stack
 from sparsevl_jax.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -23,8 +23,8 @@ class Comparison:
 
     Attributes:
         free_energy: as fitted.
-        delta: the free energy less the best one.
-        probability: the posterior probability of the model, from equal prior probabilities.
+        delta: the free energy less the best one; NaN for a fit that did not converge.
+        probability: the posterior probability of the model, from equal prior probabilities; 0 for such a fit.
     """
 
     free_energy: dict[str, jax.Array]
@@ -38,7 +38,7 @@ class Comparison:
         if not self._is_single():
             raise ValueError("summary takes a comparison of single fits, outside jit")
         columns = {title: {name: float(x) for name, x in column.items()} for title, column in vars(self).items()}
-        return pd.DataFrame(columns).sort_values("free_energy", ascending=False)
+        return pd.DataFrame(columns).sort_values("delta", ascending=False)
 
     def _is_single(self) -> bool:
         return not is_traced(self) and all(np.ndim(value) == 0 for value in self.delta.values())
@@ -50,6 +50,10 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(float_format="{:.3f}".format) if self._is_single() else html.escape(repr(self))
+
+
+def _on_host(array: Any) -> Any:
+    return array if is_traced(array) else np.asarray(array)
 
 
 def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
@@ -66,14 +70,19 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
     for name, posterior in posteriors.items():
         if np.shape(posterior._data) != np.shape(first._data):
             raise ValueError(f"{name!r} and {first_name!r} are batches of different shapes")
-        same &= posterior._data == first._data
+        same &= _on_host(posterior._data) == _on_host(first._data)
         if not is_traced(same) and not same.all():
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared")
-        if not is_traced(converged := posterior.converged) and not np.all(converged):
-            warnings.warn(
-                f"{name!r} did not converge, so its free energy is unreliable", ConvergenceWarning, stacklevel=2
-            )
-    energies = jnp.stack([posterior.free_energy for posterior in posteriors.values()])
-    delta = jnp.where(same, energies - energies.max(axis=0), jnp.nan)
-    columns = (energies, delta, jax.nn.softmax(delta, axis=0))
-    return Comparison(*(dict(zip(posteriors, column, strict=True)) for column in columns))
+        if not is_traced(converged := posterior.converged) and not np.asarray(converged).all():
+            warn(f"{name!r} did not converge, so its free energy is unreliable and it takes no part")
+    members = [(posterior.free_energy, posterior.converged) for posterior in posteriors.values()]
+    return Comparison(*(dict(zip(posteriors, column, strict=True)) for column in _weigh(members, same)))
+
+
+@program
+def _weigh(members: list[tuple[jax.Array, jax.Array]], same: jax.Array) -> list[list[jax.Array]]:
+    energies, converged = stack(members)
+    best = jnp.max(energies, axis=0, where=converged, initial=-jnp.inf)
+    delta = jnp.where(same & converged, energies - best, jnp.nan)
+    probability = jax.nn.softmax(jnp.where(converged | ~same, delta, -jnp.inf), axis=0)
+    return [list(column) for column in (energies, delta, probability)]

@@ -15,6 +15,7 @@ from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status, warn
 from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax._core.tree import PyTree, record, static
+from sparsevl_jax._core.watching import Watch, watching
 from sparsevl_jax.likelihoods import GaussianNoise, observations
 from sparsevl_jax.methods import sizes
 from sparsevl_jax.methods import starts as starting
@@ -27,7 +28,9 @@ from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.priors.space import Space, flatten_priors, layout_of
 
 _INFER: dict[type, Callable[..., Inference]] = {Laplace: laplace.infer, EP: ep.infer}
-_THREADED_WORK = 1e8  # products in one factorisation; below this, BLAS threads cost more than they save
+# Products in one factorisation, from which ...
+_THREADED_WORK = 1e8  # BLAS threads save more than they cost
+_WATCHED_WORK = 1e7  # a fit may take long enough to be interrupted
 
 
 @record
@@ -41,6 +44,7 @@ class Inputs:
     starts: starting.Values
     count: int = static()  # of starts to draw
     dtype: Any = static()
+    watch: Watch | None = None
 
     @classmethod
     def of(cls, g: Any, y: PyTree, prior: PyTree, args: Any, likelihood: PyTree, init: PyTree, starts: Any) -> "Inputs":
@@ -72,7 +76,7 @@ class Inputs:
         if jax.tree.leaves(self.starts):
             start = starting.listed(space, self.init, self.starts)
         first = jnp.atleast_2d(start.params)[0]
-        problem = Problem(self.model.in_precision(self.dtype), data, space).without_idle_rows(first)
+        problem = Problem(self.model.in_precision(self.dtype), data, space, self.watch).without_idle_rows(first)
         problem = problem.with_reference_scales(first)
         if self.count > 1:
             start = starting.drawn(problem.space, start, self.count)
@@ -109,6 +113,7 @@ def fit(
     method: Method = Laplace(),
     init: PyTree = None,
     starts: int | PyTree = 1,
+    progress: bool = False,
 ) -> Posterior:
     """Fit `y ≈ g(params, *args)`. A pure function: it works under `jit`, `vmap` and `grad`.
 
@@ -123,6 +128,7 @@ def fit(
             prior, leaves that start to the method.
         starts: search from several starts at once and keep the best. Either their number (`init`,
             then fixed draws from the prior), or a pytree like `init` with the starts on a first axis.
+        progress: whether to count the iterations on standard error. Inside a trace it does nothing.
 
     >>> import sparsevl_jax as svl
     >>> line, noise = svl.Linear(np.eye(3)), svl.GaussianNoise(sd=1.0)
@@ -132,17 +138,23 @@ def fit(
     """
     check_method(method)
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
-    posterior = sparsevl_fit(inputs, method) if is_tracing() else _fit_now(inputs, method)
+    posterior = sparsevl_fit(inputs, method) if is_tracing() else _fit_now(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
     return posterior if names is None else replace(posterior, _names=names)
 
 
-def _fit_now(inputs: Inputs, method: Method) -> Posterior:
-    shared = inputs.with_shared_rows(method)
-    n, p = inputs.model.outputs.size, layout_of(inputs.prior).size
-    small = n * p * (min(n, p) if inputs.model.is_linear else p) < _THREADED_WORK
-    with single_threaded_blas() if small else contextlib.nullcontext(), _explaining_solver_errors():
-        posterior = sparsevl_fit(shared, method)
+def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
+    shared, model = inputs.with_shared_rows(method), inputs.model
+    n, p = model.outputs.size, layout_of(inputs.prior).size
+    work = n * p * (min(n, p) if model.is_linear else p)
+    with contextlib.ExitStack() as context:
+        context.enter_context(_explaining_solver_errors())
+        if work < _THREADED_WORK:
+            context.enter_context(single_threaded_blas())
+        watch = None
+        if progress or work >= _WATCHED_WORK or (not isinstance(model, LinearModel) and model.program.has_loops):
+            watch = context.enter_context(watching(16 if work < _WATCHED_WORK else 1, progress))
+        posterior = sparsevl_fit(replace(shared, watch=watch), method)
         status = posterior.status
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
         _explain_failure(inputs, posterior)

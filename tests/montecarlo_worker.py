@@ -81,7 +81,14 @@ def run_as_host(port, index, folder):
             print(error)
 
 
-def run_until_interrupted():
+def run_until_interrupted(port=None):
+    if port is not None:
+        jax.config.update("jax_cpu_collectives_implementation", None)
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address, 1, 0, coordinator_bind_address=address, cluster_detection_method="deactivate"
+        )
+
     def endless(key):
         jax.debug.callback(lambda: print("running", flush=True))
         return {"x": jax.lax.fori_loop(0, 10**6, lambda _, x: jnp.cos(x), jax.random.uniform(key))}

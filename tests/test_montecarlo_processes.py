@@ -41,6 +41,12 @@ def finish(process, code=0):
     return out + err
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 def run_here(**options):
     return monte_carlo(worker.experiment, worker.GRID, repeats=worker.REPEATS, **options)
 
@@ -76,9 +82,7 @@ def test_two_hosts_share_the_work_and_both_get_everything(start, tmp_path):
     expected = run_here(checkpoint=tmp_path / "own-1", chunk_size=1)  # a disk that only process 1 sees
     for path in sorted((tmp_path / "own-1").glob("chunk-*"))[2:]:
         path.unlink()
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
 
     processes = [start("host", port=port, index=index, folder=tmp_path) for index in range(2)]
     first, second = map(finish, processes)
@@ -99,6 +103,13 @@ def test_ctrl_c_ends_a_run_that_would_take_hours(start):
     assert process.stdout.readline().startswith("running")
     process.send_signal(signal.SIGINT)
     assert "KeyboardInterrupt" in finish(process, -signal.SIGINT)
+
+
+def test_sigterm_ends_a_distributed_run(start):
+    process = start("endless", port=free_port())
+    assert process.stdout.readline().startswith("running")
+    process.terminate()
+    finish(process, -signal.SIGTERM)
 
 
 def test_batched_lapack_inside_an_experiment_does_not_hang(start):

@@ -50,7 +50,7 @@ _MESSAGES = {
     Status.CONVERGED: "converged",
     Status.GAUSS_NEWTON_FALLBACK: "converged, with Gauss-Newton curvature: the Hessian is indefinite or singular",
     Status.MAX_ITERATIONS: "did not converge within max_iterations; raise it, or start closer with init",
-    Status.STALLED: "did not converge: no step improves the fit; g may be noisy or not smooth here",
+    Status.STALLED: "did not converge: it makes no more progress; g may be noisy or not smooth here",
     Status.NOT_FINITE: "did not converge: g or its derivatives are NaN or infinite; check args, or give an init",
     Status.ILL_CONDITIONED: (
         "too ill-conditioned for this precision; use float64 (jax_enable_x64), or else tighten the priors"

@@ -117,6 +117,10 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         """Near where each row's density peaks, and finite."""
         return jnp.zeros_like(self.y)
 
+    def restricted(self, kept: jax.Array) -> Self:
+        """To the rows `kept`."""
+        return self._replace(observed=self.observed & kept)
+
     def without_certain_rows(self, eta: jax.Array) -> Self:
         """Rows where an infinite eta, such as the log of no exposure, makes y certain tell nothing."""
         certain = jnp.isinf(eta) & (self.log_densities(eta, self.at_noise_share(1.0)) == 0)

@@ -73,6 +73,10 @@ class Categorical(Likelihood, saved_as="categorical"):
         rows = scale_rows((root * self.observed).ravel(), centred.reshape(jacobian.shape))
         return rows, ((self.y - expected) / root).ravel()
 
+    def restricted(self, kept: jax.Array) -> Self:
+        observed = self.observed & kept.reshape(self.y.shape).all(axis=1, keepdims=True)
+        return self._replace(y=jnp.where(observed, self.y, 0), observed=observed)
+
     def without_certain_rows(self, eta: jax.Array) -> Self:
         return self
 

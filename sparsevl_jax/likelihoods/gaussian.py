@@ -109,6 +109,15 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
     def relative_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
         return scale_rows(safe_sqrt(self.weights / self.variance), jacobian)
 
+    def restricted(self, kept: jax.Array) -> Self:
+        dropped = self.observed & ~kept
+        return self._replace(
+            observed=self.observed & kept,
+            weights=jnp.where(kept, self.weights, 0),
+            rows=self.rows - dropped.sum(),
+            log_weight_sum=self.log_weight_sum - jnp.sum(jnp.log(self.weights), where=dropped),
+        )
+
     def without_certain_rows(self, eta: jax.Array) -> Self:
         return self
 

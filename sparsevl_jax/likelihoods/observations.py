@@ -53,6 +53,9 @@ class Observations:
     def where_observed(self, eta: jax.Array) -> jax.Array:
         return jnp.concatenate([term.where_observed(eta[at]) for term, at in self])
 
+    def restricted(self, kept: jax.Array) -> "Observations":
+        return replace(self, terms=tuple(term.restricted(kept[at]) for term, at in self))
+
     def without_certain_rows(self, eta: jax.Array) -> "Observations":
         return replace(self, terms=tuple(term.without_certain_rows(eta[at]) for term, at in self))
 

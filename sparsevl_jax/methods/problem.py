@@ -10,7 +10,9 @@ import numpy as np
 from sparsevl_jax._core import memory
 from sparsevl_jax._core.batching import unbatched_on_cpu
 from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import record
+from sparsevl_jax._core.watching import Watch
 from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import LinearModel, Model
@@ -32,6 +34,12 @@ class Problem:
     model: Model
     data: Observations
     space: Space
+    watch: Watch | None = None
+
+    def unless_called_off(self, status: jax.Array, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
+        if self.watch is None:
+            return status
+        return jnp.where(self.watch.is_called_off(iteration, free_energy), int(Status.NOT_FINITE), status)
 
     @property
     def description(self) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import Condition
+from sparsevl_jax._core.execution.interpreter import equations
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import record, static
 
@@ -32,6 +33,7 @@ class Program:
             return jax.core.eval_jaxpr(jaxpr, constants[:own], w, *constants[own:])[0]
 
         self.run = jax.jit(g)
+        self.has_loops = any(equation.primitive.name in ("while", "scan") for equation in equations(jaxpr))
         w, *constants = (
             jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
             for v in (jaxpr.invars[0], *jaxpr.constvars, *jaxpr.invars[1:])

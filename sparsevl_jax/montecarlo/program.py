@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from sparsevl_jax._core import keys
-from sparsevl_jax._core.execution.programs import CPU_OPTIONS
+from sparsevl_jax._core.execution.interpreter import CPU_OPTIONS
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.montecarlo.experiment import Skeleton, is_key
 from sparsevl_jax.montecarlo.grid import RESERVED_NAMES, Grid, Value, is_valid_name

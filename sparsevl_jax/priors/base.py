@@ -133,6 +133,10 @@ class Prior(Settings):
         """A step of `h` up the free energy, and the Occam penalty. `explained` is the data's share in each."""
         raise NotImplementedError
 
+    def for_start(self) -> Self:
+        """As Laplace fits it to find a start for EP."""
+        return self
+
     def at_sites(self, h: jax.Array) -> Self:
         """The prior that `h` gives under EP. Its site coordinates must not change."""
         return self

@@ -132,6 +132,9 @@ class SparsePrior(Prior, saved_as="sparse"):
     def hyperparameters(self) -> dict[str, jax.Array]:
         return {name: vars(self)[name][0] for name in self.learns}
 
+    def for_start(self) -> Self:
+        return self._replace(learns=("scale",) * self.learns_scale)
+
     def families(self, observations: jax.Array) -> dict[str, Self]:
         if "omega" not in self.learns:
             return {}

@@ -17,7 +17,9 @@ _FLOOR, _FLOOR_MARGIN = 0.6, 0.05
 
 # Only what `benchmarks/claims.py` has measured, under both of Laplace's searches.
 _CAUSES = {
-    "bias": "The sparse model's Laplace F is above its log evidence, even when it is told the noise.",
+    "bias": "Told the true noise, the sparse F is about 15 nats above the log evidence at precisions of 1 or more.",
+    "kept": "The fit keeps fewer weights than there are observations, so it misses most of a dense truth.",
+    "fpr": "At precisions up to 0.1, the learned noise: told the true one, the rate is 0 to 11%. Above, it stays high.",
 }
 
 
@@ -111,11 +113,15 @@ def _detection(wide: xr.Dataset) -> Iterator[Claim]:
     evidence = "; ".join(f"{_NAMES[name]} in {int(s.sum())} of {s.size} cells" for name, s in shares.items())
     figure = ", ".join(f"{float(s.mean()):.0%}" for s in shares.values())
     verdict = HOLDS if all(s.mean() > 0.5 for s in shares.values()) else FAILS
-    yield Claim("TPR and TNR are both above one half in most cells", verdict, figure, evidence)
+    yield Claim("TPR and TNR are both above one half in most cells", verdict, figure, evidence, "kept")
     rate = mean(1 - wide["tnr"])
     verdict = is_positive(Estimate(1.3 * ALPHA - rate.value, rate.error))
     yield Claim(
-        "The threshold gives about 5% false positives", verdict, f"{rate.value:.1%}", f"{rate:.3f} of the true zeros"
+        "The threshold gives about 5% false positives",
+        verdict,
+        f"{rate.value:.1%}",
+        f"{rate:.3f} of the true zeros",
+        "fpr",
     )
 
 
@@ -171,8 +177,8 @@ def report(study: Study, claims: list[Claim], figures: list[str]) -> str:
     lines = [
         "# The paper's claims, as reproduced",
         "",
-        f"Daunizeau (2017), arXiv:1703.07168. These verdicts are about {_described(study.method)}; seed {study.wide.attrs['seed']}; "
-        f"{study.wide.sizes['dataset']} data sets a cell. {failed} of {total:,} fits failed and are left out.",
+        f"Daunizeau (2017), arXiv:1703.07168. These verdicts are about {_described(study.method)}; "
+        f"seed {study.wide.attrs['seed']}; {study.wide.sizes['dataset']} data sets a cell. {failed} of {total:,} fits failed and are left out.",
         "",
         "± is one Monte-Carlo standard error, and a verdict needs two. Results are at 64 × 128 unless stated. A "
         "fitted rise is that of a straight line through the cell means, across the grid. A typical draw lies in the "

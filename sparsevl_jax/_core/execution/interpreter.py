@@ -20,8 +20,11 @@ from sparsevl_jax._core.execution import indexing  # noqa: F401  (adds its rules
 from sparsevl_jax._core.execution.rules import ELEMENTWISE, IRRELEVANT, RULES, Function
 
 # Seconds, measured on one machine. Only their ratios matter.
-_STEP, _ELEMENT = 1.5e-6, 2e-10  # what NumPy loses to compiled code
+_STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled code; a call from one to the other
 _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
+
+# The older code generator compiles in about half the time, and runs as fast. Later versions no longer have it.
+CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
@@ -59,10 +62,16 @@ def can_run(closed: Any) -> bool:
         name = equation.primitive.name
         unknown += name not in RULES and name not in _STRUCTURAL
         types.update(variable.aval for variable in equation.outvars)
-        if "callback" in name:
+        if "callback" in name and _own_callback(equation) is None:
             return False
     plain = all(getattr(one, "dtype", None) in _DTYPES and one.size <= _LARGEST_ARRAY for one in types)
     return plain and unknown <= _MOST_UNKNOWN and not closed.effects
+
+
+def _own_callback(equation: Any) -> Any:
+    """A user's callback may expect JAX's arrays and errors."""
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    return function if hasattr(function, "runs_on_numpy") else None
 
 
 def run(routine: "Routine", arguments: Sequence[Any]) -> tuple[Sequence[Any], float]:
@@ -107,10 +116,6 @@ class Routine:
             return [slots[result] for result in results]
 
         return call
-
-    @property
-    def cost(self) -> float:
-        return self._plan[-1]
 
     @functools.cached_property
     def _plan(self) -> tuple[list[Any], list[Any], list[Any], list[int], float]:
@@ -257,6 +262,8 @@ def _by_rule(equation: Any) -> tuple[Function, Any]:
     name = equation.primitive.name
     if name in _CONTROL:
         return _CONTROL[name](equation), None
+    if name == "pure_callback":
+        return lambda *arguments: [_own_callback(equation)(*arguments)], None
     parameters = {key: value for key, value in equation.params.items() if key not in IRRELEVANT}
     try:
         output = equation.outvars[0].aval
@@ -267,8 +274,21 @@ def _by_rule(equation: Any) -> tuple[Function, Any]:
 
 
 def _compiled(equation: Any) -> Function:
-    compiled = jax.jit(lambda *arguments: equation.primitive.bind(*arguments, **equation.params))
-    return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
+    compiled = jax.jit(
+        lambda *arguments: equation.primitive.bind(*arguments, **equation.params), compiler_options=CPU_OPTIONS
+    )
+
+    def call(*arguments: Any) -> Any:
+        _meter.total += _CALL
+        return jax.tree.map(np.asarray, compiled(*arguments))
+
+    return call
+
+
+def _certain_cost(equation: Any) -> float:
+    """The least time that NumPy would lose on it."""
+    inner = () if equation.primitive.name in ("cond", "while") else jaxprs_in_params(equation.params)
+    return _STEP / 2 + equation.params.get("length", 1) * sum(_certain_cost(one) for body in inner for one in body.eqns)
 
 
 def _branches(equation: Any) -> Function:
@@ -322,10 +342,11 @@ class _Scan(_Loop):
         )
         self._edges, self._body = (whole - carried, whole), Routine(body, whole - carried)
         self._stacked = [variable.aval for variable in equation.outvars[carried:]]
+        self._cost = _certain_cost(equation)
         self._order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
 
     def __call__(self, *arguments: Any) -> Sequence[Any]:
-        if self._hands_over(len(self._order) * self._body.cost) and self._compiled:
+        if self._hands_over(self._cost) and self._compiled:
             return self._compiled(*arguments)
         (first, second), before = self._edges, _meter.total
         body, stacks = self._body.given(*arguments[:first]), [np.empty(one.shape, one.dtype) for one in self._stacked]

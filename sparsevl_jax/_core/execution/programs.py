@@ -21,8 +21,6 @@ CALLS_BEFORE_COMPILING = 16
 # The equations of all programs that are kept. Compiled, each takes about 0.4 of Linux's 65,530 memory maps a process.
 _CAPACITY = 60_000
 _LEAST_WEIGHT = 100
-# The older code generator compiles in about half the time, and runs as fast. Later versions no longer have it.
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
 class _Program:
@@ -35,7 +33,7 @@ class _Program:
 
         # JAX keeps traces and executables for as long as their function lives, and `flat` dies with this object.
         flat.__name__, on_cpu = function.__name__, _on_default_cpu(leaves)
-        self._compiled = jax.jit(flat, compiler_options=CPU_OPTIONS if on_cpu else None)
+        self._compiled = jax.jit(flat, compiler_options=interpreter.CPU_OPTIONS if on_cpu else None)
         closed = self._compiled.trace(*leaves).jaxpr
         self._dtypes = [one.dtype for one in closed.in_avals]
         self._routine = interpreter.Routine(closed) if on_cpu and interpreter.can_run(closed) else None

@@ -29,7 +29,9 @@ def _families(problem: Problem) -> dict[str, Space]:
 
 def _inspect(problem: Problem, point: Point, _: Report) -> tuple[Point, Result]:
     target, result = update(problem, point, differentiable=True)
-    return jax.tree.map(jnp.subtract, target._replace(floor=jnp.zeros_like(point.floor)), point), result
+    # What the search has chosen stays as it is.
+    skew = target.skew and target.skew._replace(is_precision=0 * target.skew.is_precision)
+    return jax.tree.map(jnp.subtract, target._replace(floor=0 * point.floor, skew=skew), point), result
 
 
 def infer(method: EP, problem: Problem, starts: Start) -> Inference:

@@ -11,7 +11,7 @@ from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select, zeros_like_result
 from sparsevl_jax.methods.ep import rows
 from sparsevl_jax.methods.ep.rows import Gaussian, Sites
-from sparsevl_jax.methods.ep.update import Point, Result, is_linear, priors_at, update
+from sparsevl_jax.methods.ep.update import Point, Result, Skew, is_linear, misfit_at, priors_at, update
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Problem, Start
@@ -24,7 +24,12 @@ _HYPERPARAMETER_SD = 1 / 3  # typical of a log hyperparameter; puts it on the sc
 # still wanders, it is therefore given a higher floor on the sites' precision now and then.
 _FIRST_FLOOR = 0.1
 _FLOOR_PERIOD = 60
-_PATIENCE = 20
+# Iterations without progress, after which ...
+_ROUNDING_PATIENCE = 20  # an error at the level of rounding is accepted
+_SKEW_PATIENCE = 25  # the run starts again with the drift as a precision
+_PATIENCE = 150  # it is going nowhere
+_ZERO_SITE_VARIANCE = 0.01  # of the prior's, for a weight that the start has at zero
+_TRUST = 1.2  # the most that the misfit may exceed what the linearisation promised
 
 
 class _State(NamedTuple):
@@ -35,18 +40,29 @@ class _State(NamedTuple):
     iteration: jax.Array
     status: jax.Array
 
+    @classmethod
+    def at(cls, point: Point, iteration: jax.Array) -> "_State":
+        return cls(
+            point, Anderson.start(_flat(point)), point.floor * jnp.inf, 0 * iteration, iteration, jnp.int32(RUNNING)
+        )
+
 
 def search(method: EP, problem: Problem, start: Start) -> Solution:
     problem = problem.compressed()
-    iterate = jax.jit(partial(_iterate, method))
+    iterate, first = jax.jit(partial(_iterate, method)), _initial_point(problem, start)
 
     def advance(carry: tuple[_State, Result, jax.Array]) -> tuple[_State, Result, jax.Array]:
-        state, result = iterate(problem, carry[0])
-        return state, result, carry[2].at[carry[0].iteration].set(result.free_energy)
+        before, _, trace = carry
+        state, result = iterate(problem, before)
+        if first.skew is not None and before.point.skew is not None:
+            again = _State.at(first._replace(skew=first.skew._replace(is_precision=first.floor**0)), state.iteration)
+            lost = (before.point.skew.is_precision == 0) & (state.idle >= _SKEW_PATIENCE) & (state.best_error > 0.01)
+            state = select(lost & (state.status == RUNNING), again, state)
+        state = state._replace(status=problem.unless_called_off(state.status, before.iteration, result.free_energy))
+        return state, result, trace.at[before.iteration].set(result.free_energy)
 
-    point, zero = _initial_point(problem, start), jnp.int32(0)
-    state = _State(point, Anderson.start(_flat(point)), jnp.full_like(point.floor, jnp.inf), zero, zero, zero + RUNNING)
-    initial = (state, zeros_like_result(iterate, problem, state)[1], jnp.zeros(method.max_iterations, point.z.dtype))
+    state = _State.at(first, jnp.int32(0))
+    initial = (state, zeros_like_result(iterate, problem, state)[1], jnp.zeros(method.max_iterations, first.z.dtype))
     state, result, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
     report = Report.of(state.status, state.iteration, trace, result.free_energy)
     return Solution(state.point, _units(state.point, result), result, report)
@@ -66,7 +82,10 @@ def _initial_point(problem: Problem, start: Start) -> Point:
         noise = data.at_noise_share(LEAST_INITIAL_NOISE)
     row_sites = data.each(lambda term, h: rows.local_sites(term, h) if term.has_row_sites else None, noise)
     floor = jnp.asarray(_FIRST_FLOOR, z.dtype)
-    return Point(z, Sites(1 / variance, mean / variance), tuple(row_sites), noise, learned, floor)
+    if not problem.model.is_linear:  # the first mean must stay near the mode that Laplace has found
+        variance = jnp.where(problem.space.sparse, z**2 + _ZERO_SITE_VARIANCE * variance, variance)
+    skew = None if is_linear(problem) else Skew(0 * floor, jnp.zeros_like(z))
+    return Point(z, Sites(1 / variance, mean / variance), tuple(row_sites), noise, learned, floor, skew)
 
 
 def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Result]:
@@ -85,25 +104,41 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
     wandering = (count % _FLOOR_PERIOD == 0) & (error > 0.1)
     following = following._replace(floor=jnp.minimum(point.floor * jnp.where(wandering, 3, 1), 1))
 
+    if point.skew is not None and following.skew is not None:
+        skew = Skew(point.skew.is_precision, jnp.maximum(following.skew.precision, 0) * point.skew.is_precision)
+        following = following._replace(z=_trusted(problem, point, following.z, result.misfit), skew=skew)
+
     finite = jnp.isfinite(result.free_energy + error)
     retreat = (unflatten((here + state.mixer.points[0]) / 2), state.mixer._replace(stored=jnp.int32(0)))
     following, mixer = select(finite, (following, mixer), retreat)
 
     progress, eps = error < 0.9 * state.best_error, float(jnp.finfo(here.dtype).eps)
-    at_rounding_level = (state.idle >= _PATIENCE) & (error < eps**0.25)
-    arrived, out_of_time = (
-        (error <= max(method.tolerance, eps**0.5)) | at_rounding_level,
-        count >= method.max_iterations,
-    )
+    at_rounding_level = (state.idle >= _ROUNDING_PATIENCE) & (error < eps**0.25)
+    arrived = (error <= max(method.tolerance, eps**0.5)) | at_rounding_level
+    out_of_time, stuck = count >= method.max_iterations, state.idle >= _PATIENCE
+    hopeless = result.ill_conditioned & (state.idle >= _ROUNDING_PATIENCE)
     status = Report.first_status(
-        (~finite & ((count == 1) | out_of_time), Status.NOT_FINITE),
+        (~finite & ((count == 1) | out_of_time | stuck), Status.NOT_FINITE),
         (~finite, RUNNING),
-        ((arrived | out_of_time) & result.ill_conditioned, Status.ILL_CONDITIONED),
+        ((arrived | out_of_time | hopeless) & result.ill_conditioned, Status.ILL_CONDITIONED),
         (arrived, Status.CONVERGED),
         (out_of_time, Status.MAX_ITERATIONS),
+        (stuck, Status.STALLED),
     )
     best, idle = jnp.where(progress, error, state.best_error), jnp.where(progress, 0, state.idle + 1)
     return _State(select(status == RUNNING, following, point), mixer, best, idle, count, status), result
+
+
+def _trusted(problem: Problem, point: Point, z: jax.Array, misfit: jax.Array) -> jax.Array:
+    """As far toward `z` as the linearisation at `point` holds."""
+
+    def at(share: jax.Array) -> Point:
+        return point._replace(z=point.z + share * (z - point.z))
+
+    def fails(share: jax.Array) -> jax.Array:
+        return ~(misfit_at(problem, at(share)) < _TRUST * misfit + 2) & (share > 0.01)
+
+    return at(jax.lax.while_loop(fails, lambda share: share / 2, jnp.ones_like(misfit))).z
 
 
 def _in_sds(problem: Problem, change: Point, result: Result) -> jax.Array:
@@ -122,6 +157,7 @@ def _in_sds(problem: Problem, change: Point, result: Result) -> jax.Array:
         change.noise / _HYPERPARAMETER_SD,
         change.learned / _HYPERPARAMETER_SD,
         0 * change.floor,
+        change.skew and (0 * change.floor, change.skew.precision * result.variance),
     )
     return ravel_pytree(parts)[0]
 
@@ -141,5 +177,6 @@ def _units(point: Point, result: Result) -> Point:
     return jax.tree.map(jnp.ones_like, point)._replace(
         z=jnp.sqrt(result.variance),
         sites=of_sites(Gaussian(result.mean, result.variance)),
+        skew=point.skew and Skew(jnp.ones_like(point.floor), 1 / result.variance),
         row_sites=tuple(marginal and of_sites(marginal) for marginal in result.row_marginals),
     )

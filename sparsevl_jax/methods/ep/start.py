@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.laplace.energy import Result
+from sparsevl_jax.methods.laplace.energy import Result, with_prior_at
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.priors import Space
@@ -18,14 +18,17 @@ _LARGEST_EXPONENT = 2.0
 
 
 def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:
-    """EP's steps are not safeguarded, so such a model is first fitted by Laplace, under relaxed priors."""
+    """EP's steps do not climb any objective, so such a model is first fitted by Laplace."""
     if problem.model.is_linear:
         return problem, starts if starts.params.ndim == 1 else take(starts, 0)
-    relaxed, starts = jax.lax.stop_gradient((replace(problem, space=problem.space.relaxed()), starts))
-    result = laplace.solve(Laplace("gauss-newton", tolerance=1e-2), relaxed, starts).result
+    rough, starts = jax.lax.stop_gradient(
+        (replace(problem, space=problem.space.mapped(lambda p: p.for_start())), starts)
+    )
+    result = laplace.solve(Laplace("gauss-newton", 100 if rough.space.is_sparse else 500, 1e-2), rough, starts).result
+    rough = with_prior_at(rough, result.point)
     if any(prior.straightens for prior in problem.space.priors):
-        problem = replace(problem, space=_straightened(problem.space, _exponents(relaxed, result)))
-    return problem, Start(relaxed.space.params(result.point.z), jnp.array(True))
+        problem = replace(problem, space=_straightened(problem.space, _exponents(rough, result)))
+    return problem, Start(rough.space.params(result.point.z), jnp.array(True))
 
 
 def _straightened(space: Space, exponents: jax.Array) -> Space:
@@ -38,7 +41,8 @@ def _exponents(problem: Problem, result: Result) -> jax.Array:
     Each exponent is measured along its own axis. They are dropped if g is straighter without them along the
     posterior's own directions, as when it multiplies two such parameters.
     """
-    space, (z, noise, _), eta = problem.space, result.point, problem.model(problem.space.params(result.point.z))
+    (z, noise, _), space = result.point, problem.space
+    eta = problem.model(space.params(z))
     chosen, variances = np.flatnonzero(space.where(lambda prior: prior.straightens)), result.covariance.variances()
     prior_sd = jnp.where(space.native_sd > 0, space.native_sd, 1)
     strides = jnp.clip(prior_sd * jnp.sqrt(variances), *_STRIDES)
@@ -62,7 +66,8 @@ def _exponents(problem: Problem, result: Result) -> jax.Array:
 
     def bends(i: jax.Array) -> jax.Array:
         """What a linearisation misses one SD away, without the exponents and with them."""
-        w, change = either_way(result.covariance.times(jax.nn.one_hot(i, len(z), dtype=z.dtype)) / variances[i] ** 0.5)
+        direction = result.covariance.times(jax.nn.one_hot(i, len(z), dtype=z.dtype)) / variances[i] ** 0.5
+        w, change = either_way(direction)
         misses = []
         for trial in (0 * exponents, exponents):
             coordinates = _straightened(space, trial).site_coordinates()

@@ -20,6 +20,7 @@ from sparsevl_jax.priors.tilted import Cavity, Moments
 # With more weights than observations the evidence can be flat all the way to zero noise. Holding back
 # this many degrees of freedom stops the noise where that plateau begins.
 _NOISE_RESERVE = 0.5
+_NEAR_ZERO = 0.3  # in variances; within it, a drift tells little of its own slope
 
 
 class Point(NamedTuple):
@@ -30,6 +31,17 @@ class Point(NamedTuple):
     learned: jax.Array  # what the priors learn
     # The least precision of a site, relative to one over the weight's typical square.
     floor: jax.Array
+    skew: "Skew | None"  # None if the model is linear
+
+
+class Skew(NamedTuple):
+    """How the drift acts: as a force or, if that has no stable fixed point, as a precision that pulls toward zero.
+
+    The second suits products of parameters, as in a network, where each one's drift is proportional to itself.
+    """
+
+    is_precision: jax.Array  # 0 or 1
+    precision: jax.Array
 
 
 class Result(NamedTuple):
@@ -42,6 +54,7 @@ class Result(NamedTuple):
     noise: jax.Array
     free_energy: jax.Array
     ill_conditioned: jax.Array
+    misfit: jax.Array  # the larger of those at the linearisation point and, by the linearisation, at the mean
     row_marginals: tuple[Gaussian | None, ...]
 
 
@@ -55,17 +68,26 @@ def is_linear(problem: Problem) -> bool:
     return problem.model.is_linear and fixed_rows and problem.space.site_coordinates().is_gaussian
 
 
-def _least_squares(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array, jax.Array]:
-    space = problem.space.site_coordinates()
-    eta, jacobian = problem.linearise(space.params(point.z))
+def _rows(problem: Problem, point: Point, eta: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
     parts = [
         term.least_squares(eta[at], jacobian[at], h)
         if sites is None
         else rows.least_squares(term, sites, eta[at], jacobian[at])
         for (term, at), sites, h in zip(problem.data, point.row_sites, problem.data.split(point.noise), strict=True)
     ]
-    A, residual = (jnp.concatenate(part) for part in zip(*parts, strict=True))
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+def _least_squares(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array, jax.Array]:
+    space = problem.space.site_coordinates()
+    eta, jacobian = problem.linearise(space.params(point.z))
+    A, residual = _rows(problem, point, eta, jacobian)
     return eta, space.pull_back(A * space.slope(space.native(point.z))), residual
+
+
+def misfit_at(problem: Problem, point: Point) -> jax.Array:
+    eta = problem.model(problem.space.site_coordinates().params(point.z))
+    return jnp.sum(_rows(problem, point, eta, eta[:, None])[1] ** 2)
 
 
 def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
@@ -74,7 +96,7 @@ def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
     A posterior has more mass where it is wider, which moves its mean off its mode. Taking that into
     account needs finite second derivatives of g in reverse mode; a g without them goes without.
     """
-    if is_linear(problem) or not problem.model.allows_reverse_twice:
+    if not problem.model.allows_reverse_twice:
         return jnp.zeros_like(point.z)
     drift = -jax.grad(lambda z: jnp.sum(gain * _least_squares(problem, point._replace(z=z))[1]))(point.z)
     return jnp.where(jnp.isfinite(drift), drift, 0)
@@ -84,13 +106,18 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     """The undamped successor of `point`, and the posterior at `point`."""
     data, space, sites = problem.data, priors_at(problem, point.learned), point.sites
     eta, A, before = _least_squares(problem, point)
-    factor = factorise(A, sites.precision, differentiable=differentiable)
-    drift = _drift(problem, point, factor.covariance.times(A))
-    step = factor.solve(before, sites.shift - sites.precision * point.z + drift)
+    skew, drift, extra = point.skew, jnp.zeros_like(point.z), 0 if point.skew is None else point.skew.precision
+    factor = factorise(A, sites.precision + extra, differentiable=differentiable)
+    explained, variance = factor.marginals(sites.precision + extra)
+    if skew is not None:
+        explained += extra * variance
+        drift = _drift(problem, point, factor.covariance.times(A))
+        slope = jnp.maximum(-drift * point.z, 0) / (point.z**2 + _NEAR_ZERO * variance)
+        drift, skew = (1 - skew.is_precision) * drift, skew._replace(precision=skew.is_precision * slope)
+    step = factor.solve(before, sites.shift - (sites.precision + extra) * point.z + drift)
     mean, residual = point.z + step, before - A @ step
-    explained, variance = factor.marginals(sites.precision)
     marginal = Gaussian(mean, variance)
-    cavity = _cavity(sites, marginal, explained, residual @ A + drift)
+    cavity = _cavity(sites, marginal, explained, residual @ A + drift - extra * mean)
 
     parts = [
         _match(prior, h, *take((cavity, marginal, explained), at), point.floor, differentiable)
@@ -112,7 +139,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     noise = point.noise + data.learn(point.noise, residual, factor.leverage, _NOISE_RESERVE * space.is_sparse)
 
     rounding = jnp.finfo(mean.dtype).eps * jnp.sqrt(data.squared_size(eta, point.noise))
-    return Point(z, matched, tuple(row_sites), noise, learned, point.floor), Result(
+    return Point(z, matched, tuple(row_sites), noise, learned, point.floor, skew), Result(
         mean=mean,
         covariance=factor.covariance,
         variance=variance,
@@ -122,6 +149,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
         noise=point.noise,
         free_energy=evidence,
         ill_conditioned=too_ill_conditioned(factor.condition, rounding),
+        misfit=jnp.maximum(before @ before, residual @ residual),
         row_marginals=tuple(row_marginals),
     )
 

@@ -95,7 +95,12 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
         )
         trace = jnp.where(jnp.arange(len(state.trace)) == state.rounds, total, state.trace)
         updated = _State(state.z, noise, jnp.int32(0), jnp.array(False), rounds, trace, status)
-        return *select(state.settled, (updated, total), (stepped, last)), state.noise
+        following, last = select(state.settled, (updated, total), (stepped, last))
+        return (
+            following._replace(status=problem.unless_called_off(following.status, state.trials, total)),
+            last,
+            state.noise,
+        )
 
     zero, trace = jnp.int32(0), jnp.zeros(min(_ROUNDS, method.max_iterations), nothing.dtype)
     noise = data.prior_mean(problem.model(start.params))

@@ -13,13 +13,16 @@ from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select, zeros_like_result
 from sparsevl_jax.methods.implicit import Solution
-from sparsevl_jax.methods.laplace import approach, curvature, energy, finish, moving, start, steps, stopping
+from sparsevl_jax.methods.laplace import approach, curvature, energy, finish, moving, start, steps, stopping, windows
 from sparsevl_jax.methods.laplace.energy import Point, Result
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
 from sparsevl_jax.numerics.acceleration import Secant
+
+_START_ITERATIONS, _WINDOW_ITERATIONS, _WINDOW_TOLERANCE = 100, 20, 0.1
+_MARGIN = 1.0  # nats, by which a second attempt must be better
 
 
 class State(NamedTuple):
@@ -38,18 +41,30 @@ class State(NamedTuple):
         return cls(point, finishing, damping, Secant.start(still), progress, reversals, jnp.array(False))
 
 
+class Stage(NamedTuple):
+    """What a climb is for. A field is None where the problem never calls for it."""
+
+    relaxed: jax.Array | None  # sparse priors are replaced by Gaussian ones, to find a start for them
+    window: jax.Array | None  # how many points in time are let in
+
+    def is_partial(self, problem: Problem) -> jax.Array:
+        return jnp.array(False) if self.window is None else self.window < windows.length(problem.data.layout)
+
+
 class Outcome(NamedTuple):
     result: Result
     conditional_sd: jax.Array
     status: jax.Array
 
 
-def iterate(method: Laplace, given: Problem, relaxed: jax.Array | None, state: State) -> tuple[State, Outcome]:
-    """The next state, and the posterior at this one. While `relaxed`, sparse priors are replaced by Gaussian ones."""
+def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tuple[State, Outcome]:
+    """The next state, and the posterior at this one."""
     point, progress, hessian = state.point, state.progress, method.curvature == "hessian"
-    problem = energy.with_prior_at(given, point, relaxed)
-    starting, sparse = (jnp.array(False),) * 2 if relaxed is None else (relaxed, ~relaxed)
-    out_of_time = progress.iteration >= method.max_iterations
+    problem, in_window = energy.with_prior_at(given, point, stage.relaxed), stage.is_partial(given)
+    starting, sparse = (in_window, jnp.array(False)) if stage.relaxed is None else (stage.relaxed, ~stage.relaxed)
+    limit = jnp.where(starting, min(_START_ITERATIONS, method.max_iterations), method.max_iterations)
+    limit = jnp.where(in_window, _WINDOW_ITERATIONS, limit)
+    out_of_time = progress.iteration >= limit
     finishing = (state.finishing | out_of_time) & ~starting
 
     # Eq. 9 and its derivatives; Eq. 8's curvature; Eq. 10, and the update of everything.
@@ -64,6 +79,8 @@ def iterate(method: Laplace, given: Problem, relaxed: jax.Array | None, state: S
     )
     curvatures = curvature.factorise_for(request, point, local)
     update, result = energy.assess(problem, point, local, curvatures.reported, curvatures.C)
+    if stage.window is not None:
+        update = select(in_window, update._replace(noise=jnp.zeros_like(update.noise)), update)
     outlook = Outlook.at(problem, point, local, update, curvatures)
 
     # The move.
@@ -75,10 +92,11 @@ def iterate(method: Laplace, given: Problem, relaxed: jax.Array | None, state: S
     )
     z = moved.z
     if given.space.learned_size:
-        z = energy.carry_over(problem, energy.with_prior_at(given, following, relaxed), z)
+        z = energy.carry_over(problem, energy.with_prior_at(given, following, stage.relaxed), z)
 
     # The decision to stop. A start needs no precision, except to equal the closed form, which learns no scale.
     tolerance = jnp.where(starting & bool(given.space.learned_size), stopping.CLOSE_ENOUGH, method.tolerance)
+    tolerance = jnp.where(in_window, _WINDOW_TOLERANCE, tolerance)
     arrived = stopping.has_arrived(outlook, progress, tolerance, curvatures.is_stand_in)
     may_end, fell_back = finishing | starting, hessian & curvatures.is_gauss_newton
     saddle = finish.may_be_saddle(problem, local, fell_back & ~state.reversals.caught)
@@ -106,12 +124,16 @@ def iterate(method: Laplace, given: Problem, relaxed: jax.Array | None, state: S
     ), Outcome(result, jax.lax.rsqrt(1 + local.information), status)
 
 
-def _climb(method: Laplace, problem: Problem, relaxed: jax.Array | None, state: State) -> Solution:
-    step = partial(jax.jit(partial(iterate, method)), problem, relaxed)
+def _climb(method: Laplace, problem: Problem, stage: Stage, state: State) -> Solution:
+    if stage.window is not None:
+        problem = windows.within(problem, stage.window)
+    step = partial(jax.jit(partial(iterate, method)), problem, stage)
 
     def advance(carry: tuple[State, Outcome, jax.Array]) -> tuple[State, Outcome, jax.Array]:
         before, _, trace = carry
         state, outcome = step(before)
+        status = problem.unless_called_off(outcome.status, before.progress.iteration, outcome.result.free_energy)
+        outcome = outcome._replace(status=status)
         return state, outcome, trace.at[jnp.maximum(before.progress.iteration - 1, 0)].set(outcome.result.free_energy)
 
     blank = zeros_like_result(step, state)[1]._replace(status=jnp.int32(RUNNING))
@@ -123,22 +145,64 @@ def _climb(method: Laplace, problem: Problem, relaxed: jax.Array | None, state: 
     )
 
 
+class _Plan(NamedTuple):
+    """Between two climbs."""
+
+    stage: Stage  # of the next
+    point: Point
+    best: Solution  # of the whole data, under the priors of the last climb
+    second_attempt: jax.Array
+    done: jax.Array
+
+
 def search(method: Laplace, problem: Problem, given: Start) -> Solution:
-    problem = problem.compressed()
-    opening, no = start.opening(problem, given), jnp.array(False)
-    if not problem.space.is_sparse:
-        return _climb(method, problem, None, State.at(opening.point, opening.solved, opening.damping))
+    """Up to three kinds of climb, as turns of one loop so that they compile once.
 
-    # Two climbs, under relaxed priors and then under the sparse ones. As turns of a loop, they compile once.
+    The first is under relaxed priors. If that seems to have missed, growing windows make a second attempt. The last
+    is under the sparse priors.
+    """
+    problem, yes = problem.compressed(), jnp.array(True)
+    opening, sparse, has_windows = start.opening(problem, given), problem.space.is_sparse, windows.apply_to(problem)
+    whole = jnp.int32(windows.length(problem.data.layout))
+    first = Stage(~given.given & ~opening.solved if sparse else None, whole if has_windows else None)
+    if not sparse and not has_windows:
+        return _climb(method, problem, first, State.at(opening.point, opening.solved, opening.damping))
+
     @jax.jit
-    def climb(relaxed: jax.Array, point: Point) -> Solution:
-        point = when(~relaxed & ~given.given, lambda: start.from_relaxed(problem, point), point)
-        return _climb(method, problem, relaxed, State.at(point, no, opening.damping * relaxed))
+    def climb(stage: Stage, point: Point) -> Solution:
+        damping = opening.damping
+        if stage.relaxed is not None:
+            point = when(~stage.relaxed & ~given.given, lambda: start.from_relaxed(problem, point), point)
+            damping *= stage.relaxed
+        return _climb(method, problem, stage, State.at(point, ~yes, damping))
 
-    def turn(carry: tuple[jax.Array, jax.Array, Solution]) -> tuple[jax.Array, jax.Array, Solution]:
-        _, relaxed, last = carry
-        solution = climb(relaxed, last.point)
-        return relaxed & (solution.report.status != Status.NOT_FINITE), no, solution
+    def turn(plan: _Plan) -> _Plan:
+        solution, (relaxed, window) = climb(plan.stage, plan.point), plan.stage
+        point, best, goes_on = solution.point, solution, ~yes
+        if window is not None:
+            partial, seen = window < whole, energy.with_prior_at(problem, point, relaxed)
+            best = select(plan.second_attempt & (partial | ~_is_better(solution, plan.best)), plan.best, solution)
+            may_retry = ~plan.second_attempt & ~given.given & (yes if relaxed is None else relaxed)
+            retries = may_retry & (~solution.report.converged | windows.has_missed(seen, point))
 
-    blank = zeros_like_result(climb, no, opening.point)._replace(point=opening.point)
-    return jax.lax.while_loop(lambda carry: carry[0], turn, (~no, ~given.given & ~opening.solved, blank))[2]
+            def widen() -> tuple[jax.Array, Point]:
+                afresh = opening.point._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
+                last = select(retries, afresh, point)
+                under = energy.with_prior_at(problem, last, relaxed)
+                wider = windows.following(under, last, window * ~retries)
+                return wider, last._replace(z=start.drawn_back(windows.within(under, wider), last.z))
+
+            goes_on = retries | partial
+            window, point = when(goes_on, widen, (whole, best.point))
+        done = ~goes_on & (yes if relaxed is None else ~relaxed | (best.report.status == Status.NOT_FINITE))
+        return _Plan(Stage(None if relaxed is None else goes_on, window), point, best, goes_on, done)
+
+    initial = _Plan(first, opening.point, zeros_like_result(climb, first, opening.point), ~yes, ~yes)
+    return jax.lax.while_loop(lambda plan: ~plan.done, turn, initial).best
+
+
+def _is_better(second: Solution, first: Solution) -> jax.Array:
+    gain = second.result.free_energy - first.result.free_energy
+    return jnp.where(
+        second.report.converged == first.report.converged, ~(gain <= _MARGIN), second.report.converged
+    ) & jnp.isfinite(second.result.free_energy)

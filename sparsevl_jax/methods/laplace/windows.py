@@ -1,0 +1,64 @@
+"""A second attempt for a model that unfolds in time: fit its first few points, and let more in step by step.
+
+Over a short stretch a dynamical model is nearly linear and has one mode, which each longer stretch then only refines.
+This needs no knowledge of g. Time is taken to be the longest axis of each output.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax.methods.laplace.energy import Point
+from sparsevl_jax.methods.problem import Problem
+
+_FIRST, _GROWTH = 3, 1.25
+_LEAST_LENGTH = 8
+NOISE_SHARE = 0.01  # of the variance of y; a few points cannot tell the noise
+_SURPRISE = 10.0  # in noise SDs; a window ends at the first new point that is predicted worse
+_SUSPECT = 2.5  # an autocorrelation of the residuals, in its standard errors
+
+
+def length(outputs: Layout) -> int:
+    return max(max(shape, default=1) for shape in outputs.shapes)
+
+
+def apply_to(problem: Problem) -> bool:
+    return not problem.model.is_linear and length(problem.data.layout) >= _LEAST_LENGTH
+
+
+def _times(outputs: Layout) -> np.ndarray:
+    """For each row, the shortest window that holds it."""
+    steps = (np.indices(shape or (1,))[np.argmax(shape or 1)].ravel() for shape in outputs.shapes)
+    return np.concatenate([1 + own * length(outputs) // (own.max() + 1) for own in steps]).astype(np.int32)
+
+
+def _residual(problem: Problem, point: Point) -> jax.Array:
+    eta = problem.model(problem.space.params(point.z))
+    return problem.data.least_squares(eta, eta[:, None], point.noise)[1]
+
+
+def has_missed(problem: Problem, point: Point) -> jax.Array:
+    """Whether the residuals still hold a signal, as they do at a wrong mode."""
+    outputs, residual = problem.data.layout, _residual(problem, point)
+    series = [np.argmax(shape or 1) for shape in outputs.shapes]
+    parts = [
+        jnp.moveaxis(residual[at].reshape(shape or 1), axis, 0)
+        for at, shape, axis in zip(outputs.slices, outputs.shapes, series, strict=True)
+    ]
+    lagged = sum(jnp.sum(part[1:] * part[:-1]) for part in parts)
+    return ~(lagged * jnp.sqrt(problem.data.count) <= _SUSPECT * residual @ residual)
+
+
+def within(problem: Problem, window: jax.Array) -> Problem:
+    return replace(problem, data=problem.data.restricted(_times(problem.data.layout) <= window))
+
+
+def following(problem: Problem, point: Point, window: jax.Array) -> jax.Array:
+    """A quarter longer, or as much of that as the fit so far foresees; the first one follows 0."""
+    times, longest = _times(problem.data.layout), jnp.ceil(_GROWTH * window).astype(jnp.int32)
+    surprising = (times > window) & ~(jnp.abs(_residual(problem, point)) < _SURPRISE)
+    foreseen = jnp.min(jnp.where(surprising, times, longest))
+    return jnp.minimum(jnp.maximum(jnp.minimum(foreseen, longest), _FIRST), length(problem.data.layout))

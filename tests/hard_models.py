@@ -1,0 +1,95 @@
+"""Models whose right mode is hard to reach from the default start."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sparsevl_jax as svl
+
+
+def library(x):
+    """1, each state, and each product of two."""
+    pairs = itertools.combinations_with_replacement(range(len(x)), 2)
+    return jnp.stack([jnp.ones_like(x[0]), *x, *(x[i] * x[j] for i, j in pairs)])
+
+
+class System(NamedTuple):
+    terms: dict  # (position in the library, state) → coefficient
+    initial: list
+    points: int
+    gap: float
+    substeps: int
+    scale: float
+    noise: float = 0.05
+
+    @property
+    def truth(self):
+        size = len(self.initial)
+        coefficients = np.zeros(((size + 1) * (size + 2) // 2, size))
+        coefficients[tuple(zip(*self.terms, strict=True))] = list(self.terms.values())
+        return coefficients
+
+    def trajectory(self, params):
+        dt = self.gap / self.substeps
+
+        def runge_kutta(_, x):
+            slopes = [0 * x]
+            for share in (0, 0.5, 0.5, 1):
+                slopes.append(library(x + share * dt * slopes[-1]) @ params["coefficients"])
+            return x + dt * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4]) / 6
+
+        def advance(x, _):
+            return jax.lax.fori_loop(0, self.substeps, runge_kutta, x), x
+
+        return jax.lax.scan(advance, params["initial"], length=self.points)[1]
+
+    def data(self, seed):
+        clean = np.asarray(self.trajectory({"coefficients": self.truth, "initial": jnp.array(self.initial)}))
+        return clean + self.noise * np.random.default_rng(seed).standard_normal(clean.shape)
+
+    def fit(self, y, **options):
+        initial = svl.GaussianPrior(len(self.initial), mean=y[0])
+        prior = {"coefficients": svl.SparsePrior(self.truth.shape, scale=self.scale), "initial": initial}
+        return svl.fit(self.trajectory, y, prior, **options)
+
+    def is_at_the_mode(self, post):
+        return bool(post.converged) and float(post.noise_precision) ** -0.5 < 1.5 * self.noise
+
+
+def lotka_volterra(growth, predation, death, gain, initial, gap):
+    return System({(1, 0): growth, (4, 0): -predation, (2, 1): -death, (4, 1): gain}, initial, 21, gap, 5, 1.0)
+
+
+# The states of Lorenz's and Rössler's systems are divided by 10.
+_LORENZ = {(1, 0): -10, (2, 0): 10, (1, 1): 28, (2, 1): -1, (6, 1): -10, (5, 2): 10, (3, 2): -8 / 3}
+_ROSSLER = {(2, 0): -1, (3, 0): -1, (1, 1): 1, (2, 1): 0.2, (0, 2): 0.02, (3, 2): -5.7, (6, 2): 10}
+SYSTEMS = {
+    "Lotka-Volterra": lotka_volterra(1.0, 1.0, 1.0, 1.0, [2.0, 0.5], 0.68),
+    "Lotka-Volterra, other rates": lotka_volterra(1.5, 1.0, 3.0, 1.0, [1.0, 1.0], 0.35),
+    "Lorenz": System(_LORENZ, [-0.8, 0.7, 2.7], 150, 0.02, 1, 10.0),
+    "Rössler": System(_ROSSLER, [0.5, -0.6, 0.0], 150, 0.1, 2, 3.0),
+}
+
+
+def friedman(n, seed):
+    """Friedman's first problem, with 15 idle inputs: standardised inputs and y."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(size=(n, 20))
+    signal = 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2 + 10 * x[:, 3] + 5 * x[:, 4]
+    return (x - 0.5) * 12**0.5, signal + rng.standard_normal(n)
+
+
+def network(params, x):
+    return jnp.tanh(x @ params["first"] + params["bias"]) @ params["second"] + params["offset"]
+
+
+def network_prior(**first):
+    return {
+        "first": svl.SparsePrior((20, 8), **first),
+        "bias": svl.GaussianPrior(8),
+        "second": svl.GaussianPrior(8, scale=5.0),
+        "offset": svl.GaussianPrior(scale=20.0),
+    }

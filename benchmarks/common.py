@@ -14,9 +14,9 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SPARSEVL_DATA", ROOT.parent / "shared" / "data")) / "regression"
 
 sys.path.append(str(ROOT / "tests"))
-from helpers import reference, seeded_dataset  # noqa: E402
+from helpers import fine_mapping, reference, seeded_dataset  # noqa: E402
 
-__all__ = ["reference", "seeded_dataset"]
+__all__ = ["fine_mapping", "reference", "seeded_dataset"]
 
 
 def seconds(function, repeats=1):

@@ -7,7 +7,19 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("waiting", "speed", "study", "size", "sampler", "calibration", "prediction", "claims")
+NAMES = (
+    "waiting",
+    "speed",
+    "study",
+    "size",
+    "sampler",
+    "calibration",
+    "prediction",
+    "supports",
+    "importance",
+    "discovery",
+    "claims",
+)
 
 if __name__ == "__main__":
     names = sys.argv[1:] or NAMES

@@ -15,11 +15,12 @@ if TYPE_CHECKING:
     from sparsevl_jax.evidence import compare
     from sparsevl_jax.fitting import fit
     from sparsevl_jax.likelihoods import Bernoulli, Binomial, Categorical, GaussianNoise, Poisson
-    from sparsevl_jax.methods.options import EP, Laplace
+    from sparsevl_jax.methods.options import EP, Gibbs, Importance, Laplace
     from sparsevl_jax.models import Linear
     from sparsevl_jax.montecarlo import monte_carlo
     from sparsevl_jax.posterior import Posterior, load
-    from sparsevl_jax.priors import GaussianPrior, PositivePrior, SparsePrior
+    from sparsevl_jax.priors import GaussianPrior, PositivePrior, SparsePrior, SpikeSlabPrior
+    from sparsevl_jax.sampling import log_density
     from sparsevl_jax.study.experiment import sweep
     from sparsevl_jax.transform import sparsify, unsparsify
 
@@ -28,20 +29,21 @@ _MODULES = {
     "evidence": ["compare"],
     "fitting": ["fit"],
     "likelihoods": ["Bernoulli", "Binomial", "Categorical", "GaussianNoise", "Poisson"],
-    "methods.options": ["EP", "Laplace"],
+    "methods.options": ["EP", "Gibbs", "Importance", "Laplace"],
     "models": ["Linear"],
     "montecarlo": ["monte_carlo"],
     "posterior": ["Posterior", "load"],
-    "priors": ["GaussianPrior", "PositivePrior", "SparsePrior"],
+    "priors": ["GaussianPrior", "PositivePrior", "SparsePrior", "SpikeSlabPrior"],
+    "sampling": ["log_density"],
     "_core.status": ["ConvergenceWarning", "Status"],
     "study.experiment": ["sweep"],
     "transform": ["sparsify", "unsparsify"],
 }
 
 __all__ = [
-    "EP", "Bernoulli", "Binomial", "Categorical", "ConvergenceWarning", "GaussianNoise", "GaussianPrior", "Laplace",
-    "Linear", "Poisson", "PositivePrior", "Posterior", "SparsePrior", "Status", "compare", "fit", "load",
-    "monte_carlo", "plots", "sparsify", "sweep", "unsparsify",
+    "EP", "Bernoulli", "Binomial", "Categorical", "ConvergenceWarning", "GaussianNoise", "GaussianPrior", "Gibbs",
+    "Importance", "Laplace", "Linear", "Poisson", "PositivePrior", "Posterior", "SparsePrior", "SpikeSlabPrior",
+    "Status", "compare", "fit", "load", "log_density", "monte_carlo", "plots", "sparsify", "sweep", "unsparsify",
 ]  # fmt: skip
 
 

@@ -73,6 +73,8 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
         same &= _on_host(posterior._data) == _on_host(first._data)
         if not is_traced(same) and not same.all():
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared")
+        if posterior._method == "Gibbs":
+            raise ValueError(f"{name!r} was fitted by Gibbs, which gives no free energy; compare fits by EP()")
         if not is_traced(converged := posterior.converged) and not np.asarray(converged).all():
             warn(f"{name!r} did not converge, so its free energy is unreliable and it takes no part")
     members = [(posterior.free_energy, posterior.converged) for posterior in posteriors.values()]

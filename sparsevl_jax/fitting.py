@@ -17,17 +17,24 @@ from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax._core.tree import PyTree, record, static
 from sparsevl_jax._core.watching import Watch, watching
 from sparsevl_jax.likelihoods import GaussianNoise, observations
-from sparsevl_jax.methods import sizes
+from sparsevl_jax.methods import diagnostics, importance, sizes
 from sparsevl_jax.methods import starts as starting
 from sparsevl_jax.methods.ep import inference as ep
+from sparsevl_jax.methods.gibbs import inference as gibbs
 from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.options import EP, Laplace, Method, check_method
+from sparsevl_jax.methods.options import EP, Gibbs, Importance, Laplace, Method, check_method
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.models import Linear, LinearModel, Model, flatten_model
 from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.priors.space import Space, flatten_priors, layout_of
 
-_INFER: dict[type, Callable[..., Inference]] = {Laplace: laplace.infer, EP: ep.infer}
+_INFER: dict[type, Callable[..., Inference]] = {
+    Laplace: laplace.infer,
+    EP: ep.infer,
+    Gibbs: gibbs.infer,
+    Importance: importance.infer,
+}
+_KEPT_VALUES = 2**18  # a fit of no more data remembers them, outside its pytree, for `to_arviz`
 # Products in one factorisation, from which ...
 _THREADED_WORK = 1e8  # BLAS threads save more than they cost
 _WATCHED_WORK = 1e7  # a fit may take long enough to be interrupted
@@ -123,7 +130,7 @@ def fit(
         prior: a prior, or a pytree of them.
         args: further arguments of g. Arrays and floats are traced; a DataFrame also gives its columns by name.
         likelihood: a likelihood, or a pytree of them that matches y.
-        method: `Laplace()` or `EP()`.
+        method: `Laplace()`, `EP()`, `Gibbs()` or `Importance()`.
         init: where to start, in the units of `params`. A `None` leaf, or all zeros for a sparse
             prior, leaves that start to the method.
         starts: search from several starts at once and keep the best. Either their number (`init`,
@@ -140,7 +147,11 @@ def fit(
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
     posterior = sparsevl_fit(inputs, method) if is_tracing() else _fit_now(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
-    return posterior if names is None else replace(posterior, _names=names)
+    posterior = posterior if names is None else replace(posterior, _names=names)
+    source = inputs.model, inputs.model.outputs.structure.unflatten([leaf for leaf, _ in inputs.pairs])
+    if not is_tracing() and sum(map(np.size, jax.tree.leaves(source))) <= _KEPT_VALUES:
+        vars(posterior)["_source"] = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, source)
+    return posterior
 
 
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
@@ -181,11 +192,14 @@ def sparsevl_fit(inputs: Inputs, method: Method) -> Posterior:
 def _posterior(inference: Inference, problem: Problem, inputs: Inputs, method: Method, valid: jax.Array) -> Posterior:
     approximation, report, data = inference.approximation, inference.report, problem.data
     still, estimate = jax.lax.stop_gradient((problem, approximation.marginals.estimate))
-    status, diagnostics = report.status, {}
+    status, weights = report.status, approximation.weights if len(inference.noise) > 1 else jnp.ones(1, estimate.dtype)
+    eta, jacobian = still.model.linearise(estimate)
     if not problem.model.is_linear:
-        status = jnp.where(still.undefined_rows(estimate).any(), int(Status.NOT_FINITE), status)
-        found = data.each(lambda term, h, eta: term.diagnostics(eta, h), inference.noise[0], still.model(estimate))
-        diagnostics = {name: [one.get(name) for one in found] for one in found for name in one}
+        status = jnp.where(still.undefined_rows(eta, jacobian).any(), int(Status.NOT_FINITE), status)
+    noise, seen = jax.lax.stop_gradient((weights @ inference.noise, approximation.marginals))
+    found = diagnostics.of_residuals(still, eta, noise) | (inference.diagnostics or {})
+    if problem.space.is_sparse and (seen.score is not None or seen.inclusion is not None):
+        found |= diagnostics.of_design(still, seen, still.data.least_squares(eta, jacobian, noise)[0])
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     failed = (status == Status.NOT_FINITE) | ~valid
     marginals = approximation.marginals._replace(estimate=jnp.where(valid, approximation.marginals.estimate, jnp.nan))
@@ -197,10 +211,10 @@ def _posterior(inference: Inference, problem: Problem, inputs: Inputs, method: M
         trace=report.trace,
         _status=status,
         _approximation=replace(approximation, marginals=marginals).voided(failed),
-        _likelihoods=data.layout.structure.unflatten([one.fitted(h, approximation.weights) for (_, one), h in noises]),
+        _likelihoods=data.layout.structure.unflatten([one.fitted(h, weights) for (_, one), h in noises]),
         _learned={name: [learned.get(name) for learned in inference.learned] for name in names},
         _families=inference.families,
-        _diagnostics=diagnostics,
+        _diagnostics=found,
         _data=observations.fingerprint(inputs.pairs),
         _method=type(method).__name__,
     )
@@ -211,7 +225,7 @@ def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[jax.Array, jax
     """Where g or its Jacobian is not finite, and where g itself is NaN at the start."""
     problem, start, _ = inputs.problem()
     first = jnp.atleast_2d(start.params)[0]
-    at_end = problem.undefined_rows(jnp.where(jnp.isfinite(estimate).all(), estimate, first))
+    at_end = problem.undefined_rows(*problem.model.linearise(jnp.where(jnp.isfinite(estimate).all(), estimate, first)))
     return at_end, jnp.isnan(problem.data.where_observed(problem.model(first)))
 
 

@@ -11,11 +11,11 @@ from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import Bernoulli, GaussianNoise, Likelihood, observations
 from sparsevl_jax.likelihoods.repeated import RepeatedBernoulli, RepeatedNoise
-from sparsevl_jax.methods.options import Method
+from sparsevl_jax.methods.options import Gibbs, Method
 from sparsevl_jax.models import Linear
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.priors import GaussianPrior, Space, SparsePrior
+from sparsevl_jax.priors import GaussianPrior, Space, SparsePrior, SpikeSlabPrior
 
 # The intercept's prior SD, in SDs of y or in logits.
 _INTERCEPT_SCALE = 10.0
@@ -53,7 +53,7 @@ _fingerprint = program(observations.fingerprint)
 
 
 @program
-def _log_odds(mean: jax.Array, sd: jax.Array) -> jax.Array:
+def _log_odds(mean: Any, sd: Any) -> jax.Array:
     def of_row(row: tuple[jax.Array, jax.Array]) -> jax.Array:
         return log_mean_sigmoid(*row) - log_mean_sigmoid(-row[0], row[1])
 
@@ -75,7 +75,7 @@ def regress(
     **prior: Any,
 ) -> Regression:
     """`prior` holds the settings of `SparsePrior`; a fixed scale is in SDs of y for each SD of a column."""
-    stated = [(y if repeats is None else np.where(repeats > 0, y, np.nan), GaussianNoise())]
+    stated: observations.Pairs = [(y if repeats is None else np.where(repeats > 0, y, np.nan), GaussianNoise())]
     X, y, repeats = _merged(X, y, repeats)
     centre, middle = (np.average(values, axis=0, weights=repeats) * intercept for values in (X, y))
     spread = _spread(X, centre, repeats)
@@ -90,11 +90,22 @@ def regress(
         likelihood = GaussianNoise() if repeats is None else RepeatedNoise(weights=repeats)
     if not isinstance(prior.get("scale", "learn"), str):
         prior["scale"] = prior["scale"] * unit
+    weights = (
+        SpikeSlabPrior(X.shape[1], scale=prior["scale"])
+        if isinstance(method, Gibbs)
+        else SparsePrior(X.shape[1], **prior)
+    )
     design = Linear(np.column_stack([np.ones(len(X)), (X - centre) * per_unit]))
     with jax.enable_x64(True):
-        posterior = fit(design, y, (level, SparsePrior(X.shape[1], **prior)), likelihood=likelihood, method=method)
+        posterior = fit(design, y, (level, weights), likelihood=likelihood, method=method)
         if repeats is not None:
-            posterior = replace(posterior, _data=_fingerprint(stated))
+            # Merged rows have lost their order and their own residuals.
+            kept = {
+                name: found
+                for name, found in posterior._diagnostics.items()
+                if name in ("r_squared", "leads", "likeness")
+            }
+            posterior = replace(posterior, _data=_fingerprint(stated), _diagnostics=kept)
         return Regression(_in_table_units(jax.device_get(posterior), per_unit), centre)
 
 
@@ -125,6 +136,8 @@ def _in_table_units(posterior: Posterior, per_unit: np.ndarray) -> Posterior:
         prob_zero=old.marginals.prob_zero * (factor != 0) + (factor == 0),
         testable=old.marginals.testable & (factor != 0),
     )
+    if marginals.inclusion is not None:
+        marginals = marginals._replace(inclusion=marginals.inclusion * (factor != 0))
     if weights.is_gaussian:  # the native parameters are the weights
         weights = weights._replace(native_sd=weights.native_sd * per_unit)
         marginals = marginals._replace(

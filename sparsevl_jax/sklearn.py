@@ -41,8 +41,8 @@ class _SparseVL(BaseEstimator):
         check_probability(self.alpha, "alpha")
         method = BY_NAME.get(self.method) if isinstance(self.method, str) else self.method
         if not isinstance(method, Method):
-            raise ValueError(f'method must be "ep", "laplace", EP() or Laplace(), not {self.method!r}')
-        settings = {"scale": self.scale, "rho": self.rho, "omega": self.omega, "repeats": repeats}
+            raise ValueError(f'method must be "ep", "gibbs", "laplace", or a method such as EP(), not {self.method!r}')
+        settings: dict[str, Any] = {"scale": self.scale, "rho": self.rho, "omega": self.omega, "repeats": repeats}
         return regress(X, y.astype(float), binary=binary, method=method, intercept=bool(self.fit_intercept), **settings)
 
     def _support(self, regression: Regression) -> np.ndarray:
@@ -70,7 +70,7 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
     """Sparse Bayesian linear regression. Results do not depend on the units of X or y.
 
     Args:
-        method: `"ep"`, `"laplace"`, or an `EP` or `Laplace` with options.
+        method: `"ep"`, `"laplace"`, `"gibbs"`, or such a method with options. `Gibbs` takes a `SpikeSlabPrior`.
         scale, rho, omega: as in `SparsePrior`, on standardised columns and standardised y.
         alpha: the level of the test behind `support_`. It is no penalty, and does not change the fit.
 

@@ -93,3 +93,46 @@ def network_prior(**first):
         "second": svl.GaussianPrior(8, scale=5.0),
         "offset": svl.GaussianPrior(scale=20.0),
     }
+
+
+def saturation(params, dose):
+    return params[0] * dose / (params[1] + dose)
+
+
+def q_learning(params, choices, rewards):
+    """The log odds of choosing the second of two arms. The learning rate is params[0] / (1 + params[0])."""
+
+    def trial(values, outcome):
+        chosen = jnp.array([1 - outcome[0], outcome[0]])
+        return values + params[0] / (1 + params[0]) * chosen * (outcome[1] - values), params[1] * (
+            values[1] - values[0]
+        )
+
+    return jax.lax.scan(trial, jnp.zeros(2, params.dtype), (choices, rewards))[1]
+
+
+def skewed_problem(name, seed):
+    """The arguments of a fit with two positive parameters and a skewed posterior."""
+    rng = np.random.default_rng(seed)
+    if name == "saturation":
+        dose = np.linspace(0.25, 2, 8)
+        y = saturation([2.0, 1.0], dose) + 0.15 * rng.standard_normal(8)
+        return {
+            "g": saturation,
+            "y": y,
+            "prior": svl.PositivePrior(2),
+            "args": (dose,),
+            "likelihood": svl.GaussianNoise(0.15),
+        }
+    values, choices, rewards = np.zeros(2), np.zeros(200), np.zeros(200)
+    for t in range(200):
+        choices[t] = arm = int(rng.logistic() < 3 * (values[1] - values[0]))
+        rewards[t] = rng.uniform() < (0.7 if arm == t // 50 % 2 else 0.3)
+        values[arm] += 0.2 * (rewards[t] - values[arm])
+    return {
+        "g": q_learning,
+        "y": choices,
+        "prior": svl.PositivePrior(2),
+        "args": (choices, rewards),
+        "likelihood": svl.Bernoulli(),
+    }

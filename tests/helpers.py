@@ -70,3 +70,17 @@ def run_grid(experiment, grid, *, settings=None, dtype=None, **options):
         experiment.checkpoint_description = runner.Description(settings)
     with runner.in_precision(dtype):
         return runner.monte_carlo(experiment, grid, **options)
+
+
+def fine_mapping(folder, seeds):
+    """For each seed: real genotypes, a trait with three effects, and those effects."""
+    lines = (folder / "signals" / "genotypes.txt").read_text().split()
+    X = np.array([list(line[300:600]) for line in lines], float)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    for seed in seeds:
+        rng, w = np.random.RandomState(seed), np.zeros(300)
+        effects = rng.standard_normal(3)
+        w[rng.choice(300, 3, replace=False)] = effects
+        w /= 2 * (X @ w).std()
+        y = X @ w + rng.standard_normal(574)
+        yield X, y - y.mean(), w

@@ -152,7 +152,7 @@ def test_several_starts_find_the_best_mode(starts):
         np.sin(4 * t) + 0.1 * np.random.default_rng(0).standard_normal(80),
         svl.GaussianPrior(mean=1.5, scale=2.0),
     )
-    single, several = (svl.fit(wave, y, prior, args=(t,), starts=s) for s in (1, starts))
+    single, several = (svl.fit(wave, y, prior, args=(t,), init=1.5, starts=s) for s in (1, starts))
     assert abs(single.estimate - 4) > 1
     assert_allclose(several.estimate, 4, atol=0.02)
 

@@ -12,6 +12,7 @@ import surface
 import xarray as xr
 from helpers import flat
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
 import sparsevl_jax as svl
 
@@ -71,7 +72,8 @@ def test_other_pickled_objects_open():
     assert_allclose(flat(post.interval()), old["interval"], rtol=1e-9)
     assert_allclose(post.native_cov(), old["cov"], rtol=1e-9)
     assert_allclose(post.predict(old["model"], noise=True).sd, old["predicted_sd"], rtol=1e-9)
-    assert_allclose(old["classifier"].decision_function(old["X"]), old["decision_function"], rtol=0.1)
+    # 0.1 took the probit approximation of the predictive probability, which is good to 0.02.
+    assert_allclose(old["classifier"].predict_proba(old["X"])[:, 1], expit(old["decision_function"]), atol=0.02)
     assert old["classifier"].method == svl.Laplace(max_iterations=60)
     assert old["status"] is svl.Status.CONVERGED
     assert old["comparison"].summary().loc["a", "probability"] == 1

@@ -342,9 +342,9 @@ def test_rows_of_no_exposure_change_nothing(method):
 
 def test_a_solver_that_runs_out_of_steps():
     def growth(rate, throw):
-        term, controller = diffrax.ODETerm(lambda t, v, rate: rate * v**2), diffrax.PIDController(1e-6, 1e-8)
+        term, controller = diffrax.ODETerm(lambda t, v, rate: rate * v**2), diffrax.PIDController(1e-4, 1e-6)
         options = {"saveat": diffrax.SaveAt(ts=x), "stepsize_controller": controller, "max_steps": 64, "throw": throw}
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.1, 1.0, rate, **options).ys
+        return diffrax.diffeqsolve(term, diffrax.Bosh3(), 0, 1, 0.1, 1.0, rate, **options).ys
 
     y, method = 1 / (1 - 0.9 * x) + 0.05 * noise, svl.Laplace("gauss-newton")
     with pytest.raises(RuntimeError, match=r"^[^\n]*throw=False[^\n]*$"):

@@ -33,6 +33,8 @@ class Status(enum.IntEnum):
     ILL_CONDITIONED = 5
     INVALID_INPUT = 6
     PAPER_RULE = 7
+    CHAINS_DISAGREE = 8
+    UNVERIFIED = 9
 
     @property
     def message(self) -> str:
@@ -57,4 +59,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: "a traced input is invalid; call fit outside jit or vmap to have it named",
     Status.PAPER_RULE: "stopped by the paper's rule, which may be short of the mode",
+    Status.CHAINS_DISAGREE: "did not converge: the chains disagree, or need too many weights; raise draws, or use EP()",
+    Status.UNVERIFIED: (
+        "could not verify the fit: a few draws carry the weight (Pareto k above 0.7); use a sampler on log_density"
+    ),
 }

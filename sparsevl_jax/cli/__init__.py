@@ -14,6 +14,7 @@ _COUNT = click.IntRange(min=1)
 
 _METHODS = {
     "ep": "is calibrated",
+    "gibbs": "suits correlated predictors",
     "laplace": "is the paper's method, run to convergence",
     "paper": "is that method with its author's own search",
 }
@@ -42,11 +43,11 @@ def sparsevl() -> None:
 @click.argument("table", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--target", required=True, help="The column to predict. Two values make it a logistic regression.")
 @click.option("--exclude", multiple=True, help="Columns to leave out; repeat it, or separate them by commas.")
-@_method_option("ep", "laplace")
+@_method_option("ep", "gibbs", "laplace")
 @click.option(
     "--alpha", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.05, help="The level of selection."
 )
-@click.option("--fdr", is_flag=True, help="Make alpha the false-discovery rate (ep only).")
+@click.option("--fdr", is_flag=True, help="Make alpha the false-discovery rate (not under laplace).")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option(
     "--out",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sparsevl_jax._core.files import atomic_write
-from sparsevl_jax.posterior import display
+from sparsevl_jax.posterior import Posterior, display
 from sparsevl_jax.regression import Regression
 
 _MOST_ROWS = 25
@@ -17,36 +17,52 @@ def _table(result: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(result["coefficients"], orient="index")
 
 
-def shown(columns: dict[str, Any]) -> np.ndarray:
-    """The parameters that `as_text` lists. The first one is the intercept."""
-    selected = 1 + np.flatnonzero(columns["selected"][1:])
-    return selected[display.strongest({name: values[selected] for name, values in columns.items()}, _MOST_ROWS)]
+def _listed(posterior: Posterior, columns: Any) -> dict[int, str]:
+    """The parameters that `as_text` lists, strongest first, each with a note. The first of all is the intercept."""
+    if "inclusion" in columns and not np.isnan(columns["inclusion"]).any():
+        return display.by_inclusion(posterior, columns, _MOST_ROWS)
+    return dict.fromkeys([i for i in display.ranked(columns).tolist() if i and columns["selected"][i]][:_MOST_ROWS], "")
 
 
-def as_text(result: dict[str, Any]) -> str:
-    table, number = _table(result).drop(columns="column_mean"), "{:.4g}".format
-    selected = table[table.pop("selected")]
+def shown(posterior: Posterior, columns: dict[str, Any]) -> np.ndarray:
+    return np.array(list(_listed(posterior, columns)), int)
+
+
+def as_text(result: dict[str, Any], posterior: Posterior, summary: pd.DataFrame) -> str:
+    number, labels, method = "{:.4g}".format, ["(intercept)", *result["coefficients"]], result["method"]
     kind = f"logistic, for {result['classes'][1]!r}" if result["classes"] else f"noise SD {number(result['noise_sd'])}"
-    lines = [
-        f"{result['target']}: {result['n_observations']:,} rows, {len(table):,} predictors; {kind}",
-        f"{result['method']}: {result['status']}",
-        "",
-        pd.DataFrame(result["comparison"]).T.to_string(float_format="{:.3f}".format, na_rep="failed"),
-    ]
-    if weights := result["prior_weights"]:
-        lines.append("estimates average over priors: " + "; ".join(f"{name} {w:.2f}" for name, w in weights.items()))
-    rule = (
-        "P(zero) <" if result["method"] == "laplace" else f"false-{'discovery' if result['fdr'] else 'positive'} rate"
-    )
-    lines += ["", f"{len(selected):,} predictors selected at {rule} {result['alpha']:g}"]
-    if result["method"] == "ep" and not result["fdr"] and (chance := result["alpha"] * len(table)) >= 2:
-        lines[-1] += f" (up to about {chance:.0f} by chance; --fdr is stricter)"
-    if len(selected):
-        lines.append(selected.iloc[display.strongest(selected, _MOST_ROWS)].to_string(float_format=number))
-    if len(selected) > _MOST_ROWS:
+    size = f"{result['n_observations']:,} rows, {len(labels) - 1:,} predictors"
+    lines = [f"{result['target']}: {size}; {kind}; R² {result['r_squared']:.3f}", f"{method}: {result['status']}", ""]
+    if method != "gibbs":
+        lines.append(pd.DataFrame(result["comparison"]).T.to_string(float_format="{:.3f}".format, na_rep="failed"))
+        if weights := result["prior_weights"]:
+            lines.append("estimates average over priors: " + "; ".join(f"{k} {w:.2f}" for k, w in weights.items()))
+        lines.append("")
+
+    notes, selected = _listed(posterior, summary), summary["selected"].to_numpy()
+    table, selection = summary.set_axis(labels).iloc[list(notes)], _selection(result, selected[1:])
+    if by_inclusion := "inclusion" in summary and bool(summary["inclusion"].notna().all()):
+        selected = summary["inclusion"].to_numpy() > 0.5
+        table = table[["inclusion", "estimate", "sd", "low", "high"]]
+        table = table.assign(**{"look-alikes": list(notes.values())}) if any(notes.values()) else table
+    lines.append(f"{selected[1:].sum():,} predictors have inclusion above 0.5" if by_inclusion else selection)
+    if len(table):
+        lines.append(table.drop(columns="selected", errors="ignore").to_string(float_format=number))
+    if len(table) == _MOST_ROWS:
         lines.append(f"these are the {_MOST_ROWS} strongest; --json and --out give all")
     lines.append(f"intercept {number(result['intercept']['estimate'])} (SD {number(result['intercept']['sd'])})")
-    return "\n".join(lines)
+    lines += [f"by a test of each: {selection}"] * by_inclusion
+    advice = display.advice(posterior, selected, labels)
+    return "\n".join([*lines, *(line.replace("SpikeSlabPrior with Gibbs()", "--method gibbs") for line in advice)])
+
+
+def _selection(result: dict[str, Any], selected: np.ndarray) -> str:
+    by_rate = result["fdr"] or result["method"] == "ep"
+    rule = f"false-{'discovery' if result['fdr'] else 'positive'} rate" if by_rate else "P(zero) <"
+    text = f"{selected.sum():,} predictors selected at {rule} {result['alpha']:g}"
+    if by_rate and not result["fdr"] and (chance := result["alpha"] * len(selected)) >= 2:
+        text += f" (up to about {chance:.0f} by chance; --fdr is stricter)"
+    return text
 
 
 def _as_spreadsheet_text(name: str) -> str:

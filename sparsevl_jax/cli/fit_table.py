@@ -1,6 +1,7 @@
 """`sparsevl fit`: read a table, fit it, and describe the result."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,8 @@ def run(
     table: Path, target: str, method: str, alpha: float, fdr: bool, as_json: bool, out: Path | None, **reading: Any
 ) -> bool:
     """Whether the fit converged."""
-    if fdr and method != "ep":
-        raise click.UsageError("--fdr needs --method ep")
+    if fdr and method == "laplace":
+        raise click.UsageError("--fdr needs --method ep or gibbs")
     design = read_design(table, target, **reading)
     for note in design.notes:
         click.echo(f"note: {note}", err=True)
@@ -28,10 +29,14 @@ def run(
         out.mkdir(parents=True, exist_ok=True)
     with jax.enable_x64(True):
         regression, energies = _fit_both(design, method)
-        shown = None if as_json or out else fit_output.shown
+        shown = None if as_json or out else partial(fit_output.shown, regression.posterior)
         table = pd.DataFrame(regression.posterior._columns(alpha=alpha, fdr=fdr, shown=shown))
         result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(design, regression, energies, table)
-        click.echo(json.dumps(_without_nan(result), indent=2) if as_json else fit_output.as_text(result))
+        click.echo(
+            json.dumps(_without_nan(result), indent=2)
+            if as_json
+            else fit_output.as_text(result, regression.posterior, table)
+        )
         if out is not None:
             fit_output.write(out, result, regression)
     return bool(regression.posterior.converged)
@@ -44,6 +49,8 @@ def _fit_both(design: Design, method: str) -> tuple[Regression, dict[str, float]
         binary = design.classes is not None
         return regress(design.X, design.y, binary=binary, method=BY_NAME[method], scale="learn", **prior)
 
+    if method == "gibbs":
+        return fit(), {"sparse": np.nan, "gaussian": np.nan}
     if method == "laplace":
         fits = {"sparse": fit(), "gaussian": fit(rho=0.0, omega=1.0)}
         energies = {
@@ -64,6 +71,7 @@ def _describe(
     posterior = regression.posterior
     table = table.iloc[1:].set_axis(design.names)
     table = table.assign(column_mean=regression.centre)
+    sets = posterior.credible_sets() if "inclusion" in table else []
     difference, learned = energies["sparse"] - energies["gaussian"], posterior.hyperparameters
     probability = (1 + np.tanh(difference / 2)) / 2
     return {
@@ -82,6 +90,8 @@ def _describe(
         "intercept": {"estimate": regression.intercept, "sd": float(regression.predict_sd(0 * design.X[:1])[0])},
         "coefficients": table.to_dict("index"),
         "notes": design.notes,
+        "r_squared": float(posterior.diagnostics["r_squared"]),
+        "credible_sets": [[design.names[i - 1] for i in members] for members in sets],
     }
 
 

@@ -126,6 +126,17 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         certain = jnp.isinf(eta) & (self.log_densities(eta, self.at_noise_share(1.0)) == 0)
         return self._replace(observed=self.observed & ~certain)
 
+    def expected(self, eta: jax.Array) -> jax.Array:
+        """The mean of y, in its shape."""
+        return jnp.full_like(self.y, jnp.nan)
+
+    def r_squared(self, eta: jax.Array, weights: Any = 1) -> jax.Array:
+        """The share of the variance of y that its expected value explains."""
+        weights = weights * self.observed.astype(self.y.dtype)
+        mean = jnp.sum(weights * self.y, axis=0) / weights.sum()
+        left, whole = (jnp.sum(weights * (self.y - m) ** 2) for m in (self.expected(self.where_observed(eta)), mean))
+        return jnp.where(whole > 0, 1 - left / whole, jnp.nan)
+
     def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
         return {}
 
@@ -158,6 +169,9 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         """
         return h
 
+    def log_prior(self, h: jax.Array) -> Any:
+        return 0.0
+
     def learning_gain(self, h: jax.Array) -> jax.Array | float:
         """What the free energy gains over plugging in `h`."""
         return 0.0
@@ -166,7 +180,7 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     def is_white_noise(self) -> bool:
         """Whether this is least squares with, at most, one learned log precision for all rows.
 
-        It then has `precision_shift` and `with_rows`.
+        It then has `precision_shift`, `noise_conjugate` and `with_rows`.
         """
         return False
 
@@ -175,6 +189,11 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         """`h` has a row for each member of an average, with these weights."""
         return self
+
+    def pointwise(self, y: jax.Array, shape: tuple[int, ...], eta: jax.Array) -> Pair:
+        """The log density of each observation under what was learned, and which ones count."""
+        term = self.bound(y, shape, False)
+        return term.log_densities(term.where_observed(eta), eta[:0]), term.observed.ravel()
 
     def trimmed(self, size: int, rows: int) -> Self:
         """Undoes `resized`."""

@@ -30,6 +30,9 @@ class _Successes(Likelihood):
         success, failure = jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)
         return self.y * failure - (self.trials - self.y) * success, self.trials * success * failure
 
+    def expected(self, eta: jax.Array) -> jax.Array:
+        return self.trials * jax.nn.sigmoid(eta)
+
     def typical_eta(self) -> jax.Array:
         return jnp.log(self.y + 0.5) - jnp.log(self.trials - self.y + 0.5)
 

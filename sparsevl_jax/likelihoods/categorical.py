@@ -57,11 +57,16 @@ class Categorical(Likelihood, saved_as="categorical"):
         total = jnp.maximum(self.y.sum(axis=1, keepdims=True), 1)
         return jax.nn.log_softmax(self.where_observed(eta).reshape(self.y.shape)), jnp.log(total)
 
-    def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+    def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         """Poisson counts, given their sum."""
         log_p, log_total = self._log_expected(eta)
-        by_class = log_poisson(self.y, log_p + log_total).sum(axis=1, keepdims=True)
-        return jnp.sum(by_class - log_poisson(self.y.sum(axis=1, keepdims=True), log_total), where=self.observed)
+        return log_poisson(self.y, log_p + log_total).sum(axis=1) - log_poisson(self.y.sum(axis=1), log_total[:, 0])
+
+    def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return jnp.sum(self.log_densities(eta, h), where=self.observed[:, 0])
+
+    def expected(self, eta: jax.Array) -> jax.Array:
+        return jnp.exp(self._log_expected(eta)[0]) * self.y.sum(axis=1, keepdims=True)
 
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
         probability = jnp.exp(self._log_expected(eta)[0])

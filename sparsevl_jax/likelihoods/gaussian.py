@@ -16,6 +16,7 @@ from sparsevl_jax.numerics.special import LOG_2PI, log_gamma_excess, safe_sqrt
 _DEFAULT_SHAPE = 1e-3
 _DEFAULT_RATE = 1e-12
 _DEFAULT_RATE_IF_INTERPOLATING = 1e-7
+_OUTLIER_LEVEL = 0.003
 
 
 class GaussianNoise(Likelihood, saved_as="gaussian noise"):
@@ -121,6 +122,20 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
     def without_certain_rows(self, eta: jax.Array) -> Self:
         return self
 
+    def expected(self, eta: jax.Array) -> jax.Array:
+        return eta
+
+    def r_squared(self, eta: jax.Array, weights: Any = 1) -> jax.Array:
+        return super().r_squared(eta, self.weights)
+
+    def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
+        """An outlier is judged against the other residuals, at a level that allows for their number."""
+        squares, freedom = self._residual(eta, h) ** 2, jnp.maximum(self.count - 2, 1)
+        ratio = squares / jnp.maximum(squares.sum() - squares, jnp.finfo(eta.dtype).tiny)
+        deviate = jnp.sqrt((freedom - 0.5) * jnp.log1p(ratio))  # Student's t as a normal deviate
+        outlying = (jax.lax.erfc(deviate * 0.5**0.5) * self.count < _OUTLIER_LEVEL) & (squares > 4)
+        return {"outliers": jnp.sum(outlying, dtype=jnp.int32)}
+
     @property
     def is_white_noise(self) -> bool:
         return True
@@ -171,20 +186,33 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
         left = jnp.maximum(2 * shape + unused, jnp.finfo(h.dtype).eps * (shape + self.count))
         return jnp.log(left / (2 * rate * jnp.exp(h) + misfit))
 
-    def learning_gain(self, h: jax.Array) -> jax.Array | float:
-        """(n/2)(ψ(a) - ln a) - KL(Gamma(a, b) ‖ prior), with b = a / λ."""
+    @property
+    def noise_conjugate(self) -> jax.Array | None:
+        """Given the parameters, a learned λ is Gamma(shape, rate + ½‖r‖²): that shape and rate."""
+        return self.precision_prior + jnp.stack([self.count / 2, 0]) if self.learned_size else None
+
+    def log_prior(self, h: jax.Array) -> Any:
         if not self.learned_size:
             return 0.0
         shape, rate = self.precision_prior
         gap = h[0] + jnp.log(rate) - jnp.log(shape)
-        prior, posterior = log_gamma_excess(jnp.stack([shape, shape + self.count / 2]))
-        return posterior - prior - shape * (jnp.expm1(gap) - gap)
+        return -log_gamma_excess(shape) - shape * (jnp.expm1(gap) - gap)
+
+    def learning_gain(self, h: jax.Array) -> jax.Array | float:
+        """(n/2)(ψ(a) - ln a) - KL(Gamma(a, b) ‖ prior), with b = a / λ."""
+        if not self.learned_size:
+            return 0.0
+        return log_gamma_excess(self.precision_prior[0] + self.count / 2) + self.log_prior(h)
 
     # For the posterior.
 
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         precision = weights @ jnp.exp(h[:, 0]) if self.sd is None else jnp.asarray(self.sd, weights.dtype) ** -2
         return self._of(precision=precision, weights=self.weights, sd=self.sd, precision_prior=None)
+
+    def pointwise(self, y: jax.Array, shape: tuple[int, ...], eta: jax.Array) -> Pair:
+        precision = 1 / self.noise_variance(shape, None).ravel()
+        return (jnp.log(precision) - LOG_2PI - precision * (y.ravel() - eta) ** 2) / 2, self.is_observed(y).ravel()
 
     @property
     def noise_precision(self) -> Any:

@@ -24,5 +24,8 @@ class Poisson(Likelihood, saved_as="poisson"):
         rate = jnp.exp(eta)
         return self.y - rate, rate
 
+    def expected(self, eta: jax.Array) -> jax.Array:
+        return jnp.exp(eta)
+
     def typical_eta(self) -> jax.Array:
         return jnp.log(self.y + 0.5)

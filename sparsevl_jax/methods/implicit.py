@@ -80,6 +80,17 @@ def _differentiate(search: Search, inspect: Inspect, primals: Any, tangents: Any
     return solution._replace(result=result), change
 
 
+def without_derivative(function: Callable[..., Any], message: str, *arguments: Any) -> Any:
+    """A derivative that is silently zero would be a wrong number."""
+
+    def refuse(*_: Any) -> Any:
+        raise TypeError(message)
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(refuse)
+    return wrapped(*arguments)
+
+
 def _linear_zeros(like: PyTree, source: jax.Array) -> PyTree:
     """Zeros that formally depend on `source`: jax 0.12 cannot transpose a linear map that is fed constants."""
     zero = jnp.sum(jnp.ravel(source)[:0])

@@ -69,6 +69,43 @@ class EP(Method):
         _check_stopping_rule(self)
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class Gibbs(Method):
+    """Samples which weights are non-zero, under a `SpikeSlabPrior`. For predictors that are correlated.
+
+    Args:
+        draws: the steps of its four chains together. By default their number suits the number of weights, and grows
+            up to eightfold while the chains disagree.
+        seed: of its random numbers.
+    """
+
+    draws: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count(100 if self.draws is None else self.draws, "draws", 100)
+        check_count(self.seed, "seed", 0)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class Importance(Method):
+    """Corrects a Gaussian approximation by adaptive importance sampling, and says whether it could.
+
+    Args:
+        draws: how many the posterior holds.
+        seed: of its random numbers.
+    """
+
+    draws: int = 8000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count(self.draws, "draws", 100)
+        check_count(self.seed, "seed", 0)
+
+
 def _check_stopping_rule(method: Laplace | EP) -> None:
     check_count(method.max_iterations, "max_iterations")
     if not method.tolerance >= 0:
@@ -77,7 +114,7 @@ def _check_stopping_rule(method: Laplace | EP) -> None:
 
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
-        raise TypeError(f"method must be Laplace() or EP(), not {method!r}")
+        raise TypeError(f"method must be Laplace(), EP(), Gibbs() or Importance(), not {method!r}")
 
 
-BY_NAME: dict[str, Method] = {"laplace": Laplace(), "ep": EP(), "paper": Laplace(search="paper")}
+BY_NAME: dict[str, Method] = {"laplace": Laplace(), "ep": EP(), "gibbs": Gibbs(), "paper": Laplace(search="paper")}

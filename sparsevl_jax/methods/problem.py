@@ -17,6 +17,7 @@ from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import LinearModel, Model
 from sparsevl_jax.posterior.approximation import Approximation
+from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors import Space
 
 # A fit that can interpolate may have next to no noise, and a sparse search from there stays overfitted.
@@ -50,6 +51,10 @@ class Problem:
         size = jacobians * self.data.layout.size * starts.nbytes
         memory.require(size, f"{self.description}, with its Jacobian,", advice)
 
+    def require_density(self, user: str) -> None:
+        if not all(prior.has_density for prior in self.space.priors):
+            raise ValueError(f"{user} cannot take a prior with a point mass at zero; use method=EP() or Gibbs()")
+
     def without_idle_rows(self, w: jax.Array) -> "Problem":
         """Whatever g returns in rows that tell nothing, NaN included, then has no effect. `w` is the start."""
         nearby = w + (self.space.params(0.3 * irregular(len(w), w.dtype)) - self.space.params(0 * w)) / 100
@@ -62,9 +67,8 @@ class Problem:
         eta, jacobian = self.model.linearise(w)
         return eta, jacobian if self.model.is_linear else jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
-    def undefined_rows(self, w: jax.Array) -> jax.Array:
+    def undefined_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
         """The observed rows in which g or its Jacobian is not finite."""
-        eta, jacobian = self.model.linearise(w)
         rows, residual = self.data.least_squares(eta, jacobian, self.data.at_noise_share(1.0))
         return ~(jnp.isfinite(rows).all(axis=1) & jnp.isfinite(residual))
 
@@ -116,9 +120,10 @@ class Start:
 
 
 class Inference(NamedTuple):
-    approximation: Approximation
+    approximation: Approximation | Draws
     free_energy: jax.Array
-    noise: jax.Array  # what the likelihoods learned, with a row for each member of the approximation
+    noise: jax.Array  # what the likelihoods learned, with a row for each weight of the approximation, or one for all
     learned: list[dict[str, jax.Array]]  # by each prior
     families: dict[str, dict[str, jax.Array]]
     report: Report
+    diagnostics: dict[str, jax.Array] | None = None

@@ -1,14 +1,15 @@
 """What the methods report of a Gaussian posterior on the native parameters."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.priors import Space
 
 
 def standardised_marginals(
-    space: Space, z: jax.Array, covariance: Covariance, variances: jax.Array
+    space: Space, z: jax.Array, covariance: Any, variances: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Mean and variance of each (theta - prior mean) / prior SD; they differ from z's under a correlated prior."""
     for prior, at in space:

@@ -77,7 +77,10 @@ def _traced_model(call: Call, layout: Layout, dtype: Any, links: Links) -> Trace
                 _by_source[key] = TracedModel(own, model.program, model.outputs)
                 if len(_by_source) > _RECENT:
                     _by_source.popitem(last=False)
-    return TracedModel([*model.constants, *call.arrays], model.program, model.outputs)
+    constants = [*model.constants, *call.arrays]
+    floats = (np.asarray(c) for c in constants if jnp.issubdtype(getattr(c, "dtype", float), jnp.floating))
+    gaps = is_traced(constants) or any(np.isnan(array).any() for array in floats)
+    return TracedModel(constants, model.program, model.outputs, gaps)
 
 
 def _trace(call: Call, layout: Layout, dtype: Any, links: Links) -> TracedModel:

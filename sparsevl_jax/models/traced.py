@@ -83,6 +83,7 @@ class TracedModel:
     constants: list[Any]
     program: Program = static()
     outputs: Layout = static()
+    may_have_gaps: bool = static(default=True)  # see `without_gaps`
 
     is_linear: ClassVar[bool] = False
 
@@ -105,7 +106,8 @@ class TracedModel:
         """g(w) and its Jacobian, by the cheaper mode that g allows."""
         n, p = self.outputs.size, len(w)
         if self.program.allows_forward and (p <= n or not self.program.allows_reverse):
-            return self(w), _over_unit_vectors(lambda v: jax.jvp(self, (w,), (v,))[1], p, w.dtype).T
+            eta, columns = _over_unit_vectors(lambda v: jax.jvp(self, (w,), (v,)), p, w.dtype)
+            return eta[0], columns.T
         eta, pull_back = jax.vjp(self, w)
         return eta, _over_unit_vectors(lambda v: pull_back(v)[0], n, w.dtype)
 
@@ -138,7 +140,7 @@ class TracedModel:
         Reverse-mode derivatives multiply the rows that are not observed by zero, which keeps a NaN.
         """
         gaps = [i for i, c in enumerate(self.constants) if np.ndim(c) and jnp.issubdtype(c.dtype, jnp.floating)]
-        if not gaps:
+        if not gaps or not self.may_have_gaps:
             return self
         filled = replace(self, constants=[_filled(c) if i in gaps else c for i, c in enumerate(self.constants)])
 
@@ -161,10 +163,10 @@ def _filled(array: jax.Array) -> jax.Array:
     return jnp.where(known, array, jnp.where(known.any(axis=0), by_column, overall))
 
 
-def _over_unit_vectors(function: Callable[[jax.Array], jax.Array], size: int, dtype: Any) -> jax.Array:
+def _over_unit_vectors(function: Callable[[jax.Array], Any], size: int, dtype: Any) -> Any:
     batches = -(-size // _JACOBIAN_BATCH)
     index = jnp.arange(batches * -(-size // batches)).reshape(batches, -1)
     batched = jax.vmap(lambda i: function(jax.nn.one_hot(i, size, dtype=dtype)))
     if batches == 1:
         return batched(index[0])
-    return jax.lax.map(batched, index).reshape(index.size, -1)[:size]
+    return jax.tree.map(lambda rows: rows.reshape(index.size, -1)[:size], jax.lax.map(batched, index))

@@ -8,12 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.tree import PyTree, record, take
+from sparsevl_jax.models import Model
 from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.special import divide_or_zero, safe_sqrt
 from sparsevl_jax.priors import Prior, Space
 from sparsevl_jax.priors.tilted import Cavity, Table
 
 _TABLE_BATCH = 128  # parameters
+
+
+def _voided(tree: PyTree, failed: jax.Array) -> PyTree:
+    return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x) if x.dtype.kind == "f" else x, tree)
 
 
 class Marginals(NamedTuple):
@@ -24,13 +29,40 @@ class Marginals(NamedTuple):
     prob_zero: jax.Array
     testable: jax.Array  # False where the prior alone settles whether a parameter is zero
     p_value: jax.Array | None = None
+    score: jax.Array | None = None  # the signed statistic behind it
+    inclusion: jax.Array | None = None
+    spiked: jax.Array | None = None  # which parameters have a prior with a spike
+
+    @property
+    def tests_by_inclusion(self) -> bool:
+        return self.p_value is None and self.inclusion is not None
+
+    def _doubt(self) -> jax.Array:
+        if self.p_value is None and self.inclusion is not None and self.spiked is not None:
+            return jnp.where(self.spiked, 1 - self.inclusion, self.prob_zero)
+        return self.prob_zero if self.p_value is None else self.p_value
+
+    def selected(self, alpha: jax.Array) -> jax.Array:
+        return self._doubt() < alpha
+
+    def voided(self, failed: jax.Array) -> "Marginals":
+        """Where a fit `failed`, it has no uncertainty to show."""
+        return _voided(self, failed)._replace(estimate=self.estimate, native_mean=self.native_mean)
 
     def discoveries(self, rate: jax.Array) -> jax.Array:
-        """Benjamini and Hochberg's selection among the parameters that could be zero or not."""
-        assert self.p_value is not None
-        ordered = jnp.sort(jnp.where(self.testable, self.p_value, jnp.inf))
-        passes = ordered <= rate * jnp.arange(1, len(ordered) + 1) / self.testable.sum()
-        return self.p_value <= jnp.max(jnp.where(passes & self.testable.any(), ordered, 0))
+        """Among the parameters that could be zero or not: Benjamini and Hochberg's selection from p-values, or else
+        the most whose expected share of zeros is within `rate`."""
+        doubt = self._doubt()
+        ordered = jnp.sort(jnp.where(self.testable, doubt, jnp.inf))
+        ranks = jnp.arange(1, len(ordered) + 1)
+        passes = (
+            jnp.cumsum(ordered) <= rate * ranks
+            if self.p_value is None
+            else ordered <= rate * ranks / self.testable.sum()
+        )
+        if self.p_value is None:  # a few sure weights must not carry along one that is probably zero
+            passes &= ordered < 0.5
+        return doubt <= jnp.max(jnp.where(passes & self.testable.any(), ordered, 0))
 
 
 class Tilted(NamedTuple):
@@ -88,10 +120,11 @@ class Approximation:
                 factor = factor.at[at].set(divide_or_zero(self.marginals.native_sd, safe_sqrt(cov.diagonal()))[at])
         return (cov + cov.T) / 2 * jnp.outer(factor, factor)
 
-    def propagate(self, jacobian: jax.Array) -> jax.Array:
-        """The variance of each output of a function with this Jacobian in the parameters."""
+    def predict(self, model: Model) -> tuple[jax.Array, jax.Array]:
+        """The mean and variance of g, linearised at the estimate."""
+        mean, jacobian = model.linearise(self.marginals.estimate)
         rows = self.space.pull_back(jacobian * self.space.slope(self.space.native(self.weights @ self.centres)))
-        return jnp.maximum(jnp.sum(rows * self._times(rows), axis=1), 0)
+        return mean, jnp.maximum(jnp.sum(rows * self._times(rows), axis=1), 0)
 
     def interval(self, level: jax.Array, wanted: jax.Array | None = None) -> jax.Array:
         """The two bounds of every parameter, or of those at the positions `wanted`."""
@@ -128,12 +161,6 @@ class Approximation:
         return self.space.params(jax.lax.fori_loop(0, len(self.weights), fill, empty))
 
     def voided(self, failed: jax.Array) -> "Approximation":
-        """Where a fit `failed`, it has no uncertainty to show."""
-
-        def void(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x) if x.dtype.kind == "f" else x, tree)
-
-        kept = {name: getattr(self.marginals, name) for name in ("estimate", "native_mean")}
-        tilted = tuple(own and own._replace(cavity=void(own.cavity)) for own in self.tilted)
-        covariances = replace(self.covariances, root=void(self.covariances.root))
-        return replace(self, marginals=void(self.marginals)._replace(**kept), tilted=tilted, covariances=covariances)
+        tilted = tuple(own and own._replace(cavity=_voided(own.cavity, failed)) for own in self.tilted)
+        covariances = replace(self.covariances, root=_voided(self.covariances.root, failed))
+        return replace(self, marginals=self.marginals.voided(failed), tilted=tilted, covariances=covariances)

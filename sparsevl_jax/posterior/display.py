@@ -1,6 +1,7 @@
 """A posterior as a short table, for a terminal or a notebook. Printing one must not wait for pandas to load."""
 
 import html
+import itertools
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -9,8 +10,12 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core.status import Status
+from sparsevl_jax.posterior import lookalikes
 
 _ROWS = 10
+_MOST_IN_SET = 8
+_UNLIKELY = 0.05  # a smaller inclusion is not worth a row
+_AUTOCORRELATED = 3.0  # in standard errors
 Rows = list[list[str]]  # the header, and then each row with its label first
 
 
@@ -33,11 +38,36 @@ def as_html(posterior: Any) -> str:
     return f'<div><p>{above}</p><table class="dataframe">{body}</table><p>{below}</p></div>'
 
 
-def strongest(columns: Mapping[str, Any], count: int) -> np.ndarray:
-    """The positions of the `count` rows of a summary with the most evidence against zero, in their own order."""
+def ranked(columns: Mapping[str, Any]) -> np.ndarray:
+    """The positions of a summary's rows, from the most evidence against zero to the least."""
     against = np.asarray(columns["p_value" if "p_value" in columns else "prob_zero"])
     size = np.abs(np.asarray(columns["estimate"])) / np.maximum(np.asarray(columns["sd"]), 1e-30)
-    return np.sort(np.lexsort((-size, against))[:count])
+    return np.lexsort((-size, against, -np.round(np.asarray(columns.get("inclusion", 0 * size)), 6)))
+
+
+def strongest(columns: Mapping[str, Any], count: int) -> np.ndarray:
+    """The first `count` of them, in their own order."""
+    return np.sort(ranked(columns)[:count])
+
+
+def by_inclusion(posterior: Any, columns: Mapping[str, Any], count: int) -> dict[int, str]:
+    """The likeliest weights with a spike, each with a note; the members of a credible set stay together."""
+    order, spiked = ranked(columns), np.asarray(posterior._marginals.spiked)
+    rank = np.argsort(order)
+    notes: dict[int, str] = {}
+    sets = sorted(
+        lookalikes.credible_sets(posterior, 0.95), key=lambda one: (-round(one.probability, 3), rank[one.members[0]])
+    )
+    shared = itertools.count(1)
+    for members, probability in sets:
+        number = next(shared) if len(members) > 1 else None
+        note = "" if number is None else f"set {number}: one of {len(members)}, {probability:.0%}"
+        notes |= {
+            member: note if k == 0 else note and f"set {number}" for k, member in enumerate(members[:_MOST_IN_SET])
+        }
+    likely = [i for i in order[spiked[order]].tolist() if i not in notes]
+    likely = [i for k, i in enumerate(likely) if columns["inclusion"][i] >= _UNLIKELY or k < 3 - len(notes)]
+    return dict(list((notes | dict.fromkeys(likely, "")).items())[:count])
 
 
 def _cell(value: Any) -> str:
@@ -50,21 +80,62 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
         counts = Counter(Status(code).name for code in np.ravel(posterior.status).tolist())
         ends = ", ".join(f"{count} {name}" for name, count in counts.items())
         return [f"{title}, in a batch of shape {posterior.status.shape}: {ends}"], [], []
-    facts = [f"free energy {float(posterior.free_energy):.2f}"]
-    precisions = [np.asarray(leaf).mean() for leaf in jax.tree.leaves(posterior.noise_precision)]
-    if precisions:
-        facts.append("noise SD " + " / ".join(_cell(value**-0.5) for value in precisions))
-    for name, values in posterior._learned.items():
-        facts.append(f"{name} " + " / ".join(_cell(value) for value in values if value is not None))
-    headline = [f"{title}: {posterior.status.message} ({int(posterior.iterations)} iterations)", ", ".join(facts)]
+    headline = [f"{title}: {posterior.status.message} ({int(posterior.iterations):,} iterations)", _facts(posterior)]
+    labels, notes = posterior._labels(), {}
+    spiked = None if posterior._marginals.spiked is None else np.asarray(posterior._marginals.spiked)
+    if spiked is None or np.isnan(posterior._marginals.inclusion).any():
+        columns = posterior._columns(shown=lambda columns: strongest(columns, _ROWS))
+        at, names = strongest(columns, _ROWS), [name for name in columns if name != "inclusion"]
+        selected = columns["selected"]
+        footer = f"the {_ROWS} strongest of {len(labels):,}; {selected.sum():,} are selected; see summary()"
+    else:
+        plain = np.flatnonzero(~spiked)[: _ROWS // 2]
 
-    columns, labels = posterior._columns(shown=lambda columns: strongest(columns, _ROWS)), posterior._labels()
-    rows = [[labels[i], *(_cell(values[i]) for values in columns.values())] for i in strongest(columns, _ROWS)]
-    footer = []
-    if len(labels) > _ROWS:
-        footer.append(
-            f"the {_ROWS} strongest of {len(labels):,}; {columns['selected'].sum():,} are selected; see summary()"
+        def shown(columns: Mapping[str, Any]) -> np.ndarray:
+            notes.update(by_inclusion(posterior, columns, _ROWS + 2 - len(plain)))
+            return np.array([*notes, *plain], int)
+
+        columns = posterior._columns(shown=shown)
+        at, names, selected = shown(columns), ["inclusion", "estimate", "sd", "low", "high"], columns["inclusion"] > 0.5
+        footer = f"{np.sum(selected & spiked):,} of {spiked.sum():,} weights have inclusion above 0.5; see summary()"
+    rows = [["", *names], *([labels[i], *(_cell(columns[name][i]) for name in names)] for i in at)]
+    if any(notes.values()):
+        rows = [[*row, note] for row, note in zip(rows, ["look-alikes", *(notes.get(i, "") for i in at)], strict=True)]
+    return headline, rows, [footer] * (len(labels) > len(at)) + advice(posterior, selected, labels)
+
+
+def _facts(posterior: Any) -> str:
+    facts = [] if np.isnan(posterior.free_energy) else [f"free energy {float(posterior.free_energy):.2f}"]
+    precisions = [np.asarray(leaf).mean() for leaf in jax.tree.leaves(posterior.noise_precision)]
+    found = posterior.diagnostics
+    values = {"R²": found["r_squared"], "noise SD": [value**-0.5 for value in precisions], **posterior._learned}
+    for name, tree in (values | {"Pareto k": found["pareto_k"]}).items():
+        if numbers := [float(leaf) for leaf in jax.tree.leaves(tree) if not np.isnan(leaf)]:
+            facts.append(f"{name} " + " / ".join(f"{x:.3f}" if name == "R²" else _cell(x) for x in numbers))
+    return ", ".join(facts)
+
+
+def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]:
+    """A line for each sign that the fit cannot be taken at its word, with the remedy."""
+
+    def found(name: str) -> np.ndarray:
+        return np.array([value or 0 for value in map(_number, posterior._diagnostics.get(name, ()))])
+
+    lines = []
+    if (abs(found("autocorrelation_score")) > _AUTOCORRELATED).any():
+        size = max(found("residual_autocorrelation"), key=abs)
+        lines.append(
+            f"residuals are autocorrelated ({size:.2f}), so the SDs are off; check g, or thin or prewhiten the rows"
         )
-    if any(posterior._diagnostics.get("logits_look_like_probabilities", ())):
-        footer.append("g's logits all look like probabilities; if they are, give the likelihood logits=False")
-    return headline, [["", *columns], *rows], footer
+    if count := int(found("outliers").sum()):
+        lines.append(f"{count:,} residuals are outliers; check those rows, or give them less weight or NaN in y")
+    if posterior._method == "EP" and (alike := lookalikes.pairs(posterior, selected)):
+        example = " and ".join(labels[i] for i in alike[0])
+        lines.append(f"selected weights have look-alikes, such as {example}; use SpikeSlabPrior with Gibbs()")
+    if found("logits_look_like_probabilities").any():
+        lines.append("g's logits all look like probabilities; if they are, give the likelihood logits=False")
+    return lines
+
+
+def _number(value: Any) -> float | None:
+    return None if value is None else float(value)

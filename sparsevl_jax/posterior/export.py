@@ -4,10 +4,17 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax.likelihoods import observations
+from sparsevl_jax.models import Model, flatten_model
 
-def to_arviz(posterior: Any, key: jax.Array, draws: int) -> Any:
+_MOST_VALUES = 5e7  # of a log likelihood that was not asked for
+
+
+def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args: Any) -> Any:
     try:
         import arviz
     except ImportError as error:
@@ -16,7 +23,41 @@ def to_arviz(posterior: Any, key: jax.Array, draws: int) -> Any:
         np.reshape(np.asarray(x), (4, draws, *x.shape[1:])) for x in jax.tree.leaves(posterior.sample(key, 4 * draws))
     ]
     groups: dict[str, Any] = {"posterior": _named(posterior._layout.leaf_names(), samples)}
+    source = _source(posterior, g, y, args)
+    if source is not None and (g is not None or 4 * draws * source[0].outputs.size <= _MOST_VALUES):
+        flat = np.concatenate([x.reshape(4 * draws, -1) for x in samples], axis=1)
+        values, observed = posterior._compute(_pointwise, posterior._likelihoods, *source, flat)
+        values = np.asarray(values)[:, np.asarray(observed)]
+        groups["log_likelihood"] = {"y": values.reshape(4, draws, -1)}
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+
+def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> tuple[Model, PyTree] | None:
+    if g is None and y is None:
+        return vars(posterior).get("_source")
+    if g is None or y is None:
+        raise ValueError("the log likelihood needs both g and y")
+    y = observations.as_data(y)
+    pairs = observations.pair_with_likelihoods(y, posterior._likelihoods)
+    with posterior._own_precision():
+        links = tuple(one.link for _, one in pairs)
+        model, _ = flatten_model(g, args, posterior._layout, [posterior.trace], links, exactly=True)
+    for _ in observations.conditions(pairs, model.outputs):  # raises where the shapes differ
+        pass
+    return model, y
+
+
+def _pointwise(likelihoods: PyTree, model: Model, y: PyTree, draws: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each draw and each observation, of all outputs in turn; and which observations count."""
+    flat, pairs = model.in_precision(draws.dtype), observations.pair_with_likelihoods(y, likelihoods)
+
+    def of_draw(w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        eta, outputs = flat(w), zip(pairs, model.outputs.shapes, model.outputs.slices, strict=True)
+        parts = [one.pointwise(jnp.asarray(leaf, w.dtype), shape, eta[at]) for (leaf, one), shape, at in outputs]
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+    values, observed = jax.lax.map(of_draw, draws, batch_size=min(len(draws), 200))
+    return values, observed[0]
 
 
 def _named(names: list[str], arrays: list[np.ndarray]) -> dict[str, np.ndarray]:

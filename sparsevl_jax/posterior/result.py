@@ -14,13 +14,14 @@ from sparsevl_jax._core.checks import check_count, check_probability
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, static
+from sparsevl_jax._core.tree import PyTree, Static, flatten, is_traced, record, static
 from sparsevl_jax.likelihoods import Likelihood
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
 from sparsevl_jax.models import Model, flatten_model
 from sparsevl_jax.numerics.special import safe_sqrt
-from sparsevl_jax.posterior import display, export, saving
+from sparsevl_jax.posterior import display, export, lookalikes, saving
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
+from sparsevl_jax.posterior.draws import Draws
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,7 +51,7 @@ class Posterior:
     iterations: jax.Array
     trace: jax.Array
     _status: jax.Array
-    _approximation: Approximation
+    _approximation: Approximation | Draws
     _likelihoods: PyTree  # as fitted, in the structure of y
     _learned: dict[str, list[jax.Array | None]]  # by hyperparameter, then by prior
     _families: dict[str, dict[str, jax.Array]]
@@ -80,6 +81,37 @@ class Posterior:
     def prob_zero(self) -> PyTree:
         """Eq. 11: the probability that each parameter is zero, from even prior odds."""
         return self._unflatten(self._marginals.prob_zero)
+
+    @property
+    def inclusion(self) -> PyTree:
+        """The probability that each weight is not zero, under a prior with a spike; 1 for other parameters."""
+        return self._unflatten(self._flat_inclusion())
+
+    def _flat_inclusion(self) -> jax.Array:
+        if self._marginals.inclusion is None:
+            raise ValueError('this needs a fit under a prior with a spike: SpikeSlabPrior, or omega="learn" under EP')
+        return self._marginals.inclusion
+
+    def credible_sets(self, level: float = 0.95) -> list[list[int]]:
+        """Small sets of look-alike weights, each holding a non-zero one with that probability.
+
+        A set lists rows of `summary()`, the most probable first.
+        """
+        self._require_one_fit("credible_sets")
+        self._flat_inclusion()
+        check_probability(level, "level")
+        return [one.members for one in lookalikes.credible_sets(self, level)]
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """`r_squared`, `residual_autocorrelation` and the number of `outliers`, in the structure of y; and `pareto_k`.
+
+        A value that does not apply is `None`.
+        """
+        outputs, found = flatten(self._likelihoods, _is_likelihood)[1], self._diagnostics
+        names, blank = ("r_squared", "residual_autocorrelation", "outliers"), [None] * outputs.num_leaves
+        by_output = {name: outputs.unflatten(found.get(name, blank)) for name in names}
+        return by_output | {name: found.get(name) for name in ("pareto_k", "effective_draws")}
 
     @property
     def native_mean(self) -> jax.Array:
@@ -117,7 +149,7 @@ class Posterior:
             f"a {size:,} × {size:,} covariance",
             "Use sd, interval, sample or predict, which do not form it.",
         )
-        return self._compute(Approximation.native_cov, self._approximation)
+        return self._compute(type(self._approximation).native_cov, self._approximation)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The central credible interval of each parameter, as `(low, high)`."""
@@ -132,15 +164,16 @@ class Posterior:
         """Which parameters count as non-zero.
 
         Under `Laplace`, those with `prob_zero < alpha`. Under `EP`, alpha is the false-positive rate
-        or, with `fdr`, the false-discovery rate (Benjamini-Hochberg).
+        or, with `fdr`, the false-discovery rate (Benjamini-Hochberg). Under `Gibbs`, those with
+        `inclusion > 1 - alpha` or, with `fdr`, the most whose expected share of zeros is within alpha.
         """
         return self._unflatten(self._flat_support(alpha, fdr))
 
     def _flat_support(self, alpha: float, fdr: bool) -> jax.Array:
         check_probability(alpha, "alpha")
-        if self._marginals.p_value is None and fdr:
+        if fdr and self._marginals.p_value is None and self._marginals.inclusion is None:
             raise ValueError("fdr needs calibrated tests: fit with method=EP()")
-        return self._compute(Marginals.discoveries if fdr else _below, self._marginals, alpha)
+        return self._compute(Marginals.discoveries if fdr else Marginals.selected, self._marginals, alpha)
 
     def sample(self, key: jax.Array, n: int) -> PyTree:
         """`n` draws of the parameters, on a new first axis."""
@@ -177,7 +210,7 @@ class Posterior:
         """Of many parameters, only those at the positions `shown(columns)` get their interval, which takes time."""
         flat, blank = self._marginals, np.full(self._layout.size, np.nan, self.trace.dtype)
         given = {"estimate": flat.estimate, "sd": flat.sd, "low": blank, "high": blank, "prob_zero": flat.prob_zero}
-        given |= {"p_value": flat.p_value, "selected": self._flat_support(alpha, fdr)}
+        given |= {"p_value": flat.p_value, "selected": self._flat_support(alpha, fdr), "inclusion": flat.inclusion}
         columns = {name: np.array(values) for name, values in given.items() if values is not None}
         wanted = shown(columns) if shown is not None and len(blank) > _MANY else None
         if wanted is None or len(wanted):
@@ -185,13 +218,16 @@ class Posterior:
             columns["low"][at], columns["high"][at] = self._flat_interval(level, wanted)
         return columns
 
-    def to_arviz(self, key: jax.Array, draws: int = 1000) -> Any:
+    def to_arviz(
+        self, key: jax.Array, draws: int = 1000, *, g: Any = None, y: PyTree = None, args: tuple[Any, ...] = ()
+    ) -> Any:
         """Independent draws as ArviZ's data tree, in four chains of `draws` so that its diagnostics apply.
 
         A name that ArviZ cannot hold is changed with a warning: `/` becomes `_`, and a name that is taken gains `_`.
+        The log likelihood is included if the fit was small and made in this process, or given `g`, `y` and `args`.
         """
         self._require_one_fit("to_arviz")
-        return export.to_arviz(self, key, draws)
+        return export.to_arviz(self, key, draws, g, y, args)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned file without pickle. An existing file is replaced whole or not at all."""
@@ -281,19 +317,14 @@ def _interval(approximation: Approximation, level: jax.Array, wanted: jax.Array 
     return tuple(approximation.interval(level, wanted))
 
 
-def _below(marginals: Marginals, alpha: jax.Array) -> jax.Array:
-    return (marginals.prob_zero if marginals.p_value is None else marginals.p_value) < alpha
-
-
 def _sample(lane: tuple[Approximation, jax.Array], count: Static) -> jax.Array:
     return lane[0].sample(lane[1], count.value)
 
 
 def _predict(lane: tuple[Approximation, PyTree], model: Model, noise: PyTree) -> Prediction:
     approximation, likelihoods = lane
-    estimate = approximation.marginals.estimate
-    mean, jacobian = model.in_precision(estimate.dtype).linearise(estimate)
-    variance = model.outputs.unflatten(approximation.propagate(jacobian))
+    mean, variance = approximation.predict(model.in_precision(approximation.weights.dtype))
+    variance = model.outputs.unflatten(variance)
     if noise != Static(False):
         fitted = pair_with_likelihoods(variance, likelihoods)
         given = (

@@ -28,6 +28,7 @@ from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.tree import PyTree, flatten
 from sparsevl_jax.numerics.covariance import Covariance, Remainder
 from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
+from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors.space import Space, layout_of
 from sparsevl_jax.priors.tilted import Cavity
 
@@ -46,7 +47,18 @@ _RESULT = {
     "diagnostics": "_diagnostics",
     "data_fingerprint": "_data",
 }
-_MARGINALS = ("native_mean", "native_sd", "estimate", "sd", "prob_zero", "testable", "p_value")
+_MARGINALS = (
+    "native_mean",
+    "native_sd",
+    "estimate",
+    "sd",
+    "prob_zero",
+    "testable",
+    "p_value",
+    "score",
+    "inclusion",
+    "spiked",
+)
 _REMAINDER = ("core", "spread", "basis", "whitener", "coupling")
 
 
@@ -60,11 +72,12 @@ def _is_settings(node: Any) -> bool:
 
 def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """What describes the posterior, as JSON values, and a tree of its arrays."""
-    approximation: Approximation = fields["_approximation"]
+    approximation = fields["_approximation"]
+    tilted, covariances = getattr(approximation, "tilted", ()), getattr(approximation, "covariances", None)
     layout, (likelihoods, outputs) = approximation.space.layout, flatten(fields["_likelihoods"], _is_settings)
     settings = {
         "priors": approximation.space.priors,
-        "tilted": [own and own.prior for own in approximation.tilted],
+        "tilted": [own and own.prior for own in tilted],
         "likelihoods": likelihoods,
     }
     saved = {name: [(None, None) if one is None else one.saved() for one in group] for name, group in settings.items()}
@@ -80,10 +93,11 @@ def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, An
         "result": {name: fields[field] for name, field in _RESULT.items()},
         "marginals": _members(approximation.marginals, _MARGINALS),
         "weights": approximation.weights,
-        "centres": approximation.centres,
-        "root": approximation.covariances.root,
-        "remainder": _members(approximation.covariances.remainder, _REMAINDER),
-        "cavities": [own and _members(own.cavity, ("root", "score")) for own in approximation.tilted],
+        "draws": getattr(approximation, "z", None),
+        "centres": getattr(approximation, "centres", None),
+        "root": covariances and covariances.root,
+        "remainder": covariances and _members(covariances.remainder, _REMAINDER),
+        "cavities": [own and _members(own.cavity, ("root", "score")) for own in tilted],
         **{name: [arrays for _, arrays in group] for name, group in saved.items()},
     }
 
@@ -94,16 +108,14 @@ def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields
         for name in ("priors", "tilted", "likelihoods")
     )
     layout = Layout(structures.decode(description["parameters"]), tuple(map(tuple, description["shapes"])))
-    approximation = Approximation(
-        space=Space(tuple(priors), layout),
-        weights=content["weights"],
-        centres=content["centres"],
-        covariances=Covariance(content["root"], content["remainder"] and Remainder(**content["remainder"])),
-        tilted=tuple(
-            own and Tilted(own, Cavity(**cavity)) for own, cavity in zip(tilted, content["cavities"], strict=True)
-        ),
-        marginals=Marginals(**content["marginals"]),
-    )
+    space, weights, marginals = Space(tuple(priors), layout), content["weights"], Marginals(**content["marginals"])
+    approximation: Approximation | Draws
+    if content.get("draws") is not None:
+        approximation = Draws(space, weights, content["draws"], marginals)
+    else:
+        covariances = Covariance(content["root"], content["remainder"] and Remainder(**content["remainder"]))
+        own = (one and Tilted(one, Cavity(**cavity)) for one, cavity in zip(tilted, content["cavities"], strict=True))
+        approximation = Approximation(space, weights, content["centres"], covariances, tuple(own), marginals)
     return {field: content["result"][name] for name, field in _RESULT.items()} | {
         "_approximation": approximation,
         "_likelihoods": structures.decode(description["outputs"]).unflatten(likelihoods),

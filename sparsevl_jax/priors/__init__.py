@@ -5,5 +5,6 @@ from sparsevl_jax.priors.gaussian import GaussianPrior
 from sparsevl_jax.priors.positive import PositivePrior
 from sparsevl_jax.priors.space import Space, flatten_priors
 from sparsevl_jax.priors.sparse import SparsePrior
+from sparsevl_jax.priors.spike_slab import SpikeSlabPrior
 
-__all__ = ["GaussianPrior", "PositivePrior", "Prior", "Space", "SparsePrior", "flatten_priors"]
+__all__ = ["GaussianPrior", "PositivePrior", "Prior", "Space", "SparsePrior", "SpikeSlabPrior", "flatten_priors"]

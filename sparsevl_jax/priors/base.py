@@ -35,6 +35,7 @@ class Prior(Settings):
     is_gaussian: ClassVar[bool] = False  # the map is the identity
     can_be_zero: ClassVar[bool] = True
     sticks_at_zero: ClassVar[bool] = False  # the map is flat there, so that no gradient step leaves it
+    has_density: ClassVar[bool] = True  # it is a Gaussian and a map, with no point mass
     straightens: ClassVar[bool] = False  # see `straightened`
     native_is_site: ClassVar[bool] = False  # under EP, report x as the native parameter
 
@@ -91,6 +92,11 @@ class Prior(Settings):
 
     # Zero.
 
+    @property
+    def has_spike(self) -> bool:
+        """Whether it, or one of its families, has a point mass at zero."""
+        return False
+
     def is_fixed(self) -> jax.Array:
         return self.native_sd == 0
 
@@ -129,11 +135,15 @@ class Prior(Settings):
         """The prior that `h` gives under Laplace."""
         return self
 
+    def log_prior(self, h: jax.Array) -> Any:
+        """The density of that `h`."""
+        return 0.0
+
     def learn_at_mode(self, h: jax.Array, w: jax.Array, explained: jax.Array) -> Pair:
         """A step of `h` up the free energy, and the Occam penalty. `explained` is the data's share in each."""
         raise NotImplementedError
 
-    def for_start(self) -> Self:
+    def for_start(self) -> "Prior":
         """As Laplace fits it to find a start for EP."""
         return self
 

@@ -9,8 +9,14 @@ import math
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax.numerics.special import LOG_2PI
+
 # The curvature of a Gaussian with the peak height of sech²(t) / 2, so that learning nothing costs nothing.
 _SCALE_CURVATURE = math.pi / 2
+
+
+def log_density(h: jax.Array) -> jax.Array:
+    return math.log(2) - 2 * jnp.logaddexp(h[0], -h[0]) - (h[1] ** 2 + LOG_2PI) / 2
 
 
 def newton_step(h: jax.Array, gradient: jax.Array, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -18,6 +24,5 @@ def newton_step(h: jax.Array, gradient: jax.Array, curvature: jax.Array) -> tupl
     (a, b), (_, d) = curvature + jnp.diag(jnp.array([_SCALE_CURVATURE, 1], h.dtype))
     determinant = a * d - b * b
     uphill = gradient - jnp.stack([2 * jnp.tanh(h[0]), h[1]])
-    log_cosh = jnp.logaddexp(h[0], -h[0]) - math.log(2)
-    penalty = 2 * log_cosh + h[1] ** 2 / 2 + jnp.log(determinant / _SCALE_CURVATURE) / 2
+    penalty = jnp.log(determinant) / 2 - LOG_2PI - log_density(h)
     return jnp.array([[d, -b], [-b, a]]) @ uphill / determinant, penalty

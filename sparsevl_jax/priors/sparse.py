@@ -75,6 +75,10 @@ class SparsePrior(Prior, saved_as="sparse"):
 
     # Zero.
 
+    @property
+    def has_spike(self) -> bool:
+        return "omega" in self.learns
+
     def is_fixed(self) -> jax.Array:
         return self.scale == 0
 
@@ -116,6 +120,9 @@ class SparsePrior(Prior, saved_as="sparse"):
             omega=1 + (self.omega - 1) * jnp.exp(h[1]) if "omega" in self.learns else self.omega,
         )
 
+    def log_prior(self, h: jax.Array) -> Any:
+        return hyperpriors.log_density(h) if self.learns else 0.0
+
     def learn_at_mode(self, h: jax.Array, w: jax.Array, explained: jax.Array) -> Pair:
         """The joint mode of theta and h would inflate the scale to shrink every theta; F's log determinant does not."""
 
@@ -132,7 +139,7 @@ class SparsePrior(Prior, saved_as="sparse"):
     def hyperparameters(self) -> dict[str, jax.Array]:
         return {name: vars(self)[name][0] for name in self.learns}
 
-    def for_start(self) -> Self:
+    def for_start(self) -> Prior:
         return self._replace(learns=("scale",) * self.learns_scale)
 
     def families(self, observations: jax.Array) -> dict[str, Self]:

@@ -178,7 +178,8 @@ def report(study: Study, claims: list[Claim], figures: list[str]) -> str:
         "# The paper's claims, as reproduced",
         "",
         f"Daunizeau (2017), arXiv:1703.07168. These verdicts are about {_described(study.method)}; "
-        f"seed {study.wide.attrs['seed']}; {study.wide.sizes['dataset']} data sets a cell. {failed} of {total:,} fits failed and are left out.",
+        f"seed {study.wide.attrs['seed']}; {study.wide.sizes['dataset']} data sets a cell. "
+        f"{failed} of {total:,} fits failed and are left out.",
         "",
         "± is one Monte-Carlo standard error, and a verdict needs two. Results are at 64 × 128 unless stated. A "
         "fitted rise is that of a straight line through the cell means, across the grid. A typical draw lies in the "

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import as_numbers, check_count, finite, raise_on_failure
 from sparsevl_jax._core.layout import Layout
-from sparsevl_jax._core.tree import record, stack, static, take
+from sparsevl_jax._core.tree import flatten, record, stack, static, take
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.methods import ridge
-from sparsevl_jax.methods.options import Laplace, Method, check_method
+from sparsevl_jax.methods.options import EP, Gibbs, Laplace, Method, check_method
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.models import Linear, LinearModel
 from sparsevl_jax.montecarlo.runner import Description, in_precision, monte_carlo
@@ -72,9 +72,10 @@ def fit_both(data: Simulation, prior: Prior, method: Method) -> tuple[Posterior,
     rival = SparsePrior(size, scale="learn" if learns_scale else 1.0, rho=0.0, omega=1.0)
 
     def fit_one(one: Prior) -> Posterior:
-        return fit(Linear(data.X), data.y, one, likelihood=noise_model(method), method=method)
+        own = EP() if isinstance(method, Gibbs) and one is rival else method
+        return fit(Linear(data.X), data.y, one, likelihood=noise_model(method), method=own)
 
-    if jax.tree.structure(prior) != jax.tree.structure(rival) or any(map(np.ndim, jax.tree.leaves(prior))):
+    if flatten(prior)[1] != flatten(rival)[1] or any(map(np.ndim, jax.tree.leaves(prior))):
         return fit_one(prior), fit_one(rival)
     both = jax.lax.map(fit_one, stack([prior, rival]))  # one program serves both
     return take(both, 0), take(both, 1)

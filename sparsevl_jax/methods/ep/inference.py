@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 from sparsevl_jax._core.tree import stack, take
 from sparsevl_jax.methods import implicit, summaries
 from sparsevl_jax.methods.ep import start
+from sparsevl_jax.methods.ep.rows import Sites
 from sparsevl_jax.methods.ep.search import search
-from sparsevl_jax.methods.ep.update import Point, Result, update
+from sparsevl_jax.methods.ep.update import Point, Result, linear_model, update
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
@@ -57,7 +59,12 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
     if len(weights) > 1:
         columns = {"weights": weights, "free_energies": evidences, "converged": reports.converged}
         table = {title: dict(zip(families, column, strict=True)) for title, column in columns.items()}
-    return Inference(_average(problem.space, results, weights), free_energy, results.noise, learned, table, report)
+    approximation = _average(problem.space, results, weights)
+    if any(prior.has_spike for prior in problem.space.priors):
+        approximation = replace(
+            approximation, marginals=_with_inclusion(approximation.marginals, results, counts, problem.space)
+        )
+    return Inference(approximation, free_energy, results.noise, learned, table, report)
 
 
 def _average(space: Space, results: Result, weights: jax.Array) -> Approximation:
@@ -72,12 +79,60 @@ def _average(space: Space, results: Result, weights: jax.Array) -> Approximation
         sd=sd,
         prob_zero=summaries.unless_settled(space, jax.nn.sigmoid(log_odds)),
         testable=space.is_testable(),
+        score=weights @ members[3],
         p_value=summaries.unless_settled(space, jax.lax.erfc(jnp.abs(weights @ members[3]) * 0.5**0.5)),
     )
     tilted = tuple(
         None if prior.is_gaussian else Tilted(prior, take(results.cavity, (..., at))) for prior, at in results.space
     )
     return Approximation(coordinates, weights, results.mean, results.covariance, tilted, marginals)
+
+
+def _with_inclusion(marginals: Marginals, results: Result, counts: jax.Array, space: Space) -> Marginals:
+    """Averaged over the families that have a spike, since under the others no weight is zero."""
+    priors: Any = results.space.priors
+    one = jnp.ones_like(results.mean)
+    parts = [
+        (p.slab < 1, m.nonzero) if p.has_spike and m else (one[:, at] < 1, one[:, at])
+        for p, m, at in zip(priors, results.moments, space.layout.slices, strict=True)
+    ]
+    spiked, nonzero = (jnp.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+    counts &= spiked.any(axis=1) | ~spiked.any()
+    weights = jax.nn.softmax(jnp.where(counts, results.free_energy, -jnp.inf))
+    zero = summaries.unless_settled(space, weights @ (1 - nonzero))
+    inclusion = jnp.where(space.is_testable(), weights @ nonzero, 1 - zero)
+    return marginals._replace(inclusion=jnp.minimum(inclusion, 1), spiked=spiked.any(axis=0))
+
+
+class StandIn(NamedTuple):
+    """EP's linear Gaussian model in place of g and the likelihood."""
+
+    A: jax.Array
+    data: jax.Array
+    sites: Sites
+    coordinates: Space
+    result: Result
+    report: Report
+
+    def restore_tilted(
+        self, marginals: Marginals, x: jax.Array, mean: jax.Array, variance: jax.Array
+    ) -> tuple[Marginals, jax.Array]:
+        """Where only a site has stood in for a prior, EP's own marginal replaces that of the draws `x`."""
+        own = _average(self.result.space, take(self.result, None), jnp.ones(1, x.dtype)).marginals
+        levels = jax.lax.erfc((mean - x) * jax.lax.rsqrt(2 * variance)) / 2
+        for prior, at in self.result.space:
+            if prior.has_density and not prior.is_gaussian:
+                x = x.at[:, at].set(prior.tilted_table(take(self.result.cavity, at)).quantile(levels[:, at]))
+        sited = self.result.space.where(lambda prior: prior.has_density and not prior.is_gaussian)
+        names = ("native_mean", "native_sd", "estimate", "sd", "prob_zero")
+        return marginals._replace(**{n: jnp.where(sited, getattr(own, n), getattr(marginals, n)) for n in names}), x
+
+
+def stand_in(method: EP, problem: Problem, starts: Start) -> StandIn:
+    problem, first = start.prepare(problem, starts)
+    problem = problem.compressed()
+    point, _, result, report = search(method, problem, first)
+    return StandIn(*linear_model(problem, point), point.sites, problem.space.site_coordinates(), result, report)
 
 
 def _mixed(weights: jax.Array, means: jax.Array, variances: jax.Array) -> tuple[jax.Array, jax.Array]:

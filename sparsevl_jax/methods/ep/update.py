@@ -85,6 +85,12 @@ def _least_squares(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array
     return eta, space.pull_back(A * space.slope(space.native(point.z))), residual
 
 
+def linear_model(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array]:
+    """A and data, such that the log likelihood is about -‖data - A x‖² / 2."""
+    _, A, residual = _least_squares(problem, point)
+    return A, residual + A @ point.z
+
+
 def misfit_at(problem: Problem, point: Point) -> jax.Array:
     eta = problem.model(problem.space.site_coordinates().params(point.z))
     return jnp.sum(_rows(problem, point, eta, eta[:, None])[1] ** 2)

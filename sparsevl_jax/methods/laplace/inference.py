@@ -42,13 +42,14 @@ def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) ->
 
 
 def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
+    problem.require_density("Laplace")
     n, p = problem.data.layout.size, problem.space.layout.size
     if finish.is_dense(problem, method.curvature == "hessian" and method.search != "paper") and p > n:
         advice = 'Use Laplace(curvature="gauss-newton") or Linear(X), which form no such matrix.'
         memory.require(12 * p * starts.nbytes, f"{problem.description}, with its {p:,} × {p:,} Hessian,", advice)
     problem.require_memory(6, starts)
 
-    _, _, (point, covariance, free_energy), report = solve(method, problem, starts)
+    _, _, (point, covariance, free_energy, _), report = solve(method, problem, starts)
     space = with_prior_at(problem, point).space
     mean, variance = summaries.standardised_marginals(space, point.z, covariance, covariance.variances())
     native_mean, native_sd = space.native(point.z), space.native_sd * safe_sqrt(variance)

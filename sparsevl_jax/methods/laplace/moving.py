@@ -50,9 +50,10 @@ def mode(
     outlook: Outlook,
     *,
     optimizer: Any,
+    sidestep: jax.Array | None,
     finishing: jax.Array,
 ) -> Moved:
-    """A step up the energy of Eq. 9. `noise` is the next iteration's."""
+    """A step up the energy of Eq. 9. `noise` is the next iteration's, and a `sidestep` may cost some energy."""
     # A single precision only rescales the data against the prior, so the step can anticipate it.
     noise = point.noise if problem.data.white_noise is None else noise
     ratio = jnp.exp(jnp.sum(noise - point.noise))
@@ -60,11 +61,15 @@ def mode(
     promise = jnp.abs(ratio * local.residual @ (local.A @ step) - point.z @ step)
     slack = 4 * (outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy))
 
+    here, allowance = energy.variational_energy(problem, local.eta, point.z, noise), slack
+    if sidestep is not None:
+        step, allowance = step + sidestep, slack + sidestep.any() * (1 + abs(here) / 10)
+
     objective, path = (
         partial(energy.energy_at, problem, noise=noise),
         steps.Path.of(problem.space, point.z, step, local),
     )
-    move = steps.line_search(objective, path, promise, slack)
+    move = steps.line_search(objective, path, here, promise, allowance)
     if optimizer is not None:
         gradient = (jax.grad if problem.model.allows_reverse else jax.jacfwd)(objective)
         own = when(~finishing, partial(steps.run, optimizer, objective, gradient, point.z), move)

@@ -113,5 +113,5 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
     factor, point = factorise(A, jnp.ones_like(state.z)), Point(state.z, state.noise, nothing)
     rounding = jnp.finfo(nothing.dtype).eps * jnp.sqrt(data.squared_size(eta, last_noise))
     status = jnp.where(too_ill_conditioned(factor.condition, rounding), int(Status.ILL_CONDITIONED), state.status)
-    report = Report.of(status, state.rounds, jnp.resize(state.trace, method.max_iterations), total)
-    return Solution(point, point, Result(point, factor.covariance, total), report)
+    report = Report.of(status, state.rounds, jnp.resize(state.trace, (method.max_iterations,)), total)
+    return Solution(point, point, Result(point, factor.covariance, total, eta), report)

@@ -87,8 +87,17 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
     following, secant = moving.hyperparameters(
         point, state.secant, outlook, progress, finishing=finishing, sparse=sparse
     )
+    sidestep = None if given.model.is_linear else start.symmetry_breaking(local) * (progress.iteration == 0)
     moved = moving.mode(
-        problem, point, following.noise, local, curvatures, outlook, optimizer=method.optimizer, finishing=finishing
+        problem,
+        point,
+        following.noise,
+        local,
+        curvatures,
+        outlook,
+        optimizer=method.optimizer,
+        sidestep=sidestep,
+        finishing=finishing,
     )
     z = moved.z
     if given.space.learned_size:
@@ -98,7 +107,10 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
     tolerance = jnp.where(starting & bool(given.space.learned_size), stopping.CLOSE_ENOUGH, method.tolerance)
     tolerance = jnp.where(in_window, _WINDOW_TOLERANCE, tolerance)
     arrived = stopping.has_arrived(outlook, progress, tolerance, curvatures.is_stand_in)
-    may_end, fell_back = finishing | starting, hessian & curvatures.is_gauss_newton
+    may_end, fell_back = (
+        (finishing | starting) & (sidestep is None or ~sidestep.any()),
+        hessian & curvatures.is_gauss_newton,
+    )
     saddle = finish.may_be_saddle(problem, local, fell_back & ~state.reversals.caught)
     leaves_saddle = arrived & may_end & saddle & ~state.left_saddle & ~out_of_time
     status = stopping.status(
@@ -127,6 +139,10 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
 def _climb(method: Laplace, problem: Problem, stage: Stage, state: State) -> Solution:
     if stage.window is not None:
         problem = windows.within(problem, stage.window)
+    if not problem.model.is_linear:
+        state = state._replace(
+            point=start.made_finite(energy.with_prior_at(problem, state.point, stage.relaxed), state.point)
+        )
     step = partial(jax.jit(partial(iterate, method)), problem, stage)
 
     def advance(carry: tuple[State, Outcome, jax.Array]) -> tuple[State, Outcome, jax.Array]:
@@ -180,20 +196,17 @@ def search(method: Laplace, problem: Problem, given: Start) -> Solution:
         solution, (relaxed, window) = climb(plan.stage, plan.point), plan.stage
         point, best, goes_on = solution.point, solution, ~yes
         if window is not None:
-            partial, seen = window < whole, energy.with_prior_at(problem, point, relaxed)
+            partial, may_retry = (
+                window < whole,
+                ~plan.second_attempt & ~given.given & (yes if relaxed is None else relaxed),
+            )
             best = select(plan.second_attempt & (partial | ~_is_better(solution, plan.best)), plan.best, solution)
-            may_retry = ~plan.second_attempt & ~given.given & (yes if relaxed is None else relaxed)
-            retries = may_retry & (~solution.report.converged | windows.has_missed(seen, point))
-
-            def widen() -> tuple[jax.Array, Point]:
-                afresh = opening.point._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
-                last = select(retries, afresh, point)
-                under = energy.with_prior_at(problem, last, relaxed)
-                wider = windows.following(under, last, window * ~retries)
-                return wider, last._replace(z=start.drawn_back(windows.within(under, wider), last.z))
-
+            residual = problem.data.least_squares(solution.result.eta, solution.result.eta[:, None], point.noise)[1]
+            retries = may_retry & (~solution.report.converged | windows.has_missed(problem, residual))
+            afresh = opening.point._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
             goes_on = retries | partial
-            window, point = when(goes_on, widen, (whole, best.point))
+            point = select(retries, afresh, select(partial, point, best.point))
+            window = jnp.where(goes_on, windows.following(problem, residual, window * ~retries), whole)
         done = ~goes_on & (yes if relaxed is None else ~relaxed | (best.report.status == Status.NOT_FINITE))
         return _Plan(Stage(None if relaxed is None else goes_on, window), point, best, goes_on, done)
 

@@ -53,9 +53,8 @@ class Path(NamedTuple):
         return jnp.where(self.exponent > 1, bent, self.z + length * self.step)
 
 
-def line_search(energy: Energy, path: Path, promise: jax.Array, slack: jax.Array) -> Move:
+def line_search(energy: Energy, path: Path, start: jax.Array, promise: jax.Array, slack: jax.Array) -> Move:
     """Shorten the step until the energy rises, which a NaN never does. `promise` is its slope along the path."""
-    start = energy(path.z)
 
     def acceptable(trial: Move) -> jax.Array:
         return (trial.gain >= 0.05 * trial.length * promise - slack) & (trial.gain < jnp.inf)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.layout import Layout
-from sparsevl_jax.methods.laplace.energy import Point
 from sparsevl_jax.methods.problem import Problem
 
 _FIRST, _GROWTH = 3, 1.25
@@ -35,15 +34,10 @@ def _times(outputs: Layout) -> np.ndarray:
     return np.concatenate([1 + own * length(outputs) // (own.max() + 1) for own in steps]).astype(np.int32)
 
 
-def _residual(problem: Problem, point: Point) -> jax.Array:
-    eta = problem.model(problem.space.params(point.z))
-    return problem.data.least_squares(eta, eta[:, None], point.noise)[1]
-
-
-def has_missed(problem: Problem, point: Point) -> jax.Array:
+def has_missed(problem: Problem, residual: jax.Array) -> jax.Array:
     """Whether the residuals still hold a signal, as they do at a wrong mode."""
-    outputs, residual = problem.data.layout, _residual(problem, point)
-    series = [np.argmax(shape or 1) for shape in outputs.shapes]
+    outputs = problem.data.layout
+    series = [int(np.argmax(shape or 1)) for shape in outputs.shapes]
     parts = [
         jnp.moveaxis(residual[at].reshape(shape or 1), axis, 0)
         for at, shape, axis in zip(outputs.slices, outputs.shapes, series, strict=True)
@@ -53,12 +47,12 @@ def has_missed(problem: Problem, point: Point) -> jax.Array:
 
 
 def within(problem: Problem, window: jax.Array) -> Problem:
-    return replace(problem, data=problem.data.restricted(_times(problem.data.layout) <= window))
+    return replace(problem, data=problem.data.restricted(window >= _times(problem.data.layout)))
 
 
-def following(problem: Problem, point: Point, window: jax.Array) -> jax.Array:
+def following(problem: Problem, residual: jax.Array, window: jax.Array) -> jax.Array:
     """A quarter longer, or as much of that as the fit so far foresees; the first one follows 0."""
     times, longest = _times(problem.data.layout), jnp.ceil(_GROWTH * window).astype(jnp.int32)
-    surprising = (times > window) & ~(jnp.abs(_residual(problem, point)) < _SURPRISE)
+    surprising = (times > window) & ~(jnp.abs(residual) < _SURPRISE)
     foreseen = jnp.min(jnp.where(surprising, times, longest))
     return jnp.minimum(jnp.maximum(jnp.minimum(foreseen, longest), _FIRST), length(problem.data.layout))

@@ -1,0 +1,1 @@
+"""Sampling which weights are non-zero."""

@@ -1,0 +1,91 @@
+"""A linear Gaussian model given its support, with the weights integrated out, and adding or dropping one weight.
+
+The weights in the support sit in a fixed number of slots, so a change costs slots × p products.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax.numerics.covariance import inner
+from sparsevl_jax.numerics.linalg import inverse_cholesky
+
+_GRAM_LIMIT = 1024  # parameters; with more, a row of AᵀA is computed when it is needed
+
+
+class Design(NamedTuple):
+    """The log likelihood -precision · ‖target - A x‖² / 2."""
+
+    columns: jax.Array  # Aᵀ
+    target: jax.Array
+    gram: jax.Array | None
+    norms: jax.Array  # diag(AᵀA)
+    overlap: jax.Array  # Aᵀ target
+
+    @classmethod
+    def of(cls, A: jax.Array, target: jax.Array) -> "Design":
+        gram = A.T @ A if A.shape[1] <= max(_GRAM_LIMIT, len(A)) else None
+        return cls(A.T, target, gram, jnp.sum(A**2, axis=0), target @ A)
+
+    def gram_rows(self, at: jax.Array) -> jax.Array:
+        return self.columns[at] @ self.columns.T if self.gram is None else self.gram[at]
+
+
+class Support(NamedTuple):
+    members: jax.Array  # (slots,) which weight each holds; -1 if none
+    slot: jax.Array  # (p,) the inverse; -1 outside the support
+    covariance: jax.Array  # (slots, slots) of the members
+    mean: jax.Array  # (slots,)
+    regression: jax.Array  # (slots, p) of each column on the members
+    stiffness: jax.Array  # (p,) the precision that the data would give a new member
+    pull: jax.Array  # (p,) the log likelihood's gradient
+
+    @classmethod
+    def of(
+        cls, design: Design, members: jax.Array, precision: jax.Array, prior_precision: jax.Array
+    ) -> tuple["Support", jax.Array]:
+        """Also a root of the covariance."""
+        used = members >= 0
+        rows = jnp.where(used[:, None], precision * design.gram_rows(members), 0)
+        root = inverse_cholesky(rows[:, members] * used + jnp.diag(jnp.where(used, prior_precision[members], 1)))
+        root = root * used
+        whitened, overlap = inner(root.T, rows.T), precision * design.overlap
+        mean, holds = root @ (overlap[members] @ root), members[:, None] == jnp.arange(len(overlap))
+        return cls(
+            members=members,
+            slot=jnp.max(jnp.where(holds, jnp.arange(len(members), dtype=members.dtype)[:, None], -1), axis=0),
+            covariance=inner(root, root),
+            mean=mean,
+            regression=inner(root, whitened.T),
+            stiffness=precision * design.norms - jnp.sum(whitened**2, axis=0),
+            pull=overlap - mean @ rows,
+        ), root
+
+    def conditionals(self, prior_precision: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The mean and variance that each weight has in the support, given which of the others are in it."""
+        inside, outer = self.slot >= 0, 1 / (jnp.maximum(self.stiffness, 0) + prior_precision)
+        variance = jnp.where(inside, self.covariance.diagonal()[self.slot], outer)
+        return jnp.where(inside, self.mean[self.slot], self.pull * outer), variance
+
+    def flipped(
+        self, design: Design, which: jax.Array, precision: jax.Array, mean: jax.Array, variance: jax.Array
+    ) -> "Support":
+        """With weight `which`, whose conditionals these are, added or dropped. Either is an update of rank one."""
+        adding = self.slot[which] < 0
+        slot = jnp.where(adding, jnp.argmin(self.members), self.slot[which]).astype(self.slot.dtype)
+        here, own = jnp.arange(len(self.members)) == slot, precision * design.gram_rows(which)
+        mixture = jnp.where(adding, -own[self.members] * (self.members >= 0), here)
+        row = adding * own + mixture @ self.regression
+        column = jnp.where(adding, self.regression[:, which] - here, -self.covariance[slot])
+        gain, push = jnp.where(adding, variance, -1 / variance), jnp.where(adding, mean, -mean / variance)
+        kept = adding | ~here
+        return Support(
+            members=jnp.where(here, jnp.where(adding, which, -1), self.members).astype(self.members.dtype),
+            slot=jnp.where(jnp.arange(len(self.slot)) == which, jnp.where(adding, slot, -1), self.slot),
+            covariance=jnp.where(kept[:, None] & kept, self.covariance + gain * jnp.outer(column, column), 0),
+            mean=jnp.where(kept, self.mean - push * column, 0),
+            regression=jnp.where(kept[:, None], self.regression - jnp.outer(gain * column, row), 0),
+            stiffness=self.stiffness - gain * row**2,
+            pull=self.pull - push * row,
+        )

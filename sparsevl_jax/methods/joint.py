@@ -1,0 +1,42 @@
+"""The joint density of the data and of everything unknown, on one unconstrained vector."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax.methods.laplace import energy
+from sparsevl_jax.methods.laplace import inference as laplace
+from sparsevl_jax.methods.laplace.energy import Point
+from sparsevl_jax.methods.options import Laplace
+from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.numerics.special import LOG_2PI
+
+
+class Joint(NamedTuple):
+    """The vector holds the standardised parameters, what the likelihoods learn, and what the priors learn."""
+
+    problem: Problem
+
+    def point(self, x: jax.Array) -> Point:
+        size = self.problem.space.layout.size
+        return Point(*jnp.split(x, [size, len(x) - self.problem.space.learned_size]))
+
+    def params(self, x: jax.Array) -> jax.Array:
+        point = self.point(x)
+        return energy.with_prior_at(self.problem, point).space.params(point.z)
+
+    def log_density(self, x: jax.Array) -> jax.Array:
+        """Normalised, so that it integrates to the evidence; -inf where g is not finite."""
+        point, space, data = self.point(x), self.problem.space, self.problem.data
+        total = (
+            energy.energy_at(energy.with_prior_at(self.problem, point), point.z, point.noise)
+            - len(point.z) * LOG_2PI / 2
+        )
+        total += sum(data.each(lambda term, h: term.log_prior(h), point.noise))
+        total += sum(prior.log_prior(h) for prior, h in zip(space.priors, space.split(point.learned), strict=True))
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def near_mode(self, starts: Start) -> tuple[jax.Array, energy.Result]:
+        result = laplace.solve(Laplace("gauss-newton", tolerance=1e-2), self.problem, starts).result
+        return jnp.concatenate(result.point), result

@@ -1,0 +1,125 @@
+"""The spike-and-slab prior: the omega → ∞ end of Eq. 12."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sparsevl_jax._core.checks import Condition, finite
+from sparsevl_jax.numerics.special import LOG_2PI
+from sparsevl_jax.priors.base import Pair, Shape
+from sparsevl_jax.priors.sparse import SparsePrior, learnable
+from sparsevl_jax.priors.tilted import Cavity, Moments
+
+# A learned scale² is inverse-gamma of shape 1. This is its mean precision's inverse, as a share of the square at which
+# one weight alone would explain the variance of y.
+_TYPICAL_SHARE_OF_VARIANCE = 0.02
+_EXPECTED_COUNT = 3  # of non-zero weights, under a learned share: that is Beta(1, size / 3)
+
+
+class SpikeSlabPrior(SparsePrior, saved_as="spike and slab"):
+    """Each weight is N(0, scale²) with probability `share`, and otherwise exactly zero. For `EP` and `Gibbs`.
+
+    >>> SpikeSlabPrior(300, share=0.01)
+    SpikeSlabPrior(shape=(300,), scale='learn', share=0.01)
+    """
+
+    share: Any
+
+    has_density = False
+
+    def __init__(
+        self,
+        shape: Shape = (),
+        *,
+        scale: ArrayLike | Literal["learn"] = "learn",
+        share: ArrayLike | Literal["learn"] = "learn",
+    ) -> None:
+        self._store_broadcastable(shape, scale=learnable(scale, "scale"), share=learnable(share, "share"))
+
+    def conditions(self) -> Iterator[Condition]:
+        if not isinstance(self.scale, str):
+            yield finite(self.scale) & (self.scale >= 0), "scale must be finite and at least 0"
+        if not isinstance(self.share, str):
+            yield (self.share > 0) & (self.share <= 1), "share must be above 0 and at most 1"
+
+    def flat(self, dtype: Any) -> Self:
+        learns = tuple(name for name in ("scale", "share") if isinstance(vars(self)[name], str))
+        settings = {
+            "scale": 1 if "scale" in learns else self.scale,
+            "slab": 1 / (1 + self.share_prior) if "share" in learns else self.share,
+        }
+        settings |= {"native_mean": 0, "native_sd": 1, "rho": 0, "omega": 1, "gain": 1}
+        spread = {name: self._spread(value, dtype) for name, value in settings.items()}
+        return self._of(shape=self.shape, learns=learns, uniform=True, **spread)
+
+    @property
+    def has_spike(self) -> bool:
+        return True
+
+    @property
+    def share_prior(self) -> float:
+        """b of the Beta(1, b) on a learned share."""
+        return max(1.0, math.prod(self.shape) / _EXPECTED_COUNT)
+
+    def with_reference_scale(self, scale: jax.Array) -> Self:
+        """In site coordinates, 1 / gain² is then a standard exponential variable."""
+        return super().with_reference_scale(scale * math.sqrt(_TYPICAL_SHARE_OF_VARIANCE * math.prod(self.shape)))
+
+    def for_start(self) -> SparsePrior:
+        return SparsePrior._of(
+            **vars(super().for_start()) | {"rho": self.rho + 1, "omega": self.omega + 1, "slab": self.gain}
+        )
+
+    def at_sites(self, h: jax.Array) -> Self:
+        """h moves the log of the slab's SD, and the log odds of the share."""
+        slab = jax.nn.sigmoid(h[1] - math.log(self.share_prior)) * self.gain if "share" in self.learns else self.slab
+        return self._replace(gain=self.gain * jnp.exp(h[0]) if self.learns_scale else self.gain, slab=slab)
+
+    def learn_at_sites(self, h: jax.Array, cavity: Cavity, moments: Moments, explained: jax.Array) -> Pair:
+        """A scoring step for each of the two, which the data tell apart."""
+        assert moments.native is not None
+        included, share, b = moments.nonzero, self.slab[0], self.share_prior
+        informed = 1 - 1 / (1 + (cavity.root * self.gain) ** 2)
+        by_scale, by_odds, precision = (
+            included * (moments.native**2 - informed),
+            included - self.slab,
+            jnp.exp(-2 * h[0]),
+        )
+        shared = 2 * jnp.sum(explained * (1 - explained))  # by weights that the data cannot tell apart
+        # For each: the evidence's gradient and curvature, and those of the log prior, with its value.
+        parts = {
+            "scale": (
+                by_scale.sum(),
+                2 * included @ informed**2 + by_scale @ by_scale + shared,
+                2 * precision - 2,
+                4 * precision,
+                math.log(2) - 2 * h[0] - precision,
+            ),
+            "share": (
+                by_odds.sum(),
+                by_odds @ by_odds,
+                1 - (1 + b) * share,
+                (1 + b) * share * (1 - share),
+                jnp.log(b * share) + b * jnp.log1p(-share),
+            ),
+        }
+        steps, penalty = [], 0 * share
+        for k, (name, (slope, bend, prior_slope, prior_bend, log_prior)) in enumerate(parts.items()):
+            steps.append((slope + prior_slope) / (bend + prior_bend) if name in self.learns else -h[k])
+            if name in self.learns:
+                penalty -= log_prior + (LOG_2PI - jnp.log(bend + prior_bend)) / 2
+        return jnp.stack(steps), penalty
+
+    def averaged_hyperparameters(self, weights: jax.Array) -> dict[str, jax.Array]:
+        share = {"share": weights @ self.slab[:, 0]} if "share" in self.learns else {}
+        return super().averaged_hyperparameters(weights) | share
+
+    def typical_site(self) -> Pair:
+        return self.native_mean, self.gain**2 * self.slab
+
+    def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
+        return cavity.with_spike(self.slab, *cavity.times_gaussian(self.gain))

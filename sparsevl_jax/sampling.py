@@ -1,0 +1,57 @@
+"""`log_density`: a model as other libraries' samplers take it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from sparsevl_jax._core.execution import program
+from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax.fitting import Inputs
+from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.methods.joint import Joint
+
+
+class Density(NamedTuple):
+    log_density: Callable[[jax.Array], jax.Array]
+    start: jax.Array
+    to_params: Callable[[jax.Array], PyTree]
+
+
+def log_density(
+    g: Callable[..., PyTree],
+    y: PyTree,
+    prior: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    likelihood: PyTree = GaussianNoise(),
+) -> Density:
+    """`(log_density, start, to_params)` on one unconstrained vector. The arguments are those of `fit`.
+
+    The vector holds the parameters, standardised by their prior, and then whatever is learned, such as the log of the
+    noise precision. The density integrates to the evidence. `start` is near its mode, and `to_params` also takes draws
+    along leading axes.
+    """
+    joint, start = _prepared(Inputs.of(g, y, prior, args, likelihood, None, 1))
+    return Density(jax.tree_util.Partial(_log_density, joint), start, jax.tree_util.Partial(_to_params, joint))
+
+
+@program
+def _prepared(inputs: Inputs) -> tuple[Joint, jax.Array]:
+    with jax.default_matmul_precision("highest"):
+        problem, start, _ = inputs.problem()
+        problem.require_density("log_density")
+        joint = Joint(problem)
+        return joint, jax.lax.stop_gradient(joint).near_mode(start)[0]
+
+
+@jax.jit
+def _log_density(joint: Joint, x: jax.Array) -> jax.Array:
+    with jax.default_matmul_precision("highest"):
+        return joint.log_density(x)
+
+
+@jax.jit
+def _to_params(joint: Joint, x: jax.Array) -> PyTree:
+    with jax.default_matmul_precision("highest"):
+        return joint.problem.space.layout.unflatten(jax.numpy.vectorize(joint.params, signature="(n)->(p)")(x))

@@ -1,0 +1,165 @@
+"""The spike-and-slab prior under Gibbs and EP, against enumeration and SuSiE."""
+
+import itertools
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import fine_mapping, flat, lane, linear_gaussian, reference, regression
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+
+import sparsevl_jax as svl
+from sparsevl_jax.cli import main
+from sparsevl_jax.sklearn import SparseVLRegressor
+
+GIBBS = svl.Gibbs()
+
+
+def correlated(n, p, seed, correlation=0.9):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p)) @ np.linalg.cholesky(correlation ** abs(np.subtract.outer(*[np.arange(p)] * 2))).T
+    return X, X[:, [1, p - 2]] @ [0.8, -0.6] + rng.standard_normal(n)
+
+
+def test_equals_enumeration():
+    supports = np.array(list(itertools.product([0, 1], repeat=12)))
+    for seed in range(2):
+        X, y = correlated(30, 12, seed)
+        means, covs, evidences = zip(
+            *(linear_gaussian(X, y, 1.0, np.zeros(12), np.diag(0.49 * s)) for s in supports), strict=True
+        )
+        joint = evidences + stats.bernoulli.logpmf(supports, 0.2).sum(axis=1)
+        weights, means = special.softmax(joint), np.array(means)
+        prior = svl.SpikeSlabPrior(12, scale=0.7, share=0.2)
+        post = svl.fit(svl.Linear(X), y, prior, likelihood=svl.GaussianNoise(1.0), method=GIBBS)
+        mean = weights @ means
+        cov = np.tensordot(weights, covs, 1) + (means - mean).T * weights @ (means - mean)
+        assert_allclose(post.inclusion, weights @ supports, atol=0.007)
+        assert_allclose([post.estimate, post.sd], [mean, cov.diagonal() ** 0.5], atol=0.007)
+        assert_allclose(post.native_cov(), cov, atol=0.02)
+        assert_allclose(post.prob_zero, special.expit(np.log(weights @ (1 - supports) / 0.8)), atol=0.02)
+        for members in post.credible_sets(0.9):
+            assert weights @ supports[:, members].any(axis=1) > 0.88
+
+
+def test_learned_noise_scale_and_share_equal_quadrature():
+    X, y = correlated(25, 6, 0, 0.7)
+    supports, logs = np.array(list(itertools.product([0, 1], repeat=6))), np.linspace(-6, 6, 81)
+    precision, slab_precision, reference_square = (
+        np.exp(logs / 2)[:, None],
+        np.exp(logs),
+        0.02 * 6 * y.var() * 25 / np.sum(X**2),
+    )
+    joint = []
+    for support in supports:
+        spectrum, vectors = np.linalg.eigh(X * support @ X.T * reference_square)
+        variances = 1 / precision[..., None] + spectrum / slab_precision[:, None]
+        hyperprior = stats.gamma.logpdf(precision, 2) + np.log(precision) + logs - slab_precision
+        share = special.betaln(1 + support.sum(), 2 + 6 - support.sum()) - special.betaln(1, 2)
+        joint.append(stats.norm.logpdf(y @ vectors, scale=variances**0.5).sum(axis=-1) + hyperprior + share)
+    weights, options = special.softmax(joint), {"likelihood": svl.GaussianNoise(precision_prior=(2, 1))}
+    sampled, approximate = (
+        svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(6), method=m, **options) for m in (GIBBS, svl.EP())
+    )
+    assert_allclose(sampled.inclusion, weights.sum(axis=(1, 2)) @ supports, atol=0.01)
+    assert_allclose(sampled.noise_precision, np.sum(weights * precision), rtol=0.03)
+    assert_allclose(approximate.inclusion, sampled.inclusion, atol=0.15)
+    assert_allclose(approximate.free_energy, special.logsumexp(joint) + np.log(0.15 * 0.075), atol=0.7)
+
+
+def test_ep_is_exact_on_an_orthogonal_design():
+    z, prior = np.array([0.0, 1.5, -3.0, 8.0]), svl.SpikeSlabPrior(4, scale=2.0, share=0.3)
+    post = svl.fit(svl.Linear(np.eye(4)), z, prior, likelihood=svl.GaussianNoise(1.0), method=svl.EP())
+    slab, spike = 0.3 * stats.norm.pdf(z, scale=5**0.5), 0.7 * stats.norm.pdf(z)
+    assert_allclose(post.inclusion, slab / (slab + spike), atol=1e-6)
+    assert_allclose(post.free_energy, np.log(slab + spike).sum(), atol=1e-4)
+
+
+def test_beats_susie_on_real_genotypes(shared_data):
+    susie, rows, sure, sets = reference("fine_mapping.csv"), [], [], []
+    for X, y, w in fine_mapping(shared_data, susie.seed):
+        post = svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(300), method=GIBBS)
+        inclusion = np.asarray(post.inclusion)
+        rows.append([np.mean((X @ (np.asarray(post.estimate) - w)) ** 2), np.sum((inclusion - (w != 0)) ** 2)])
+        sure += list(w[inclusion > 0.9] != 0)
+        sets += [w[members].any() for members in post.credible_sets()]
+    assert (np.mean(rows, axis=0) < [0.9 * susie.error_susie.mean(), susie.brier_susie.mean()]).all()
+    assert min(np.mean(sure), np.mean(sets)) >= 0.9
+    assert len(sure) >= 25 and len(sets) >= 60
+
+
+@pytest.mark.parametrize("method", [GIBBS, svl.EP()], ids=["gibbs", "ep"])
+def test_eight_copies_of_a_column_give_one_set_of_eight(method, tmp_path):
+    X, y, _ = regression(100, 20)
+    X[:, 13:] = X[:, :1]
+    svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(20), method=method).save(tmp_path / "fit")
+    post = svl.load(tmp_path / "fit")
+    assert sorted(map(sorted, post.credible_sets())) == [[0, *range(13, 20)], [1], [2]]
+    assert "set 1: one of 8" in repr(post)
+    assert repr(post).splitlines()[2].split()[0] == "inclusion"
+
+
+def test_a_dense_truth_gets_more_slots():
+    rng = np.random.default_rng(0)
+    X, w = rng.standard_normal((200, 60)), rng.choice([-1, 1], 60) * (np.arange(60) < 35)
+    post = svl.fit(
+        svl.Linear(X), X @ w + 0.5 * rng.standard_normal(200), svl.SpikeSlabPrior(60), method=svl.Gibbs(8000)
+    )
+    assert_array_equal(post.support(), w != 0)
+
+
+def test_other_models_go_through_ep_and_batch():
+    X, _, w = regression(150, 8)
+    ys = np.random.default_rng(1).binomial(1, special.expit(X @ w), (2, 150))
+    prior = {"gain": svl.PositivePrior(log_scale=0.1), "w": svl.SpikeSlabPrior(8, scale=2.0, share=0.3)}
+
+    def fit(y, method=svl.Gibbs(8000)):  # noqa: B008
+        return svl.fit(lambda p: p["gain"] * X @ p["w"], y, prior, likelihood=svl.Bernoulli(), method=method)
+
+    batch = jax.jit(jax.vmap(fit))(ys)
+    assert batch.converged.all()
+    for i, y in enumerate(ys):
+        sampled, approximate = lane(batch, i), fit(y, svl.EP())
+        assert_allclose(flat(sampled.inclusion), flat(approximate.inclusion), atol=0.05)
+        assert_allclose(flat(sampled.estimate), flat(approximate.estimate), atol=0.15)
+        assert_allclose(flat(sampled.sd), flat(approximate.sd), atol=0.05)
+
+
+def test_chains_that_disagree_have_not_converged():
+    X, y = correlated(40, 300, 0, 0.99)
+    with pytest.warns(svl.ConvergenceWarning, match="chains disagree"):
+        assert not svl.fit(svl.Linear(X), 5 * y, svl.SpikeSlabPrior(300), method=svl.Gibbs(100)).converged
+
+
+def test_pairs_that_cannot_work_name_the_one_to_use():
+    line, y = svl.Linear(np.eye(3)), np.ones(3)
+    for prior, method, advice in [
+        (svl.SpikeSlabPrior(3), svl.Laplace(), "Gibbs"),
+        (svl.SpikeSlabPrior(3), svl.Importance(), "Gibbs"),
+        (svl.SparsePrior(3), GIBBS, "SpikeSlabPrior"),
+    ]:
+        with pytest.raises(ValueError, match=advice):
+            svl.fit(line, y, prior, method=method)
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.eval_shape(
+            jax.grad(lambda y: svl.fit(line, y, svl.SpikeSlabPrior(3), method=GIBBS).estimate[0]), jnp.ones(3)
+        )
+    with pytest.raises(ValueError, match="spike"):
+        _ = svl.fit(line, y, svl.SparsePrior(3)).inclusion
+
+
+def test_the_estimators_and_the_command_take_it(tmp_path, capsys):
+    X, y, w = regression(100, 10)
+    X[:, 9] = X[:, 0]
+    model = SparseVLRegressor(method="gibbs").fit(10 * X + 3, y)
+    assert_allclose(model.coef_[1:9], w[1:9] / 10, atol=0.01)
+    assert_allclose(model.predict(10 * X + 3, return_std=True)[1], 0.3, atol=0.06)
+    pd.DataFrame(X, columns=list("abcdefghij")).assign(y=y).to_csv(path := tmp_path / "t.csv", index=False)
+    assert main(["fit", str(path), "--target", "y", "--method", "gibbs", "--json"]) == 0
+    assert sorted(map(sorted, json.loads(capsys.readouterr().out)["credible_sets"])) == [["a", "j"], ["b"], ["c"]]
+    assert main(["fit", str(path), "--target", "y", "--method", "gibbs", "--out", str(tmp_path)]) == 0
+    assert "set 1: one of 2" in capsys.readouterr().out

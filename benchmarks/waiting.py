@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from common import DATA, ROOT, fresh, real_data, show
 
-ROUNDS = 5
+ROUNDS = 3
 README = re.search(r"```python\n(.*?print\(post\)\n)", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
 DATA_LINES = "".join(line for line in README.splitlines(True) if not re.search("svl|post", line))
 LASSO = DATA_LINES + "from sklearn.linear_model import LassoCV\nprint(LassoCV().fit(X, y))\n"

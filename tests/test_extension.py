@@ -1,5 +1,6 @@
 """A prior and a likelihood that the package has never seen fit under both methods, and equal quadrature."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -92,4 +93,7 @@ def test_no_solver_asks_which_prior_or_likelihood_it_has():
     ]
     for path in (Path(svl.__file__).parent / "methods").rglob("*.py"):
         source = path.read_text(encoding="utf-8")
-        assert not re.search(rf"\b({'|'.join(named)})\b|isinstance\((prior|term)|\bkind\b *[=!]=", source), path
+        # A docstring or a message may name one, but no code may.
+        used = {getattr(node, field, None) for node in ast.walk(ast.parse(source)) for field in ("id", "attr", "name")}
+        assert used.isdisjoint(named), path
+        assert not re.search(r"isinstance\((prior|term)|\bkind\b *[=!]=", source), path

@@ -94,7 +94,7 @@ class Inputs:
 
     def with_shared_rows(self, method: Method) -> "Inputs":
         """For a `Linear` model on the host, with as many rows as a program that exists already."""
-        if not isinstance(self.model, LinearModel) or is_tracing():
+        if not isinstance(self.model, LinearModel):
             return self
         ((y, likelihood),), (rows, columns) = self.pairs, self.model.matrix.shape
         family = (method, jax.tree.structure((self.prior, likelihood)), self.dtype, y.shape[1:])
@@ -172,8 +172,7 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     elif not status.is_converged():
         warn(f"fit: {status}")
     elif failed := [name for name, ok in posterior._families.get("converged", {}).items() if not ok]:
-        message = f"fit: EP did not converge under these priors, which carry no weight: {'; '.join(failed)}"
-        warn(message)
+        warn(f"fit: EP did not converge under these priors, which carry no weight: {'; '.join(failed)}")
     if shared is inputs:
         return posterior
     added, rows = len(shared.pairs[0][0]), len(inputs.pairs[0][0])

@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from sparsevl_jax._core.jaxprs import to_numpy
+
 _STATELESS = {"jax", "jaxlib", "numpy", "math", "functools", "operator", "itertools", "sparsevl_jax"}
 _READS_ANYTHING = {"globals", "eval", "exec", "open", "input", "vars", "__import__"}
 _LARGEST_ARRAY = 2**20  # bytes; comparing more is slower than tracing
@@ -135,8 +137,7 @@ def of_closed_trace(closed: Any) -> Hashable:
 def _contents(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer):
         return object()
-    is_key = hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-    array = np.asarray(jax.random.key_data(array) if is_key else array)
+    array = to_numpy(array)
     return array.dtype, array.shape, array.tobytes()
 
 

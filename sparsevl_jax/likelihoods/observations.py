@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsevl_jax._core.checks import Condition, as_numbers
 from sparsevl_jax._core.layout import Layout, consecutive
-from sparsevl_jax._core.tree import PyTree, flatten, record, static
+from sparsevl_jax._core.tree import PyTree, concatenate, flatten, record, static
 from sparsevl_jax.likelihoods.base import Likelihood, Pair
 
 Pairs = list[tuple[Any, Likelihood]]  # each leaf of y, with its likelihood
@@ -48,7 +48,7 @@ class Observations:
 
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, noise: jax.Array) -> Pair:
         parts = self.each(lambda term, h, eta, jacobian: term.least_squares(eta, jacobian, h), noise, eta, jacobian)
-        return jnp.concatenate([rows for rows, _ in parts]), jnp.concatenate([r for _, r in parts])
+        return concatenate(parts)
 
     def where_observed(self, eta: jax.Array) -> jax.Array:
         return jnp.concatenate([term.where_observed(eta[at]) for term, at in self])

@@ -14,7 +14,7 @@ from jax.extend.core import jaxprs_in_params
 
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.checks import check_survives_jax
-from sparsevl_jax._core.execution.interpreter import equations
+from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import PyTree, is_traced
 from sparsevl_jax.models.arguments import Call, readings

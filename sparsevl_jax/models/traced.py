@@ -13,7 +13,7 @@ import numpy as np
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import Condition
-from sparsevl_jax._core.execution.interpreter import equations
+from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import record, static
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core import machine
-from sparsevl_jax._core.execution.interpreter import equations
+from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax.montecarlo.grid import Grid
 from sparsevl_jax.montecarlo.program import Program

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core.checks import as_array, check_survives_jax
+from sparsevl_jax._core.jaxprs import is_key
 
 Experiment = Callable[..., Any]
 
@@ -33,14 +34,6 @@ def split(experiment: Experiment) -> tuple[Skeleton, list[Any]]:
 
 def is_array(value: Any) -> bool:
     return isinstance(value, jax.Array) or (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc")
-
-
-def is_key(array: Any) -> bool:
-    return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
-def to_numpy(array: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
 def _is_argument(leaf: Any) -> bool:

@@ -14,8 +14,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from sparsevl_jax import __version__
-from sparsevl_jax.montecarlo.experiment import Experiment, is_array, to_numpy
-from sparsevl_jax.montecarlo.program import nested_jaxprs
+from sparsevl_jax._core.jaxprs import nested_jaxprs, to_numpy
+from sparsevl_jax.montecarlo.experiment import Experiment, is_array
 
 _MAX_DEPTH = 6  # closures can refer to themselves
 _ABSENT = "not set"

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun
 
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.execution.interpreter import CPU_OPTIONS
+from sparsevl_jax._core.jaxprs import is_key
 from sparsevl_jax._core.tree import take
-from sparsevl_jax.montecarlo.experiment import Skeleton, is_key
+from sparsevl_jax.montecarlo.experiment import Skeleton
 from sparsevl_jax.montecarlo.grid import RESERVED_NAMES, Grid, Value, is_valid_name
 
 Outputs = dict[str, Any]
@@ -100,14 +101,6 @@ def programs_for(skeleton: Skeleton, arrays: list[Any], grid: Grid) -> list[Prog
         for choice in _combinations(grid, choices)
         for sizes in _combinations(grid, _static_integers(functools.partial(program, **choice), grid, integers))
     ]
-
-
-def nested_jaxprs(jaxpr: Any) -> Iterator[Any]:
-    """`jaxpr` and those of all its loops, branches and calls."""
-    yield jaxpr
-    for equation in jaxpr.eqns:
-        for inner in jaxprs_in_params(equation.params):
-            yield from nested_jaxprs(inner)
 
 
 def _combinations(grid: Grid, names: Iterable[str]) -> Iterator[dict[str, Value]]:

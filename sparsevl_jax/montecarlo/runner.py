@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from sparsevl_jax._core.execution.interpreter import equations
+from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax.montecarlo import devices
 from sparsevl_jax.montecarlo.checkpoint import Checkpoint, stored_dtype
 from sparsevl_jax.montecarlo.experiment import Experiment, split

@@ -33,10 +33,6 @@ class Marginals(NamedTuple):
     inclusion: jax.Array | None = None
     spiked: jax.Array | None = None  # which parameters have a prior with a spike
 
-    @property
-    def tests_by_inclusion(self) -> bool:
-        return self.p_value is None and self.inclusion is not None
-
     def _doubt(self) -> jax.Array:
         if self.p_value is None and self.inclusion is not None and self.spiked is not None:
             return jnp.where(self.spiked, 1 - self.inclusion, self.prob_zero)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax._core.tree import PyTree, concatenate
 from sparsevl_jax.likelihoods import observations
 from sparsevl_jax.models import Model, flatten_model
 
@@ -54,7 +54,7 @@ def _pointwise(likelihoods: PyTree, model: Model, y: PyTree, draws: jax.Array) -
     def of_draw(w: jax.Array) -> tuple[jax.Array, jax.Array]:
         eta, outputs = flat(w), zip(pairs, model.outputs.shapes, model.outputs.slices, strict=True)
         parts = [one.pointwise(jnp.asarray(leaf, w.dtype), shape, eta[at]) for (leaf, one), shape, at in outputs]
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+        return concatenate(parts)
 
     values, observed = jax.lax.map(of_draw, draws, batch_size=min(len(draws), 200))
     return values, observed[0]

@@ -5,11 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.layout import Layout, consecutive
-from sparsevl_jax._core.tree import PyTree, record, static
+from sparsevl_jax._core.tree import PyTree, concatenate, record, static
 from sparsevl_jax.priors.base import Prior
 
 
@@ -50,7 +49,7 @@ class Space:
     def each(self, function: Callable[..., Any], *flat: jax.Array) -> Any:
         """`function(prior, *its parts of flat)` for every prior, joined."""
         parts = [function(prior, *(x[..., at] for x in flat)) for prior, at in self]
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *parts)
+        return concatenate(parts, axis=-1)
 
     def where(self, holds: Callable[[Prior], bool]) -> np.ndarray:
         return np.concatenate([np.full(at.stop - at.start, holds(prior)) for prior, at in self])

@@ -9,7 +9,7 @@ import math
 import operator
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from sparsevl_jax._core.execution import indexing  # noqa: F401  (adds its rules)
 from sparsevl_jax._core.execution.rules import ELEMENTWISE, IRRELEVANT, RULES, Function
+from sparsevl_jax._core.jaxprs import equations
 
 # Seconds, measured on one machine. Only their ratios matter.
 _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled code; a call from one to the other
@@ -42,14 +43,6 @@ class _Meter(threading.local):
 
 
 _meter = _Meter()
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of `jaxpr`, and of all its loops, branches and calls."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def compilation_time(count: int) -> float:

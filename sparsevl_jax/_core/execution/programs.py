@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from sparsevl_jax._core.execution import interpreter
+from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.tree import flatten
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -37,7 +38,7 @@ class _Program:
         closed = self._compiled.trace(*leaves).jaxpr
         self._dtypes = [one.dtype for one in closed.in_avals]
         self._routine = interpreter.Routine(closed) if on_cpu and interpreter.can_run(closed) else None
-        self._equations = sum(1 for _ in interpreter.equations(closed.jaxpr))
+        self._equations = sum(1 for _ in equations(closed.jaxpr))
         self._calls, self._wasted, self.weight = 0, 0.0, max(_LEAST_WEIGHT, self._equations)
 
     def __call__(self, leaves: list[Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.tree import stack, take
+from sparsevl_jax._core.tree import concatenate, stack, take
 from sparsevl_jax.methods import implicit, summaries
 from sparsevl_jax.methods.ep import start
 from sparsevl_jax.methods.ep.rows import Sites
@@ -96,7 +96,7 @@ def _with_inclusion(marginals: Marginals, results: Result, counts: jax.Array, sp
         (p.slab < 1, m.nonzero) if p.has_spike and m else (one[:, at] < 1, one[:, at])
         for p, m, at in zip(priors, results.moments, space.layout.slices, strict=True)
     ]
-    spiked, nonzero = (jnp.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+    spiked, nonzero = concatenate(parts, axis=1)
     counts &= spiked.any(axis=1) | ~spiked.any()
     weights = jax.nn.softmax(jnp.where(counts, results.free_energy, -jnp.inf))
     zero = summaries.unless_settled(space, weights @ (1 - nonzero))
@@ -150,7 +150,7 @@ def _member(coordinates: Space, result: Result) -> tuple:
         else _tilted(prior, take(result.cavity, at), moments, zero[at])
         for (prior, at), moments in zip(result.space, result.moments, strict=True)
     ]
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return concatenate(parts)
 
 
 def _gaussian(prior: Prior, mean: jax.Array, variance: jax.Array, zero: jax.Array) -> tuple:

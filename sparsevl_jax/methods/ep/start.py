@@ -42,7 +42,7 @@ def _exponents(problem: Problem, result: Result) -> jax.Array:
     posterior's own directions, as when it multiplies two such parameters.
     """
     (z, noise, _), space = result.point, problem.space
-    eta = problem.model(space.params(z))
+    eta = result.eta
     chosen, variances = np.flatnonzero(space.where(lambda prior: prior.straightens)), result.covariance.variances()
     prior_sd = jnp.where(space.native_sd > 0, space.native_sd, 1)
     strides = jnp.clip(prior_sd * jnp.sqrt(variances), *_STRIDES)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.tree import take
+from sparsevl_jax._core.tree import concatenate, take
 from sparsevl_jax.methods.ep import rows
 from sparsevl_jax.methods.ep.rows import Gaussian, Sites
 from sparsevl_jax.methods.problem import Problem
@@ -75,7 +75,7 @@ def _rows(problem: Problem, point: Point, eta: jax.Array, jacobian: jax.Array) -
         else rows.least_squares(term, sites, eta[at], jacobian[at])
         for (term, at), sites, h in zip(problem.data, point.row_sites, problem.data.split(point.noise), strict=True)
     ]
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return concatenate(parts)
 
 
 def _least_squares(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -129,7 +129,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
         _match(prior, h, *take((cavity, marginal, explained), at), point.floor, differentiable)
         for (prior, at), h in zip(space, space.split(point.learned), strict=True)
     ]
-    z, matched, learned = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *(part[:3] for part in parts))
+    z, matched, learned = concatenate([part[:3] for part in parts])
     evidence = sum(part.evidence for part in parts) - factor.log_det / 2 + data.learning_gain(point.noise)
 
     row_sites, row_marginals = [], []

@@ -107,10 +107,8 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
     tolerance = jnp.where(starting & bool(given.space.learned_size), stopping.CLOSE_ENOUGH, method.tolerance)
     tolerance = jnp.where(in_window, _WINDOW_TOLERANCE, tolerance)
     arrived = stopping.has_arrived(outlook, progress, tolerance, curvatures.is_stand_in)
-    may_end, fell_back = (
-        (finishing | starting) & (sidestep is None or ~sidestep.any()),
-        hessian & curvatures.is_gauss_newton,
-    )
+    may_end = (finishing | starting) & (sidestep is None or ~sidestep.any())
+    fell_back = hessian & curvatures.is_gauss_newton
     saddle = finish.may_be_saddle(problem, local, fell_back & ~state.reversals.caught)
     leaves_saddle = arrived & may_end & saddle & ~state.left_saddle & ~out_of_time
     status = stopping.status(
@@ -196,16 +194,14 @@ def search(method: Laplace, problem: Problem, given: Start) -> Solution:
         solution, (relaxed, window) = climb(plan.stage, plan.point), plan.stage
         point, best, goes_on = solution.point, solution, ~yes
         if window is not None:
-            partial, may_retry = (
-                window < whole,
-                ~plan.second_attempt & ~given.given & (yes if relaxed is None else relaxed),
-            )
-            best = select(plan.second_attempt & (partial | ~_is_better(solution, plan.best)), plan.best, solution)
+            in_window = plan.stage.is_partial(problem)
+            may_retry = ~plan.second_attempt & ~given.given & (yes if relaxed is None else relaxed)
+            best = select(plan.second_attempt & (in_window | ~_is_better(solution, plan.best)), plan.best, solution)
             residual = problem.data.least_squares(solution.result.eta, solution.result.eta[:, None], point.noise)[1]
             retries = may_retry & (~solution.report.converged | windows.has_missed(problem, residual))
             afresh = opening.point._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
-            goes_on = retries | partial
-            point = select(retries, afresh, select(partial, point, best.point))
+            goes_on = retries | in_window
+            point = select(retries, afresh, select(in_window, point, best.point))
             window = jnp.where(goes_on, windows.following(problem, residual, window * ~retries), whole)
         done = ~goes_on & (yes if relaxed is None else ~relaxed | (best.report.status == Status.NOT_FINITE))
         return _Plan(Stage(None if relaxed is None else goes_on, window), point, best, goes_on, done)

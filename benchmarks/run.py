@@ -18,6 +18,8 @@ NAMES = (
     "supports",
     "importance",
     "discovery",
+    "structure",
+    "groups",
     "claims",
 )
 

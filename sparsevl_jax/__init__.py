@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from sparsevl_jax import _legacy
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _legacy.register_old_modules()
 
@@ -14,12 +14,25 @@ if TYPE_CHECKING:
     from sparsevl_jax._core.status import ConvergenceWarning, Status
     from sparsevl_jax.evidence import compare
     from sparsevl_jax.fitting import fit
-    from sparsevl_jax.likelihoods import Bernoulli, Binomial, Categorical, GaussianNoise, Poisson
+    from sparsevl_jax.groups.fitting import fit_group
+    from sparsevl_jax.groups.selection import compare_group
+    from sparsevl_jax.likelihoods import (
+        Bernoulli,
+        Binomial,
+        Categorical,
+        Custom,
+        GaussianNoise,
+        NegativeBinomial,
+        Poisson,
+        StudentT,
+    )
+    from sparsevl_jax.loading import load
     from sparsevl_jax.methods.options import EP, Gibbs, Importance, Laplace
     from sparsevl_jax.models import Linear
     from sparsevl_jax.montecarlo import monte_carlo
-    from sparsevl_jax.posterior import Posterior, load
-    from sparsevl_jax.priors import GaussianPrior, PositivePrior, SparsePrior, SpikeSlabPrior
+    from sparsevl_jax.posterior import Posterior
+    from sparsevl_jax.priors import BoundedPrior, GaussianPrior, PositivePrior, SparsePrior, SpikeSlabPrior
+    from sparsevl_jax.reduction import reduce
     from sparsevl_jax.sampling import log_density
     from sparsevl_jax.study.experiment import sweep
     from sparsevl_jax.transform import sparsify, unsparsify
@@ -28,12 +41,25 @@ if TYPE_CHECKING:
 _MODULES = {
     "evidence": ["compare"],
     "fitting": ["fit"],
-    "likelihoods": ["Bernoulli", "Binomial", "Categorical", "GaussianNoise", "Poisson"],
+    "groups.fitting": ["fit_group"],
+    "groups.selection": ["compare_group"],
+    "likelihoods": [
+        "Bernoulli",
+        "Binomial",
+        "Categorical",
+        "Custom",
+        "GaussianNoise",
+        "NegativeBinomial",
+        "Poisson",
+        "StudentT",
+    ],
+    "loading": ["load"],
     "methods.options": ["EP", "Gibbs", "Importance", "Laplace"],
     "models": ["Linear"],
     "montecarlo": ["monte_carlo"],
-    "posterior": ["Posterior", "load"],
-    "priors": ["GaussianPrior", "PositivePrior", "SparsePrior", "SpikeSlabPrior"],
+    "posterior": ["Posterior"],
+    "reduction": ["reduce"],
+    "priors": ["BoundedPrior", "GaussianPrior", "PositivePrior", "SparsePrior", "SpikeSlabPrior"],
     "sampling": ["log_density"],
     "_core.status": ["ConvergenceWarning", "Status"],
     "study.experiment": ["sweep"],
@@ -41,9 +67,10 @@ _MODULES = {
 }
 
 __all__ = [
-    "EP", "Bernoulli", "Binomial", "Categorical", "ConvergenceWarning", "GaussianNoise", "GaussianPrior", "Gibbs",
-    "Importance", "Laplace", "Linear", "Poisson", "PositivePrior", "Posterior", "SparsePrior", "SpikeSlabPrior",
-    "Status", "compare", "fit", "load", "log_density", "monte_carlo", "plots", "sparsify", "sweep", "unsparsify",
+    "EP", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning", "Custom", "GaussianNoise",
+    "GaussianPrior", "Gibbs", "Importance", "Laplace", "Linear", "NegativeBinomial", "Poisson", "PositivePrior",
+    "Posterior", "SparsePrior", "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit", "fit_group",
+    "load", "log_density", "monte_carlo", "plots", "reduce", "sparsify", "sweep", "unsparsify",
 ]  # fmt: skip
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core import lanes
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import is_traced, record, stack
@@ -32,13 +33,10 @@ class Comparison:
     probability: dict[str, jax.Array]
 
     def summary(self) -> "pd.DataFrame":
-        """A table with a row for each model, the best first."""
-        import pandas as pd
-
-        if not self._is_single():
-            raise ValueError("summary takes a comparison of single fits, outside jit")
-        columns = {title: {name: float(x) for name, x in column.items()} for title, column in vars(self).items()}
-        return pd.DataFrame(columns).sort_values("delta", ascending=False)
+        """A table with a row for each model, the best first. A batch has those rows for each `lane`."""
+        if is_traced(self):
+            raise ValueError("summary cannot be called inside jit, vmap or grad")
+        return lanes.ranked_table(vars(self), "delta")
 
     def _is_single(self) -> bool:
         return not is_traced(self) and all(np.ndim(value) == 0 for value in self.delta.values())
@@ -61,10 +59,25 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
 
     Fits of different data are refused; inside a trace they give NaN.
     """
-    if not isinstance(posteriors, Mapping) or not all(isinstance(p, Posterior) for p in posteriors.values()):
+    if not isinstance(posteriors, Mapping) or not all(map(is_fit, posteriors.values())):
         raise TypeError('posteriors must be a dict such as {"sparse": fit(...), "gaussian": fit(...)}')
     if not posteriors:
         raise ValueError("posteriors is empty")
+    same = of_same_data(posteriors)
+    for name, posterior in posteriors.items():
+        if not is_traced(converged := posterior.converged) and not np.asarray(converged).all():
+            warn(f"{name!r} did not converge, so its free energy is unreliable and it takes no part")
+    members = [(posterior.free_energy, posterior.converged) for posterior in posteriors.values()]
+    return Comparison(*(dict(zip(posteriors, column, strict=True)) for column in _weigh(members, same)))
+
+
+def is_fit(value: Any) -> bool:
+    """The result of `fit` or of `fit_group`."""
+    return all(hasattr(value, name) for name in ("_data", "_method", "free_energy"))
+
+
+def of_same_data(posteriors: Mapping[str, Any]) -> Any:
+    """In each lane. Raises where that is known to be false, or a fit has no free energy."""
     first_name, first = next(iter(posteriors.items()))
     same: Any = np.True_
     for name, posterior in posteriors.items():
@@ -75,10 +88,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared")
         if posterior._method == "Gibbs":
             raise ValueError(f"{name!r} was fitted by Gibbs, which gives no free energy; compare fits by EP()")
-        if not is_traced(converged := posterior.converged) and not np.asarray(converged).all():
-            warn(f"{name!r} did not converge, so its free energy is unreliable and it takes no part")
-    members = [(posterior.free_energy, posterior.converged) for posterior in posteriors.values()]
-    return Comparison(*(dict(zip(posteriors, column, strict=True)) for column in _weigh(members, same)))
+    return same
 
 
 @program

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from sparsevl_jax.evidence import Comparison
+from sparsevl_jax.groups.selection import GroupComparison
 from sparsevl_jax.posterior import Posterior, display
 
 if TYPE_CHECKING:
@@ -157,10 +158,24 @@ def trace(posterior: Posterior, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
-    """How far each model of a `compare` result is behind the best, with its probability."""
+def comparison(result: Comparison | GroupComparison, *, ax: "Axes | None" = None) -> "Axes":
+    """How far each model of a `compare` result is behind the best, with its probability.
+
+    For `compare_group`, each model's frequency and its SD, with its protected exceedance probability.
+    """
     table = result.summary()
+    if "lane" in table:
+        raise ValueError("plots.comparison takes one comparison, not a batch; for subjects, use compare_group")
     ax, rows = _axes(ax, 1.2 + 0.4 * len(table)), np.arange(len(table))
+    if isinstance(result, GroupComparison):
+        colours = [_ACCENT] + [_MUTED] * (len(table) - 1)
+        ax.barh(rows, table["frequency"], 0.6, xerr=table["frequency_sd"], color=colours)
+        ax.axvline(1 / len(table), color="black", linewidth=0.6, linestyle="--")
+        labels = [f"{_shortened(name)}  (pxp = {p:.2g})" for name, p in table["protected_exceedance"].items()]
+        ax.set_yticks(rows, labels, parse_math=False)
+        ax.set(xlabel="frequency in the population", xlim=(0, 1), ylim=(len(table) - 0.5, -0.5))
+        ax.set_title(f"omnibus risk {float(result.omnibus_risk):.2g}", loc="right", fontsize="small")
+        return ax
     ax.hlines(rows, table["delta"], 0, color=_MUTED, linewidth=6)
     ax.scatter(table["delta"], rows, s=70, zorder=3, color=[_ACCENT] + [_MUTED] * (len(table) - 1))
     labels = [f"{_shortened(name)}  (p = {p:.2g})" for name, p in table["probability"].items()]

@@ -8,13 +8,17 @@ import numpy as np
 
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.tree import Static, take
 from sparsevl_jax.fitting import fit
-from sparsevl_jax.likelihoods import Bernoulli, GaussianNoise, Likelihood, observations
-from sparsevl_jax.likelihoods.repeated import RepeatedBernoulli, RepeatedNoise
+from sparsevl_jax.likelihoods import Bernoulli, GaussianNoise, Likelihood, StudentT, observations
+from sparsevl_jax.likelihoods.repeated import RepeatedBernoulli, RepeatedNoise, RepeatedStudentT
+from sparsevl_jax.methods import summaries
 from sparsevl_jax.methods.options import Gibbs, Method
 from sparsevl_jax.models import Linear
+from sparsevl_jax.numerics.blocks import groups_of
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
-from sparsevl_jax.posterior import Posterior
+from sparsevl_jax.posterior import Posterior, joint_tests
+from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors import GaussianPrior, Space, SparsePrior, SpikeSlabPrior
 
 # The intercept's prior SD, in SDs of y or in logits.
@@ -48,6 +52,34 @@ class Regression:
         with jax.enable_x64(True):
             return np.array(_log_odds(self.predict(X), self.predict_sd(X)))
 
+    def joint_tests(self, labels: np.ndarray, observations: int | None) -> dict[str, np.ndarray]:
+        """For each coefficient, the evidence on all those of its label together, whatever groups the prior had.
+
+        `observations` is their number, if the noise is Gaussian.
+        """
+        posterior = self.posterior
+        if posterior._marginals.lead is not None:
+            return {name: values[1:] for name, values in _evidence(posterior._marginals).items()}
+        groups = Static(tuple(labels.tolist()))
+        found = posterior._compute(_joint_tests, posterior._approximation, groups, observations)
+        return {name: np.asarray(values) for name, values in found.items()}
+
+
+def _evidence(marginals: Any) -> dict[str, Any]:
+    names = ["prob_zero"] if marginals.p_value is None else ["p_value", "inclusion"]
+    return {name: np.asarray(getattr(marginals, name)) for name in names if getattr(marginals, name) is not None}
+
+
+def _joint_tests(approximation: Any, labels: Static, observations: Any) -> dict[str, jax.Array]:
+    groups = groups_of(labels.value)
+    if isinstance(approximation, Draws):
+        nonzero = groups.total((approximation.z[:, 1:] != 0).astype(float)) > 0
+        return {"inclusion": approximation.weights @ nonzero}
+    if approximation.marginals.p_value is not None:
+        return {"p_value": joint_tests.p_values(approximation, 1, groups, observations)}
+    blocks = summaries.blocks_of(take(approximation.covariances, 0), slice(1, None))
+    return {"prob_zero": jax.nn.sigmoid(summaries.joint_savage_dickey(groups, approximation.centres[0, 1:], blocks))}
+
 
 _fingerprint = program(observations.fingerprint)
 
@@ -72,6 +104,7 @@ def regress(
     method: Method,
     intercept: bool = True,
     repeats: np.ndarray | None = None,
+    robust: bool = False,
     **prior: Any,
 ) -> Regression:
     """`prior` holds the settings of `SparsePrior`; a fixed scale is in SDs of y for each SD of a column."""
@@ -87,11 +120,14 @@ def regress(
     else:
         unit = float(_spread(y, middle, repeats)) or abs(y[0]) or 1.0
         level = GaussianPrior(mean=middle, scale=_INTERCEPT_SCALE * unit * intercept)
-        likelihood = GaussianNoise() if repeats is None else RepeatedNoise(weights=repeats)
+        if robust:
+            likelihood = StudentT() if repeats is None else RepeatedStudentT(repeats)
+        else:
+            likelihood = GaussianNoise() if repeats is None else RepeatedNoise(weights=repeats)
     if not isinstance(prior.get("scale", "learn"), str):
         prior["scale"] = prior["scale"] * unit
     weights = (
-        SpikeSlabPrior(X.shape[1], scale=prior["scale"])
+        SpikeSlabPrior(X.shape[1], **{name: value for name, value in prior.items() if name not in ("rho", "omega")})
         if isinstance(method, Gibbs)
         else SparsePrior(X.shape[1], **prior)
     )

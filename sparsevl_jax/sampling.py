@@ -7,8 +7,8 @@ import jax
 
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.tree import PyTree
-from sparsevl_jax.fitting import Inputs
 from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.joint import Joint
 
 
@@ -40,8 +40,7 @@ def log_density(
 def _prepared(inputs: Inputs) -> tuple[Joint, jax.Array]:
     with jax.default_matmul_precision("highest"):
         problem, start, _ = inputs.problem()
-        problem.require_density("log_density")
-        joint = Joint(problem)
+        joint, start = Joint.of(problem, start, "log_density")
         return joint, jax.lax.stop_gradient(joint).near_mode(start)[0]
 
 

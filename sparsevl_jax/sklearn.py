@@ -12,7 +12,7 @@ try:
 except ImportError as error:
     raise ImportError("the estimators need scikit-learn: install this package with its [sklearn] extra") from error
 
-from sparsevl_jax._core.checks import as_array, check_probability
+from sparsevl_jax._core.checks import as_array, as_flag, check_probability
 from sparsevl_jax.methods.options import BY_NAME, Method
 from sparsevl_jax.regression import Regression, regress
 
@@ -20,6 +20,10 @@ __all__ = ["SparseVLClassifier", "SparseVLRegressor"]
 
 
 class _SparseVL(BaseEstimator):
+    # For estimators that were pickled before these options existed.
+    groups: Any = None
+    nonnegative = robust = False
+
     def __init__(
         self,
         *,
@@ -29,6 +33,8 @@ class _SparseVL(BaseEstimator):
         omega: float | str = "learn",
         alpha: float = 0.05,
         fit_intercept: bool = True,
+        groups: Any = None,
+        nonnegative: bool = False,
     ) -> None:
         self.method = method
         self.scale = scale
@@ -36,6 +42,8 @@ class _SparseVL(BaseEstimator):
         self.omega = omega
         self.alpha = alpha
         self.fit_intercept = fit_intercept
+        self.groups = groups
+        self.nonnegative = nonnegative
 
     def _regress(self, X: np.ndarray, y: np.ndarray, repeats: np.ndarray | None, binary: bool) -> Regression:
         check_probability(self.alpha, "alpha")
@@ -43,6 +51,9 @@ class _SparseVL(BaseEstimator):
         if not isinstance(method, Method):
             raise ValueError(f'method must be "ep", "gibbs", "laplace", or a method such as EP(), not {self.method!r}')
         settings: dict[str, Any] = {"scale": self.scale, "rho": self.rho, "omega": self.omega, "repeats": repeats}
+        settings |= {"groups": self.groups, "nonnegative": self.nonnegative, "robust": as_flag(self.robust, "robust")}
+        if self.groups is not None and np.shape(self.groups) != X.shape[1:]:
+            raise ValueError(f"groups must hold a label for each of the {X.shape[1]} columns of X")
         return regress(X, y.astype(float), binary=binary, method=method, intercept=bool(self.fit_intercept), **settings)
 
     def _support(self, regression: Regression) -> np.ndarray:
@@ -73,12 +84,38 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
         method: `"ep"`, `"laplace"`, `"gibbs"`, or such a method with options. `Gibbs` takes a `SpikeSlabPrior`.
         scale, rho, omega: as in `SparsePrior`, on standardised columns and standardised y.
         alpha: the level of the test behind `support_`. It is no penalty, and does not change the fit.
+        groups: an integer label for each column. Columns with one label are zero or not together.
+        nonnegative: whether the coefficients must be at least 0.
+        robust: whether the noise is `StudentT()`, so that outliers in y lose their pull.
 
     Attributes:
         coef_, coef_sd_, intercept_: in the units of the data.
         support_: which coefficients count as non-zero.
         posterior_: the `Posterior` of `coefficients` and of `centred_intercept`, the value at the column means.
     """
+
+    def __init__(
+        self,
+        *,
+        method: str | Method = "ep",
+        scale: float | str = "learn",
+        rho: float = 1.0,
+        omega: float | str = "learn",
+        alpha: float = 0.05,
+        fit_intercept: bool = True,
+        groups: Any = None,
+        nonnegative: bool = False,
+        robust: bool = False,
+    ) -> None:
+        prior: dict[str, Any] = {
+            "scale": scale,
+            "rho": rho,
+            "omega": omega,
+            "groups": groups,
+            "nonnegative": nonnegative,
+        }
+        super().__init__(method=method, alpha=alpha, fit_intercept=fit_intercept, **prior)
+        self.robust = robust
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A row of weight k counts as k observations."""
@@ -99,7 +136,7 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
 class SparseVLClassifier(ClassifierMixin, _SparseVL):
     """Sparse Bayesian logistic regression; one against the rest with more than two classes.
 
-    Arguments and attributes are those of `SparseVLRegressor`, with a row for each logistic model
+    Arguments and attributes are those of `SparseVLRegressor` but for `robust`, with a row for each logistic model
     and a list `posteriors_`.
     """
 

@@ -136,3 +136,48 @@ def skewed_problem(name, seed):
         "args": (choices, rewards),
         "likelihood": svl.Bernoulli(),
     }
+
+
+LEARNERS = {"rate": svl.BoundedPrior(), "sharpness": svl.PositivePrior(median=3.0)}
+LEARNERS_MEAN, LEARNERS_SPREAD = np.array([-1.0, 1.2]), np.array([0.8, 0.5])  # of the logit and the log
+
+
+def learner(params, choices, rewards):
+    return q_learning(jnp.stack([params["rate"] / (1 - params["rate"]), params["sharpness"]]), choices, rewards)
+
+
+def bandit_study(subjects, trials, seed):
+    """Choices, rewards and native parameters of subjects whose better arm changes every 25 trials."""
+    rng, each = np.random.default_rng(seed), np.arange(subjects)
+    native = LEARNERS_MEAN + LEARNERS_SPREAD * rng.standard_normal((subjects, 2))
+    rate, sharpness = 1 / (1 + np.exp(-native[:, 0])), np.exp(native[:, 1])
+    values, (choices, rewards) = np.zeros((subjects, 2)), np.zeros((2, subjects, trials))
+    for t in range(trials):
+        choices[:, t] = arm = 1 * (rng.logistic(size=subjects) < sharpness * (values[:, 1] - values[:, 0]))
+        rewards[:, t] = rng.uniform(size=subjects) < np.where(arm == t // 25 % 2, 0.75, 0.25)
+        values[each, arm] += rate * (rewards[:, t] - values[each, arm])
+    return choices, rewards, native
+
+
+def fit_learners(choices, rewards, **options):
+    return svl.fit_group(learner, choices, LEARNERS, args=(choices, rewards), likelihood=svl.Bernoulli(), **options)
+
+
+def learners_by_nuts(key, choices, rewards, draws):
+    """Draws of the population's mean and spread, after 500 of warm-up, under the priors of `fit_learners`."""
+    import numpyro
+    from numpyro import distributions
+    from numpyro.infer import MCMC, NUTS
+
+    def model():
+        centre, scale = jnp.array([0, np.log(3)]), jnp.array([1.5, 1.0])
+        mean = numpyro.sample("mean", distributions.Normal(centre, scale))
+        spread = numpyro.sample("spread", distributions.HalfCauchy(scale))
+        native = mean + spread * numpyro.sample("z", distributions.Normal(jnp.zeros((len(choices), 2))))
+        chosen = jnp.nan_to_num(choices)
+        logits = jax.vmap(q_learning)(jnp.exp(native), chosen, jnp.nan_to_num(rewards))
+        numpyro.factor("choices", jnp.sum(chosen * logits - jax.nn.softplus(logits), where=chosen == choices))
+
+    sampler = MCMC(NUTS(model), num_warmup=500, num_samples=draws, progress_bar=False)
+    sampler.run(key)
+    return sampler.get_samples()["mean"], sampler.get_samples()["spread"]

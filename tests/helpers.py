@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 from sparsevl_jax.montecarlo import runner
 
@@ -35,6 +36,15 @@ def regression(n, p, seed=0, sd=0.3):
     return X, X @ w + sd * rng.standard_normal(n), w
 
 
+def block_design(rng, scans, conditions):
+    """Standardised columns that switch on and off in blocks of 8 to 20 scans, blurred as by the blood's response."""
+    kernel, columns = stats.gamma(6).pdf(1.89 * np.arange(16)), []
+    for _ in range(conditions):
+        blocks = np.repeat(np.arange(scans) % 2, rng.integers(8, 21, scans))[rng.integers(40) :]
+        columns.append(np.convolve(blocks, kernel, "valid")[:scans])
+    return stats.zscore(np.column_stack(columns))
+
+
 def product(w, X):
     """`Linear(X)` without its structure."""
     return X @ w
@@ -46,6 +56,15 @@ def linear_gaussian(X, y, noise_sd, prior_mean, prior_cov):
     gain = prior_cov @ X.T @ np.linalg.inv(marginal)
     evidence = stats.multivariate_normal(X @ prior_mean, marginal).logpdf(y)
     return prior_mean + gain @ (y - X @ prior_mean), prior_cov - gain @ X @ prior_cov, evidence
+
+
+def on_a_grid(log_joint, *axes):
+    """The log evidence, means and SDs, by brute force over evenly spaced `axes`."""
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    heights = log_joint(points)
+    weights, cell = softmax(heights), np.prod([axis[1] - axis[0] for axis in axes])
+    mean = weights @ points
+    return logsumexp(heights) + np.log(cell), mean, np.sqrt(weights @ (points - mean) ** 2)
 
 
 def flat(tree):

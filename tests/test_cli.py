@@ -96,3 +96,18 @@ def test_paper_writes_the_whole_study(tmp_path):
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
     assert "| ΔF rises with sparsity | holds |" in report
     assert "nan" not in report.split()
+
+
+@pytest.mark.parametrize("options", [[], ["--groups", "--robust"], ["--method", "gibbs"]], ids=" ".join)
+def test_fit_gives_a_verdict_on_each_categorical_column(options, tmp_path, capsys):
+    level, path = np.arange(100), str(tmp_path / "t.csv")
+    columns = {"site": [f"s{k}" for k in level % 10], "arm": [f"a{k}" for k in level // 25], "dose": X[:, 0]}
+    pd.DataFrame(columns).assign(y=y - X[:, 1:] @ w[1:] + level // 25 % 2).to_csv(path, index=False)
+    assert main(["fit", path, "--target", "y", "--json", *options]) == 0
+    factors = json.loads(capsys.readouterr().out)["factors"]
+    assert {name: (one["levels"], one["selected"]) for name, one in factors.items()} == {
+        "site": (10, False),
+        "arm": (4, True),
+    }
+    assert main(["fit", path, "--target", "y", *options]) == 0
+    assert "each as a whole" in capsys.readouterr().out

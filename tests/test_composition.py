@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_fit, lane, regression
+from helpers import assert_same_fit, flat, lane, regression
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
@@ -171,3 +171,49 @@ assert not jax.live_arrays()
 assert not {"pandas", "xarray", "sklearn", "optax", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def with_every_piece(x, method):
+    """One fit that holds each prior with a structure, and each likelihood beyond the exponential families."""
+    X, y, _ = regression(40, 6)
+    noisy = y + np.random.default_rng(1).standard_normal((3, 40))
+    prior = (
+        svl.BoundedPrior(high=x["high"]),
+        svl.SparsePrior(2, groups=0, scale=x["scale"], rho=0.0),
+        svl.SparsePrior(3, nonnegative=True, scale=x["scale"], rho=0.0),
+    )
+    outputs = {
+        "ar": (noisy[0] + x["shift"], svl.GaussianNoise(ar=1)),
+        "known": (noisy[1], svl.GaussianNoise(correlation=np.eye(40) + x["link"] * (1 - np.eye(40)))),
+        "student": (noisy[2], svl.StudentT(x["df"])),
+        "counts": (np.round(np.exp(noisy[0] / 2)), svl.NegativeBinomial()),
+        "own": (noisy[1], svl.Custom(lambda eta, y: jax.scipy.stats.logistic.logpdf(y, eta, x["width"]))),
+    }
+    data, likelihood = ({name: pair[k] for name, pair in outputs.items()} for k in (0, 1))
+
+    def g(params):
+        eta = svl.Linear(X * np.array([1, 1, 1, 1, -1, 1]))(params)
+        return dict.fromkeys(outputs, eta) | {"counts": eta / 2}
+
+    return svl.fit(g, data, prior, likelihood=likelihood, method=method)
+
+
+SETTINGS = {"high": 3.0, "scale": 1.5, "shift": 0.1, "link": 0.3, "df": 5.0, "width": 0.8}
+
+
+@pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
+def test_every_piece_batches_differentiates_and_saves(method, tmp_path):
+    point, unflatten = ravel_pytree(SETTINGS)
+    direction = np.random.default_rng(0).standard_normal(len(point))
+
+    def outcome(x):
+        post = with_every_piece(unflatten(x), method)
+        return post.free_energy + ravel_pytree(post.estimate)[0].sum(), post
+
+    points = point + 1e-5 * np.outer([0, 1, -1], direction)
+    (values, batch), gradients = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))(points)
+    assert batch.converged.all()
+    assert np.abs(gradients).min() > 0
+    assert_allclose(gradients[0] @ direction, (values[1] - values[2]) / 2e-5, rtol=1e-4)
+    batch.save(tmp_path / "fit")
+    assert_allclose(flat(svl.load(tmp_path / "fit").interval()), flat(batch.interval()))

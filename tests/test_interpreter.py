@@ -84,7 +84,13 @@ ON_ORDINARY_VALUES = {
     "solves": solves,
     "loops": lambda x, y, i: [halvings(x), jax.vmap(halvings)(x)],
     "derivatives": lambda x, y, i: jax.hessian(lambda v: jnp.tanh(jax.nn.softplus(x @ v) @ y)[i[0] % 4])(y[0]),
-    "without a rule": lambda x, y, i: [jnp.fft.rfft(x).real.sum(), lax.digamma(abs(x)), jax.scipy.special.ndtri(x / 9)],
+    "special": lambda x, y, i: [
+        *(f(1 + abs(x), 1 + abs(y)) for f in (lax.igamma, lax.igammac)),
+        lax.digamma(1 + abs(x)),
+        lax.polygamma(1 + 0 * x, 1 + abs(x)),
+        lax.betainc(1 + abs(x), 1 + abs(y), lax.logistic(x)),
+    ],
+    "without a rule": lambda x, y, i: [jnp.fft.rfft(x).real.sum(), lax.bessel_i0e(x), jax.scipy.special.ndtri(x / 9)],
 }
 
 

@@ -118,3 +118,14 @@ def test_a_weight_counts_as_that_many_rows(estimator, method):
     repeated = estimator(method=method).fit(copies, target.repeat(repeats))
     assert_allclose(weighted.coef_, repeated.coef_, atol=0.01)
     assert_allclose(weighted.coef_sd_, repeated.coef_sd_, atol=0.01)
+
+
+def test_estimators_reach_groups_signs_and_robust_noise():
+    grouped = SparseVLRegressor(groups=np.arange(10) // 2).fit(X, y)
+    assert grouped.support_[:4].all()
+    assert_array_equal(grouped.support_[::2], grouped.support_[1::2])
+    positive = SparseVLClassifier(nonnegative=True).fit(X, y > 0)
+    assert positive.coef_.min() >= 0
+    assert positive.support_[0, :3].tolist() == [True, False, True]
+    spoiled = y + 50 * (np.arange(100) % 20 == 0)
+    assert_allclose(SparseVLRegressor(robust=True).fit(X, spoiled).coef_, w, atol=0.1)

@@ -77,7 +77,11 @@ class Settings:
         def show(value: Any) -> str:
             if isinstance(value, np.ndarray):
                 return f"{value:g}" if value.ndim == 0 else f"<array {value.shape}>"
-            return repr(value)
+            return (
+                f"<{len(value)} values>"
+                if isinstance(value, tuple) and len(value) > 32 and type(value[0]) is int
+                else repr(value)
+            )
 
         shown = (f"{k}={show(v)}" for k, v in vars(self).items() if v is not getattr(type(self), k, None))
         return f"{type(self).__name__}({', '.join(shown)})"

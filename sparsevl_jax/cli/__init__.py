@@ -48,6 +48,9 @@ def sparsevl() -> None:
     "--alpha", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.05, help="The level of selection."
 )
 @click.option("--fdr", is_flag=True, help="Make alpha the false-discovery rate (not under laplace).")
+@click.option("--groups", is_flag=True, help="Make each categorical column zero or not as a whole (not under gibbs).")
+@click.option("--nonnegative", is_flag=True, help="Allow no negative coefficient (not under gibbs).")
+@click.option("--robust", is_flag=True, help="Use noise with heavy tails, so that outliers lose their pull.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option(
     "--out",

@@ -11,6 +11,11 @@ from sparsevl_jax.posterior import Posterior, display
 from sparsevl_jax.regression import Regression
 
 _MOST_ROWS = 25
+_REMEDIES = {
+    "SpikeSlabPrior with Gibbs()": "--method gibbs",
+    "StudentT()": "--robust",
+    "check g, or use GaussianNoise(ar=2)": "if the rows are a time series, use GaussianNoise(ar=2) from Python",
+}
 
 
 def _table(result: dict[str, Any]) -> pd.DataFrame:
@@ -30,7 +35,12 @@ def shown(posterior: Posterior, columns: dict[str, Any]) -> np.ndarray:
 
 def as_text(result: dict[str, Any], posterior: Posterior, summary: pd.DataFrame) -> str:
     number, labels, method = "{:.4g}".format, ["(intercept)", *result["coefficients"]], result["method"]
-    kind = f"logistic, for {result['classes'][1]!r}" if result["classes"] else f"noise SD {number(result['noise_sd'])}"
+    spread = "scale" if result["robust"] else "SD"
+    kind = (
+        f"logistic, for {result['classes'][1]!r}"
+        if result["classes"]
+        else f"noise {spread} {number(result['noise_sd'])}"
+    )
     size = f"{result['n_observations']:,} rows, {len(labels) - 1:,} predictors"
     lines = [f"{result['target']}: {size}; {kind}; R² {result['r_squared']:.3f}", f"{method}: {result['status']}", ""]
     if method != "gibbs":
@@ -52,8 +62,14 @@ def as_text(result: dict[str, Any], posterior: Posterior, summary: pd.DataFrame)
         lines.append(f"these are the {_MOST_ROWS} strongest; --json and --out give all")
     lines.append(f"intercept {number(result['intercept']['estimate'])} (SD {number(result['intercept']['sd'])})")
     lines += [f"by a test of each: {selection}"] * by_inclusion
-    advice = display.advice(posterior, selected, labels)
-    return "\n".join([*lines, *(line.replace("SpikeSlabPrior with Gibbs()", "--method gibbs") for line in advice)])
+    if result["factors"]:
+        factors = pd.DataFrame.from_dict(result["factors"], orient="index")
+        lines += ["", "categorical columns, each as a whole", factors.to_string(float_format=number)]
+    for line in display.advice(posterior, selected, labels):
+        for remedy, option in _REMEDIES.items():
+            line = line.replace(remedy, option)
+        lines.append(line)
+    return "\n".join(lines)
 
 
 def _selection(result: dict[str, Any], selected: np.ndarray) -> str:

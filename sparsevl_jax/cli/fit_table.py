@@ -20,18 +20,30 @@ def run(
     table: Path, target: str, method: str, alpha: float, fdr: bool, as_json: bool, out: Path | None, **reading: Any
 ) -> bool:
     """Whether the fit converged."""
+    model = {name: reading.pop(name) for name in ("groups", "nonnegative", "robust")}
     if fdr and method == "laplace":
         raise click.UsageError("--fdr needs --method ep or gibbs")
+    if (model["groups"] or model["nonnegative"]) and method == "gibbs":
+        raise click.UsageError("--groups and --nonnegative need --method ep or laplace")
+    if model["groups"] and model["nonnegative"]:
+        raise click.UsageError("give --groups or --nonnegative, not both")
     design = read_design(table, target, **reading)
+    if model["robust"] and design.classes:
+        raise click.UsageError(f"--robust needs a target with more than two values, which {design.target!r} has not")
+    labels = np.unique(design.sources, return_inverse=True)[1]
+    grouped = labels if model["groups"] and labels.max() + 1 < len(labels) else None
+    if model["groups"] and grouped is None:
+        click.echo("note: --groups changes nothing, since no column has more than two categories", err=True)
     for note in design.notes:
         click.echo(f"note: {note}", err=True)
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
     with jax.enable_x64(True):
-        regression, energies = _fit_both(design, method)
+        regression, energies = _fit_both(design, method, **model | {"groups": grouped})
         shown = None if as_json or out else partial(fit_output.shown, regression.posterior)
         table = pd.DataFrame(regression.posterior._columns(alpha=alpha, fdr=fdr, shown=shown))
         result = {"method": method, "alpha": alpha, "fdr": fdr} | _describe(design, regression, energies, table)
+        result |= model | {"factors": _factors(design, regression, labels, alpha, model["robust"])}
         click.echo(
             json.dumps(_without_nan(result), indent=2)
             if as_json
@@ -42,12 +54,12 @@ def run(
     return bool(regression.posterior.converged)
 
 
-def _fit_both(design: Design, method: str) -> tuple[Regression, dict[str, float]]:
+def _fit_both(design: Design, method: str, **model: Any) -> tuple[Regression, dict[str, float]]:
     """The fit, and the free energy of the sparse and of the Gaussian prior; NaN for one that failed."""
 
     def fit(**prior: Any) -> Regression:
         binary = design.classes is not None
-        return regress(design.X, design.y, binary=binary, method=BY_NAME[method], scale="learn", **prior)
+        return regress(design.X, design.y, binary=binary, method=BY_NAME[method], scale="learn", **model, **prior)
 
     if method == "gibbs":
         return fit(), {"sparse": np.nan, "gaussian": np.nan}
@@ -92,6 +104,25 @@ def _describe(
         "notes": design.notes,
         "r_squared": float(posterior.diagnostics["r_squared"]),
         "credible_sets": [[design.names[i - 1] for i in members] for members in sets],
+    }
+
+
+def _factors(
+    design: Design, regression: Regression, labels: np.ndarray, alpha: float, robust: bool
+) -> dict[str, dict[str, Any]]:
+    """A verdict on each column with more than two categories."""
+    _, first, counts = np.unique(labels, return_index=True, return_counts=True)
+    if counts.max() == 1:
+        return {}
+    tests = regression.joint_tests(labels, None if design.classes or robust else len(design.y))
+    doubt = next((tests[name] for name in ("p_value", "prob_zero") if name in tests), None)
+    doubt = 1 - tests["inclusion"] if doubt is None else doubt
+    return {
+        design.sources[i]: {"levels": int(count) + 1}
+        | {name: float(values[i]) for name, values in tests.items()}
+        | {"selected": bool(doubt[i] < alpha)}
+        for i, count in sorted(zip(first, counts, strict=True))
+        if count > 1
     }
 
 

@@ -3,7 +3,13 @@
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.binomial import Bernoulli, Binomial
 from sparsevl_jax.likelihoods.categorical import Categorical
+from sparsevl_jax.likelihoods.custom import Custom
 from sparsevl_jax.likelihoods.gaussian import GaussianNoise
+from sparsevl_jax.likelihoods.negative_binomial import NegativeBinomial
 from sparsevl_jax.likelihoods.poisson import Poisson
+from sparsevl_jax.likelihoods.student import StudentT
 
-__all__ = ["Bernoulli", "Binomial", "Categorical", "GaussianNoise", "Likelihood", "Poisson"]
+__all__ = [
+    "Bernoulli", "Binomial", "Categorical", "Custom", "GaussianNoise", "Likelihood", "NegativeBinomial", "Poisson",
+    "StudentT",
+]  # fmt: skip

@@ -8,7 +8,7 @@ A new likelihood defines `log_densities`, and overrides whatever else it knows b
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,23 @@ import numpy as np
 
 from sparsevl_jax._core.checks import Condition, check_broadcasts, finite
 from sparsevl_jax._core.settings import Settings
+from sparsevl_jax.likelihoods import tilted
+from sparsevl_jax.numerics.special import LOG_2PI
 
 Pair = tuple[jax.Array, jax.Array]
 _SLACK = 1e-6  # by which rounding may take a probability out of its range
+
+
+class Fit(NamedTuple):
+    """The present posterior, as some rows of the least-squares form see it."""
+
+    residual: jax.Array  # at its mean
+    leverage: jax.Array  # diag(A Σ Aᵀ)
+    # Called only where needed: eta at the mean, its Jacobian in the coordinates of A, and A Σ.
+    linearised: Callable[[], tuple[jax.Array, ...]]
+
+    def of(self, rows: slice) -> "Fit":
+        return Fit(self.residual[rows], self.leverage[rows], lambda: tuple(x[rows] for x in self.linearised()))
 
 
 class Likelihood(Settings, saved_as="unknown likelihood"):
@@ -32,6 +46,9 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     # Whether EP stands a Gaussian site in for each row. If not, it uses the least-squares form at its mean.
     has_row_sites: ClassVar[bool] = True
     is_least_squares: ClassVar[bool] = False  # that form is exact
+    is_concave: ClassVar[bool] = True  # if not, the form has more curvature than the log density; see `excess`
+    knows_typical_eta: ClassVar[bool] = True  # if not, EP starts from Laplace's fit
+    responds_by_row: ClassVar[bool] = True  # see `response`
 
     # As stated.
 
@@ -56,6 +73,10 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     def link(self) -> Callable[[jax.Array], jax.Array] | None:
         """What turns g's output into eta, if anything must."""
         return None
+
+    def prepared(self, y: Any, dtype: Any) -> Self:
+        """With whatever must be known of y before the fit is traced."""
+        return self
 
     def resized(self, y: np.ndarray, rows: int) -> Self | None:
         """For y with rows added that are not observed; None if that cannot be."""
@@ -96,18 +117,27 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
 
     def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
         """The first derivative of each log density, and the second negated."""
-        ones = (jnp.ones_like(eta),)
-
-        def score(eta: jax.Array) -> jax.Array:
-            return jax.jvp(lambda eta: self.log_densities(eta, h), (eta,), ones)[1]
-
-        first, second = jax.jvp(score, (eta,), ones)
+        first, second = tilted.slope_and_bend(lambda eta: self.log_densities(eta, h), eta)
         return first, -second
 
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
         score, information = self.score_and_information(self.where_observed(eta), h)
-        root = floored_root(information)
+        root = floored_root(self.positive_information(score, information))
         return scale_rows(jnp.where(self.observed, root, 0), jacobian), jnp.where(self.observed, score / root, 0)
+
+    def excess(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """By how much each row's curvature in `least_squares` exceeds the true one."""
+        if self.is_concave:
+            return jnp.zeros_like(eta)
+        score, information = self.score_and_information(self.where_observed(eta), h)
+        return self.where_observed(self.positive_information(score, information) - information)
+
+    def positive_information(self, score: jax.Array, information: jax.Array) -> jax.Array:
+        return information
+
+    def residuals(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """Of order 1 and uncorrelated, if the model is right."""
+        return self.least_squares(eta, eta[:, None], h)[1]
 
     def relative_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
         """The rows A if y were all noise."""
@@ -116,6 +146,16 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     def typical_eta(self) -> jax.Array:
         """Near where each row's density peaks, and finite."""
         return jnp.zeros_like(self.y)
+
+    def tilted_rows(self, h: jax.Array, mean: jax.Array, sd: jax.Array, reserve: float) -> tilted.Rows:
+        """Each row's density times the cavity N(mean, sd²)."""
+        return tilted.by_quadrature(self, h, mean, sd)
+
+    def least_site_precision(self, score: jax.Array, sd: jax.Array) -> Any:
+        """A row's variance is read off its leverage, which a vanishing site would drown in rounding."""
+        least = jnp.finfo(score.dtype).eps ** 0.5
+        # A density that is not concave calls for negative sites, and has units of its own.
+        return least if self.is_concave else jnp.clip((score * sd / 10) ** 2, least, 0.01) / sd**2
 
     def restricted(self, kept: jax.Array) -> Self:
         """To the rows `kept`."""
@@ -146,6 +186,11 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     def learned_size(self) -> int:
         return 0
 
+    @property
+    def learns_precision(self) -> bool:
+        """Whether h begins with the log of a precision that all rows share."""
+        return False
+
     def at_noise_share(self, share: float) -> jax.Array:
         """The h at which noise makes up this share of the variance of y."""
         return jnp.zeros(self.learned_size, self.y.dtype)
@@ -162,19 +207,38 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         """`h` with at least that share of noise."""
         return h
 
-    def learn(self, h: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float, plain: bool) -> jax.Array:
-        """The change of `h` that its update calls for, with `reserve` degrees of freedom held back.
+    def learn(self, h: jax.Array, fit: Fit, reserve: float, plain: bool) -> tuple[jax.Array, Any]:
+        """The change of `h` that its update calls for, and the Occam penalty that `learning_gain` leaves out.
 
-        `plain` asks for the textbook update, where a quicker one has the same fixed point.
+        `reserve` degrees of freedom are held back. `plain` asks for the textbook update, where a quicker one has the
+        same fixed point. This one, for a single number, climbs the likelihood less the log determinant of Eq. 10.
         """
-        return h
+        if not self.learned_size:
+            return h, 0.0
+        eta = self.where_observed(fit.linearised()[0])
+
+        def adjusted(h: jax.Array) -> jax.Array:
+            root = floored_root(self.score_and_information(eta, h)[1])
+            return self.log_density(eta, h) - jnp.sum(fit.leverage * jnp.log(root), where=self.observed)
+
+        return self.newton_step(h, *tilted.slope_and_bend(adjusted, h))
+
+    def newton_step(self, h: jax.Array, slope: jax.Array, bend: jax.Array) -> tuple[jax.Array, Any]:
+        """What `learn` gives, from the first two derivatives of the log evidence."""
+        own = tilted.slope_and_bend(self.log_prior, h)
+        slope, curvature = slope + own[0], jnp.maximum(-bend, 0) - own[1]
+        return (slope / jnp.maximum(curvature, jnp.abs(slope)))[None], (jnp.log(curvature) - LOG_2PI) / 2
 
     def log_prior(self, h: jax.Array) -> Any:
         return 0.0
 
-    def learning_gain(self, h: jax.Array) -> jax.Array | float:
+    def learning_gain(self, h: jax.Array) -> Any:
         """What the free energy gains over plugging in `h`."""
-        return 0.0
+        return self.log_prior(h)
+
+    def learned_variance(self) -> jax.Array:
+        """A guess at the posterior variance of each element of h."""
+        return jnp.full(self.learned_size, 2 / self.count)
 
     @property
     def is_white_noise(self) -> bool:
@@ -195,13 +259,26 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         term = self.bound(y, shape, False)
         return term.log_densities(term.where_observed(eta), eta[:0]), term.observed.ravel()
 
-    def trimmed(self, size: int, rows: int) -> Self:
-        """Undoes `resized`."""
+    def trimmed(self, padded: tuple[int, ...], rows: int) -> Self:
+        """Undoes `resized`, which gave y the shape `padded`."""
 
         def trim(value: Any) -> Any:
-            return jax.device_put(np.asarray(value)[:rows]) if np.shape(value)[:1] == (size,) else value
+            is_padded = np.ndim(value) == len(padded) and len(value) == padded[0]
+            return jax.device_put(np.asarray(value)[:rows]) if is_padded else value
 
-        return jax.tree.map(trim, self)
+        names = [name for name in (*self.by_row, "precision") if name in vars(self)]
+        return self._replace(**{name: trim(getattr(self, name)) for name in names})
+
+    def hyperparameters(self) -> dict[str, jax.Array]:
+        return {}
+
+    def response(self, eta: jax.Array) -> jax.Array:
+        """The mean, probability or rate that eta stands for, in the shape of g's output. Increasing."""
+        return eta
+
+    def mean_response(self, mean: jax.Array, sd: jax.Array) -> jax.Array:
+        """Its mean where eta is N(mean, sd²)."""
+        return mean
 
     @property
     def noise_precision(self) -> Any:
@@ -209,7 +286,7 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
 
     def noise_variance(self, shape: tuple[int, ...], new: "Likelihood | None") -> jax.Array:
         """Of new observations of this shape, with the settings of `new` if that is given."""
-        raise ValueError("noise=True needs GaussianNoise")
+        raise ValueError("noise=True needs GaussianNoise or StudentT; for probabilities and rates use predict_response")
 
 
 def scale_rows(factor: jax.Array, matrix: jax.Array) -> jax.Array:

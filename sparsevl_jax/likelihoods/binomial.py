@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_flag, as_numbers
 from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing, safe_log
+from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
 from sparsevl_jax.numerics.special import log_poisson
 
 
@@ -35,6 +36,12 @@ class _Successes(Likelihood):
 
     def typical_eta(self) -> jax.Array:
         return jnp.log(self.y + 0.5) - jnp.log(self.trials - self.y + 0.5)
+
+    def response(self, eta: jax.Array) -> jax.Array:
+        return jax.nn.sigmoid(eta)
+
+    def mean_response(self, mean: jax.Array, sd: jax.Array) -> jax.Array:
+        return jnp.exp(log_mean_sigmoid(mean, sd))
 
     def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
         in_range = jnp.all((eta >= 0) & (eta <= 1), where=self.observed)

@@ -21,7 +21,7 @@ class Categorical(Likelihood, saved_as="categorical"):
     # Once bound, y holds counts of shape (observations, classes), and `observed` has one column.
 
     static = ("logits",)
-    has_row_sites = False
+    has_row_sites = responds_by_row = False
 
     def __init__(self, logits: bool = True) -> None:
         self._store(logits=as_flag(logits, "logits"))
@@ -84,6 +84,9 @@ class Categorical(Likelihood, saved_as="categorical"):
 
     def without_certain_rows(self, eta: jax.Array) -> Self:
         return self
+
+    def response(self, eta: jax.Array) -> jax.Array:
+        return jax.nn.softmax(eta)
 
     def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
         by_class = eta.reshape(self.y.shape)

@@ -1,45 +1,39 @@
-"""Gaussian noise (Eq. 1). A learned precision has a Gamma posterior, and h is the log of its mean."""
+"""Gaussian noise (Eq. 1) as users state it. Bound to data, it is white, autoregressive or of a known correlation."""
 
 from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from sparsevl_jax._core.checks import Condition, as_numbers, check_broadcasts, finite
-from sparsevl_jax.likelihoods.base import Likelihood, Pair, scale_rows
-from sparsevl_jax.numerics.special import LOG_2PI, log_gamma_excess, safe_sqrt
-
-# The default noise prior is Gamma(shape, rate · variance of y): flat in log precision up to a cut-off.
-# A model that can interpolate has evidence that levels off as the noise vanishes, so it gets an earlier one.
-_DEFAULT_SHAPE = 1e-3
-_DEFAULT_RATE = 1e-12
-_DEFAULT_RATE_IF_INTERPOLATING = 1e-7
-_OUTLIER_LEVEL = 0.003
+from sparsevl_jax._core.checks import Condition, as_numbers, check_count, finite
+from sparsevl_jax._core.tree import is_traced
+from sparsevl_jax.likelihoods.autoregressive import AutoregressiveNoise, levinson
+from sparsevl_jax.likelihoods.base import Pair
+from sparsevl_jax.likelihoods.correlated import KnownCorrelation
+from sparsevl_jax.likelihoods.white import WhiteNoise
+from sparsevl_jax.numerics.special import LOG_2PI
 
 
-class GaussianNoise(Likelihood, saved_as="gaussian noise"):
+class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
     """y = g + noise (Eq. 1), with a known `sd` or a precision learned under Gamma(shape, rate).
 
     The default `precision_prior` is weak and follows the units of y; VBA's is `(1, 1)`.
     `weights` multiply the precision of each observation, and a weight of 0 drops it.
+    `ar` is the order of an autoregression along y's first axis, which is learned. `correlation` is a known matrix,
+    over that axis or over the flattened y. With either, `sd` and the precision are still those of one observation.
     """
 
-    sd: Any
-    precision_prior: Any
-    weights: Any  # once bound: with a known sd included, and 0 where not observed
-    # Once bound:
-    has_default_prior: bool
-    rows: Any  # how many were observed
-    log_weight_sum: Any
-    variance: Any  # of the weighted data; never 0
-    # Once fitted:
-    precision: Any
+    ar: int = 0
+    correlation: Any = None
+    has_gaps: bool = True  # some row that is not observed may have an observed one after it
+    # Once fitted with `ar`:
+    partials: Any
+    coefficients: Any
 
-    static = ("has_default_prior",)
-    by_row = ("sd", "weights")
-    has_row_sites, is_least_squares = False, True
+    static = (*WhiteNoise.static, "ar", "has_gaps")
 
     def __init__(
         self,
@@ -47,6 +41,8 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
         *,
         precision_prior: tuple[ArrayLike, ArrayLike] | None = None,
         weights: ArrayLike | None = None,
+        ar: int = 0,
+        correlation: ArrayLike | None = None,
     ) -> None:
         if sd is not None and precision_prior is not None:
             raise ValueError("give sd (known noise) or precision_prior (learned noise), not both")
@@ -54,6 +50,13 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
         fields = {name: None if value is None else as_numbers(value, name) for name, value in given.items()}
         if precision_prior is not None and as_numbers(precision_prior, "precision_prior").shape != (2,):
             raise ValueError("precision_prior must be a pair (shape, rate)")
+        check_count(ar, "ar", 0)
+        if ar and correlation is not None:
+            raise ValueError("give ar (a learned correlation) or correlation (a known one), not both")
+        if ar:
+            fields["ar"] = int(ar)
+        if correlation is not None:
+            fields["correlation"] = _as_correlation(correlation)
         self._store(**fields)
 
     def conditions(self) -> Iterator[Condition]:
@@ -62,173 +65,64 @@ class GaussianNoise(Likelihood, saved_as="gaussian noise"):
                 yield finite(value) & (value > 0), f"{name} must be finite and above 0"
         if self.weights is not None:
             yield finite(self.weights) & (self.weights >= 0), "weights must be finite and at least 0"
+        if (matrix := self.correlation) is not None:
+            yield abs(matrix - matrix.T) < 1e-5, "correlation must be finite and symmetric"
+            yield abs(matrix.diagonal() - 1) < 1e-5, "correlation must have 1 on its diagonal; give the SDs as sd"
 
-    def is_observed(self, y: Any) -> Any:
-        return (y == y) if self.weights is None else (y == y) & (self.weights > 0)
+    def data_conditions(self, y: Any) -> Iterator[Condition]:
+        length = len(y) if y.ndim else 1
+        if self.ar and length <= self.ar + 1:
+            raise ValueError(
+                f"ar={self.ar} needs more than {self.ar + 1} rows along y's first axis, which has {length}"
+            )
+        if self.correlation is not None and len(self.correlation) not in (length, y.size):
+            raise ValueError(f"correlation has shape {self.correlation.shape}, which does not fit y of shape {y.shape}")
+        yield from super().data_conditions(y)
 
-    def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
-        flat = super().bound(y, shape, interpolating)
-        y, count = flat.y, jnp.sum(self.copies(y), dtype=y.dtype)
-        weights = flat.observed.astype(y.dtype) * (1 if flat.weights is None else flat.weights)
-        if flat.sd is not None:
-            weights = weights / flat.sd**2
-        mean = jnp.sum(weights * y) / jnp.where(count > 0, jnp.sum(weights), 1)
-        variance, power = (jnp.sum(weights * x**2) / jnp.maximum(count, 1) for x in (y - mean, y))
-        constant = variance <= power * (100 * jnp.finfo(y.dtype).eps) ** 2
-        variance = jnp.where(constant, jnp.where(power > 0, power, 1), variance)
-        precision_prior = flat.precision_prior
-        if precision_prior is None and flat.sd is None:
-            rate = jnp.where(interpolating, _DEFAULT_RATE_IF_INTERPOLATING, _DEFAULT_RATE)
-            precision_prior = jnp.stack([_DEFAULT_SHAPE, rate * variance])
-        log_weight_sum = jnp.sum(jnp.log(jnp.where(weights > 0, weights, 1)))
-        return flat._replace(
-            sd=None,
-            has_default_prior=self.precision_prior is None,
-            precision_prior=precision_prior,
-            weights=weights,
-            rows=count,
-            log_weight_sum=log_weight_sum,
-            variance=variance,
-        )
+    def prepared(self, y: Any, dtype: Any) -> Self:
+        if not self.ar or is_traced((y, self.weights)):
+            return self
+        observed = self.is_observed(y)
+        return self._replace(has_gaps=bool(np.any(observed[1:] & ~observed[:-1])))
 
-    @property
-    def count(self) -> jax.Array:
-        return self.rows
+    def resized(self, y: np.ndarray, rows: int) -> Self | None:
+        return super().resized(y, rows) if self.correlation is None else None
 
-    def _root(self, h: jax.Array) -> jax.Array:
-        return safe_sqrt(self.weights) * jnp.exp(jnp.sum(h) / 2)
-
-    def _residual(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        return self._root(h) * self.where_observed(self.y - eta)
-
-    def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        return (self.count * (jnp.sum(h) - LOG_2PI) + self.log_weight_sum - jnp.sum(self._residual(eta, h) ** 2)) / 2
-
-    def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
-        return scale_rows(self._root(h), jacobian), self._residual(eta, h)
-
-    def relative_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
-        return scale_rows(safe_sqrt(self.weights / self.variance), jacobian)
-
-    def restricted(self, kept: jax.Array) -> Self:
-        dropped = self.observed & ~kept
-        return self._replace(
-            observed=self.observed & kept,
-            weights=jnp.where(kept, self.weights, 0),
-            rows=self.rows - dropped.sum(),
-            log_weight_sum=self.log_weight_sum - jnp.sum(jnp.log(self.weights), where=dropped),
-        )
-
-    def without_certain_rows(self, eta: jax.Array) -> Self:
-        return self
-
-    def expected(self, eta: jax.Array) -> jax.Array:
-        return eta
-
-    def r_squared(self, eta: jax.Array, weights: Any = 1) -> jax.Array:
-        return super().r_squared(eta, self.weights)
-
-    def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
-        """An outlier is judged against the other residuals, at a level that allows for their number."""
-        squares, freedom = self._residual(eta, h) ** 2, jnp.maximum(self.count - 2, 1)
-        ratio = squares / jnp.maximum(squares.sum() - squares, jnp.finfo(eta.dtype).tiny)
-        deviate = jnp.sqrt((freedom - 0.5) * jnp.log1p(ratio))  # Student's t as a normal deviate
-        outlying = (jax.lax.erfc(deviate * 0.5**0.5) * self.count < _OUTLIER_LEVEL) & (squares > 4)
-        return {"outliers": jnp.sum(outlying, dtype=jnp.int32)}
-
-    @property
-    def is_white_noise(self) -> bool:
-        return True
-
-    def with_rows(self, y: jax.Array) -> Self:
-        """The same likelihood over a rotation of its weighted rows."""
-        return self._replace(y=y, weights=jnp.ones_like(y), observed=jnp.ones(y.shape, bool))
-
-    # Learning the precision λ.
-
-    @property
-    def learned_size(self) -> int:
-        return int(self.precision_prior is not None)
-
-    def at_noise_share(self, share: float) -> jax.Array:
-        return jnp.full(self.learned_size, -jnp.log(share * self.variance))
-
-    def first_guess(self, eta: jax.Array) -> jax.Array:
-        h = jnp.zeros(self.learned_size, eta.dtype)
-        return self.learn(h, self._residual(eta, h), h, 0, False)
-
-    def prior_mean(self, eta: jax.Array) -> jax.Array:
-        if not self.learned_size or self.has_default_prior:
-            return self.first_guess(eta)
-        return jnp.log(self.precision_prior[:1] / self.precision_prior[1])
-
-    def restrained(self, h: jax.Array, share: float) -> jax.Array:
-        return jnp.minimum(h, self.at_noise_share(share))
-
-    def learn(self, h: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float, plain: bool) -> jax.Array:
-        """Added to the misfit, the reserve keeps the change finite."""
-        if not self.learned_size:
-            return h
-        misfit, used = jnp.sum(residual**2) + reserve, jnp.sum(leverage)
-        return (
-            self.precision_shift(h, misfit + used, self.count)
-            if plain
-            else self.precision_shift(h, misfit, self.count - used)
-        )
-
-    def precision_shift(self, h: jax.Array, misfit: jax.Array, unused: jax.Array) -> jax.Array:
-        """The change of h that solves λ = a / b, with b = b₀ + ½‖r‖² + ½ tr(J Σ Jᵀ).
-
-        `misfit` is λ‖r‖², and `unused` is n - λ tr(J Σ Jᵀ), the degrees of freedom that the fit leaves.
-        Holding those fixed, not the trace, keeps the fixed point and reaches it in far fewer steps.
-        """
-        shape, rate = self.precision_prior
-        left = jnp.maximum(2 * shape + unused, jnp.finfo(h.dtype).eps * (shape + self.count))
-        return jnp.log(left / (2 * rate * jnp.exp(h) + misfit))
-
-    @property
-    def noise_conjugate(self) -> jax.Array | None:
-        """Given the parameters, a learned λ is Gamma(shape, rate + ½‖r‖²): that shape and rate."""
-        return self.precision_prior + jnp.stack([self.count / 2, 0]) if self.learned_size else None
-
-    def log_prior(self, h: jax.Array) -> Any:
-        if not self.learned_size:
-            return 0.0
-        shape, rate = self.precision_prior
-        gap = h[0] + jnp.log(rate) - jnp.log(shape)
-        return -log_gamma_excess(shape) - shape * (jnp.expm1(gap) - gap)
-
-    def learning_gain(self, h: jax.Array) -> jax.Array | float:
-        """(n/2)(ψ(a) - ln a) - KL(Gamma(a, b) ‖ prior), with b = a / λ."""
-        if not self.learned_size:
-            return 0.0
-        return log_gamma_excess(self.precision_prior[0] + self.count / 2) + self.log_prior(h)
+    def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Any:
+        white = super().bound(y, shape, interpolating)
+        if self.ar:
+            return AutoregressiveNoise.of(white, len(y))
+        if self.correlation is None:
+            return white
+        return KnownCorrelation.of(white._replace(correlation=None), white.correlation)
 
     # For the posterior.
 
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
-        precision = weights @ jnp.exp(h[:, 0]) if self.sd is None else jnp.asarray(self.sd, weights.dtype) ** -2
-        return self._of(precision=precision, weights=self.weights, sd=self.sd, precision_prior=None)
+        white = super().fitted(h, weights)
+        if self.ar:
+            partials = weights @ jnp.tanh(h[:, -self.ar :])
+            return white._replace(ar=self.ar, partials=partials, coefficients=levinson(partials)[0])
+        return white if self.correlation is None else white._replace(correlation=self.correlation)
+
+    def hyperparameters(self) -> dict[str, jax.Array]:
+        return {"ar": self.coefficients} if self.ar else {}
 
     def pointwise(self, y: jax.Array, shape: tuple[int, ...], eta: jax.Array) -> Pair:
-        precision = 1 / self.noise_variance(shape, None).ravel()
-        return (jnp.log(precision) - LOG_2PI - precision * (y.ravel() - eta) ** 2) / 2, self.is_observed(y).ravel()
+        precision, observed = 1 / self.noise_variance(shape, None).ravel(), self.is_observed(y).ravel()
+        if not self.ar and self.correlation is None:
+            return (jnp.log(precision) - LOG_2PI - precision * (y.ravel() - eta) ** 2) / 2, observed
+        known = self._replace(sd=self.precision**-0.5).bound(y, shape, False)
+        return known.leave_one_out(eta, jnp.arctanh(self.partials) if self.ar else eta[:0]), observed
 
-    @property
-    def noise_precision(self) -> Any:
-        return self.precision
 
-    def noise_variance(self, shape: tuple[int, ...], new: Likelihood | None) -> jax.Array:
-        precision, weights = self.precision, self.weights
-        if new is not None:
-            if not isinstance(new, GaussianNoise):
-                raise TypeError(f"noise must be True, False or a GaussianNoise, not {new!r}")
-            precision, weights = precision if new.sd is None else new.sd**-2, new.weights
-        for name, value in (("sd", precision), ("weights", weights)):
-            try:
-                check_broadcasts(value, name, shape, "a prediction")
-            except ValueError as error:
-                raise ValueError(f"{error}; give that of the new rows as noise=GaussianNoise({name}=...)") from None
-        if weights is not None:  # a row that was dropped has no weight of its own
-            precision = precision * jnp.where(weights > 0, weights, 1)
-        return jnp.broadcast_to(1 / precision, shape)
+def _as_correlation(value: Any) -> Any:
+    matrix = as_numbers(value, "correlation")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"correlation must be a square matrix, not of shape {matrix.shape}")
+    if isinstance(matrix, np.ndarray) and np.isfinite(matrix).all():
+        try:
+            np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            raise ValueError("correlation must be positive definite") from None
+    return matrix

@@ -11,7 +11,7 @@ import numpy as np
 from sparsevl_jax._core.checks import Condition, as_numbers
 from sparsevl_jax._core.layout import Layout, consecutive
 from sparsevl_jax._core.tree import PyTree, concatenate, flatten, record, static
-from sparsevl_jax.likelihoods.base import Likelihood, Pair
+from sparsevl_jax.likelihoods.base import Fit, Likelihood, Pair
 
 Pairs = list[tuple[Any, Likelihood]]  # each leaf of y, with its likelihood
 
@@ -43,12 +43,19 @@ class Observations:
     def count(self) -> jax.Array:
         return jnp.sum(jnp.stack([term.count for term in self.terms]))
 
+    @property
+    def is_concave(self) -> bool:
+        return all(term.is_concave for term in self.terms)
+
     def log_likelihood(self, eta: jax.Array, noise: jax.Array) -> jax.Array:
         return jnp.sum(jnp.stack(self.each(lambda term, h, eta: term.log_density(eta, h), noise, eta)))
 
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, noise: jax.Array) -> Pair:
         parts = self.each(lambda term, h, eta, jacobian: term.least_squares(eta, jacobian, h), noise, eta, jacobian)
         return concatenate(parts)
+
+    def residuals(self, eta: jax.Array, noise: jax.Array) -> jax.Array:
+        return jnp.concatenate(self.each(lambda term, h, eta: term.residuals(eta, h), noise, eta))
 
     def where_observed(self, eta: jax.Array) -> jax.Array:
         return jnp.concatenate([term.where_observed(eta[at]) for term, at in self])
@@ -81,12 +88,10 @@ class Observations:
     def restrained(self, noise: jax.Array, share: float) -> jax.Array:
         return jnp.concatenate(self.each(lambda term, h: term.restrained(h, share), noise))
 
-    def learn(
-        self, noise: jax.Array, residual: jax.Array, leverage: jax.Array, reserve: float = 0, *, plain: bool = False
-    ) -> jax.Array:
-        return jnp.concatenate(
-            self.each(lambda term, h, *rows: term.learn(h, *rows, reserve, plain), noise, residual, leverage)
-        )
+    def learn(self, noise: jax.Array, fit: Fit, *, plain: bool = False) -> tuple[jax.Array, Any]:
+        """The change of `noise`, and the Occam penalty that `learning_gain` leaves out."""
+        steps = [term.learn(h, fit.of(at), 0, plain) for (term, at), h in zip(self, self.split(noise), strict=True)]
+        return jnp.concatenate([change for change, _ in steps]), sum(penalty for _, penalty in steps)
 
     def learning_gain(self, noise: jax.Array) -> Any:
         return sum(self.each(lambda term, h: term.learning_gain(h), noise))

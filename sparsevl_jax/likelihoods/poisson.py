@@ -29,3 +29,9 @@ class Poisson(Likelihood, saved_as="poisson"):
 
     def typical_eta(self) -> jax.Array:
         return jnp.log(self.y + 0.5)
+
+    def response(self, eta: jax.Array) -> jax.Array:
+        return jnp.exp(eta)
+
+    def mean_response(self, mean: jax.Array, sd: jax.Array) -> jax.Array:
+        return jnp.exp(mean + sd**2 / 2)

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from sparsevl_jax.likelihoods.base import Pair
 from sparsevl_jax.likelihoods.binomial import Bernoulli
 from sparsevl_jax.likelihoods.gaussian import GaussianNoise
+from sparsevl_jax.likelihoods.noise import Noise
+from sparsevl_jax.likelihoods.student import StudentT
 
 
-class RepeatedNoise(GaussianNoise):
+class _RepeatedRows(Noise):
     """`weights` are the numbers of repeats."""
 
     def copies(self, y: Any) -> Any:
@@ -18,14 +20,24 @@ class RepeatedNoise(GaussianNoise):
 
     @property
     def row_copies(self) -> Any:
-        return self.weights
+        return jnp.where(self.observed, self.weights, 1)
 
     def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
         flat = super().bound(y, shape, interpolating)
         return flat._replace(log_weight_sum=jnp.zeros_like(flat.rows))
 
+
+class RepeatedNoise(_RepeatedRows, GaussianNoise):
     def fitted(self, h: jax.Array, weights: jax.Array) -> Any:
         return GaussianNoise().fitted(h, weights)
+
+
+class RepeatedStudentT(_RepeatedRows, StudentT):
+    def __init__(self, weights: Any) -> None:
+        self._store(**vars(StudentT()), weights=weights)
+
+    def fitted(self, h: jax.Array, weights: jax.Array) -> Any:
+        return StudentT().fitted(h, weights)
 
 
 class RepeatedBernoulli(Bernoulli):

@@ -25,7 +25,7 @@ def of_residuals(problem: Problem, eta: jax.Array, noise: jax.Array) -> dict[str
 
 
 def _of_output(term: Likelihood, eta: jax.Array, h: jax.Array, shape: tuple[int, ...], linear: bool) -> dict[str, Any]:
-    residual = term.least_squares(eta, eta[:, None], h)[1]
+    residual = term.residuals(eta, h)
     series = residual.reshape(shape[0] if shape else 1, -1)
     products = series[1:] * series[:-1]
     found = {

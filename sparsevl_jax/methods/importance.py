@@ -1,9 +1,12 @@
 """Correcting Laplace's Gaussian by importance sampling from a Student t that adapts to the posterior."""
 
-from typing import NamedTuple
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 
 from sparsevl_jax._core.status import Status
@@ -15,7 +18,7 @@ from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.pareto import tail_index
-from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.numerics.special import LOG_2PI, safe_sqrt
 from sparsevl_jax.posterior.approximation import Marginals
 from sparsevl_jax.posterior.draws import Draws
 
@@ -46,9 +49,9 @@ def _standard_draws(key: jax.Array, count: int, like: jax.Array) -> jax.Array:
     return jnp.concatenate([draws, -draws])
 
 
-def _log_student(squared_distance: jax.Array, size: int) -> jax.Array:
-    half = jnp.asarray((_DEGREES + size) / 2, squared_distance.dtype)
-    constant = gammaln(half) - gammaln(half - size / 2) - size / 2 * jnp.log(half * 0 + _DEGREES * jnp.pi)
+def _log_student(squared_distance: jax.Array, size: Any) -> jax.Array:
+    half = (_DEGREES + jnp.asarray(size, squared_distance.dtype)) / 2
+    constant = gammaln(half) - math.lgamma(_DEGREES / 2) - (half - _DEGREES / 2) * math.log(_DEGREES * math.pi)
     return constant - half * jnp.log1p(squared_distance / _DEGREES)
 
 
@@ -75,38 +78,40 @@ def _adapted(proposal: _Proposal, x: jax.Array, log_weights: jax.Array) -> _Prop
     return _Proposal.of(centre, (1 - kept) * deviations.T @ deviations + kept * proposal.root @ proposal.root.T)
 
 
-def _log_evidence_of_zero(
-    joint: Joint, proposal: _Proposal, standard: jax.Array, i: jax.Array, zero: jax.Array
-) -> jax.Array:
-    """Eq. 11's F₀ for coordinate i: the draws are slid to where it is zero, along the proposal's regression on it."""
-    sd = jnp.linalg.norm(proposal.root[i])
-    direction = proposal.root[i] / sd
-    along = standard @ direction
-    x = proposal.centre + (standard + ((zero - proposal.centre[i]) / sd - along)[:, None] * direction) @ proposal.root.T
-    across = jnp.maximum(jnp.sum(standard**2, axis=1) - along**2, 0)
-    log_proposal = _log_student(across, len(direction) - 1) - proposal.log_det + jnp.log(sd)
-    log_joint = _log_densities(joint, x) + (zero**2 + jnp.log(2 * jnp.pi)) / 2
+def _log_evidence_of_zero(joint: Joint, proposal: _Proposal, standard: jax.Array, members: jax.Array) -> jax.Array:
+    """Eq. 11's F₀ for some coordinates: the draws are slid to where they are zero, along the proposal's regression."""
+    space, centre = joint.problem.space, proposal.centre
+    ends = space.each(lambda prior, z: (prior.toward_zero(z), prior.standardised_zero()), centre[: space.layout.size])
+    aim, zero = (jnp.pad(end, (0, len(centre) - len(end))) for end in jax.lax.stop_gradient(ends))
+    rows = jnp.where(members[:, None], proposal.root, 0)
+    root = inverse_cholesky(rows @ rows.T + jnp.diag(~members))
+    directions = root.T @ rows  # orthonormal, or zero
+    along = standard @ directions.T
+    slid = standard + (jnp.where(members, aim - centre, 0) @ root - along) @ directions
+    x = jnp.where(members, zero, centre + slid @ proposal.root.T)
+    across = jnp.maximum(jnp.sum(standard**2 - along**2, axis=1), 0)
+    log_proposal = _log_student(across, jnp.sum(~members)) - proposal.log_det - jnp.sum(jnp.log(root.diagonal()))
+    log_joint = _log_densities(joint, x) + jnp.sum(zero**2 + LOG_2PI, where=members) / 2
     return jax.nn.logsumexp(log_joint - log_proposal) - jnp.log(len(x))
 
 
 def _first_proposal(joint: Joint, starts: Start) -> _Proposal:
     centre, result = joint.near_mode(starts)
     size, identity = len(result.point.z), jnp.eye(len(centre), dtype=centre.dtype)
-    spread = jnp.concatenate(
-        [jnp.full_like(result.point.noise, 2 / joint.problem.data.count), 0.2 + 0 * result.point.learned]
-    )
+    of_noise = [term.learned_variance() for term in joint.problem.data.terms]
+    spread = jnp.concatenate([*of_noise, 0.2 + 0 * result.point.learned])
     scale = jax.scipy.linalg.block_diag(result.covariance.times(identity[:size, :size]), jnp.diag(spread))
     return _Proposal.of(centre, scale)
 
 
 def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
-    problem.require_density("Importance")
+    joint, starts = Joint.of(problem, starts, "Importance")
+    problem, space = joint.problem, joint.problem.space
     if problem.space.layout.size > _MOST_PARAMETERS:
         raise ValueError(
             f"Importance suits some tens of parameters, not {problem.space.layout.size:,}; "
             "use EP(), or a sampler on log_density"
         )
-    joint, space = Joint(problem), problem.space
     # The proposal is only a means: the derivative is that of the weights.
     still, starts = jax.lax.stop_gradient((joint, starts))
     still = Joint(still.problem.compressed())
@@ -135,10 +140,10 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
     variance = jnp.where(final.native_sd > 0, native_sd / prior_sd, 1) ** 2
     log_odds = summaries.savage_dickey((native_mean - final.native(0 * zero)) / prior_sd, variance, zero)
     if len(tested := space.where(lambda p: p.can_be_zero and p.correlation_root is None).nonzero()[0]):
-        of_zero = jax.lax.map(
-            lambda i: _log_evidence_of_zero(joint, proposal, standard[:_TEST_DRAWS], i, zero[i]), tested
-        )
-        log_odds = log_odds.at[tested].set(of_zero - free_energy)
+        leads, which = np.unique(space.leads[tested], return_inverse=True)
+        members = np.pad(space.leads == leads[:, None], ((0, 0), (0, len(proposal.centre) - size)))
+        of_zero = jax.lax.map(partial(_log_evidence_of_zero, joint, proposal, standard[:_TEST_DRAWS]), members)
+        log_odds = log_odds.at[tested].set(of_zero[which] - free_energy)
     prob_zero = summaries.unless_settled(space, jax.nn.sigmoid(log_odds))
 
     k, effective = tail_index(jax.lax.stop_gradient(log_weights)), 1 / (weights @ weights)

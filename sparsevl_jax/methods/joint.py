@@ -1,5 +1,6 @@
 """The joint density of the data and of everything unknown, on one unconstrained vector."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,15 @@ class Joint(NamedTuple):
     """The vector holds the standardised parameters, what the likelihoods learn, and what the priors learn."""
 
     problem: Problem
+
+    @classmethod
+    def of(cls, problem: Problem, starts: Start, user: str) -> tuple["Joint", Start]:
+        problem.require_density(user)
+        space = problem.space.mapped(lambda prior: prior.for_sampling())
+        # A map that no longer sticks at zero has it at infinity.
+        lost = problem.space.sparse & ~space.sparse & (starts.params == 0)
+        params = jnp.where(lost, jax.lax.stop_gradient(space.params(0 * starts.params)), starts.params)
+        return cls(replace(problem, space=space)), replace(starts, params=params)
 
     def point(self, x: jax.Array) -> Point:
         size = self.problem.space.layout.size

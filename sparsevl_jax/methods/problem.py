@@ -53,7 +53,11 @@ class Problem:
 
     def require_density(self, user: str) -> None:
         if not all(prior.has_density for prior in self.space.priors):
-            raise ValueError(f"{user} cannot take a prior with a point mass at zero; use method=EP() or Gibbs()")
+            plain = not any(prior.grouping or prior.one_sided for prior in self.space.priors)
+            methods = "EP() or Gibbs()" if plain else "EP()"
+            raise ValueError(
+                f"{user} cannot take a prior with a point mass at zero; use method={methods}, or SparsePrior"
+            )
 
     def without_idle_rows(self, w: jax.Array) -> "Problem":
         """Whatever g returns in rows that tell nothing, NaN included, then has no effect. `w` is the start."""

@@ -1,10 +1,13 @@
 """What the methods report of a Gaussian posterior on the native parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax.numerics.blocks import Groups, Stack, invert, times
+from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.priors import Space
 
 
@@ -23,6 +26,20 @@ def standardised_marginals(
 def savage_dickey(mean: jax.Array, variance: jax.Array, zero: jax.Array) -> jax.Array:
     """Eq. 11's F₀ - F: the log of the posterior density at zero over the prior's, which is N(0, 1)."""
     return (zero**2 - (zero - mean) ** 2 / variance - jnp.log(variance)) / 2
+
+
+def blocks_of(covariance: Covariance, at: slice) -> Callable[[Stack], jax.Array]:
+    return lambda stack: stack.padded(covariance.blocks(stack.positions + at.start))
+
+
+def joint_savage_dickey(groups: Groups, mean: jax.Array, blocks: Callable[[Stack], jax.Array]) -> jax.Array:
+    """The same for each parameter's whole group."""
+
+    def of_stack(stack: Stack, mean: jax.Array) -> jax.Array:
+        precision, log_det = invert(blocks(stack))
+        return -(jnp.sum(mean * times(precision, mean), axis=1) + log_det)[:, None] / 2
+
+    return groups.each(of_stack, mean)
 
 
 def unless_settled(space: Space, probability_of_zero: jax.Array) -> jax.Array:

@@ -42,7 +42,7 @@ class Call(NamedTuple):
     @classmethod
     def of(cls, call: PyTree, *, keep_frames: bool = False) -> "Call":
         leaves, structure = jax.tree.flatten(call)
-        arrays = [None if keep_frames and _is_frame(leaf) else _as_traceable(leaf) for leaf in leaves]
+        arrays = [None if keep_frames and is_frame(leaf) else _as_traceable(leaf) for leaf in leaves]
         others = [leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)]
         return cls([array for array in arrays if array is not None], others, structure)
 
@@ -57,12 +57,12 @@ def readings(g: Any, args: Any) -> Iterator[Call]:
         raise TypeError(f"args must be a tuple, such as args=(x,), not a {type(args).__name__}")
     call = g, tuple(args)
     yield Call.of(call)
-    if any(map(_is_frame, jax.tree.leaves(call))):
-        yield Call.of(jax.tree.map(lambda leaf: Columns(leaf.items()) if _is_frame(leaf) else leaf, call))
+    if any(map(is_frame, jax.tree.leaves(call))):
+        yield Call.of(jax.tree.map(lambda leaf: Columns(leaf.items()) if is_frame(leaf) else leaf, call))
         yield Call.of(call, keep_frames=True)
 
 
-def _is_frame(leaf: Any) -> bool:
+def is_frame(leaf: Any) -> bool:
     return hasattr(leaf, "columns") and hasattr(leaf, "items")
 
 
@@ -71,7 +71,7 @@ def _as_traceable(leaf: Any) -> Any:
         return leaf
     if not (hasattr(leaf, "__array__") or hasattr(leaf, "toarray")) or isinstance(leaf, type | np.integer):
         return None
-    if _is_frame(leaf) and np.asarray(leaf).dtype == object:
+    if is_frame(leaf) and np.asarray(leaf).dtype == object:
         return None
     array = as_array(leaf, "args")
     if array.dtype.kind not in "biufc":

@@ -1,7 +1,10 @@
 """A posterior covariance that needs no p × p array when there are fewer observations than parameters."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax._core.tree import record
 
@@ -10,6 +13,10 @@ def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     """a · bᵀ. The barriers keep XLA from folding in transposes and sums, which slows small CPU products manyfold."""
     a, b = jax.lax.optimization_barrier((a, b.T))
     return jax.lax.optimization_barrier(a @ b)
+
+
+def _upper_inverse(triangle: jax.Array) -> jax.Array:
+    return jax.lax.linalg.triangular_solve(triangle, jnp.eye(len(triangle), dtype=triangle.dtype))
 
 
 @record
@@ -68,6 +75,31 @@ class Covariance:
             return on_core
         unexplained = jnp.maximum(1 - rest.explained(), jnp.finfo(on_core.dtype).eps)
         return (rest.spread**2 * unexplained).at[rest.core].set(on_core)
+
+    def blocks(self, index: Any) -> jax.Array:
+        """For each row of `index`, the covariance of those coordinates."""
+
+        def products(columns: jax.Array) -> jax.Array:
+            return jnp.einsum("gin,gjn->gij", columns[index], columns[index])
+
+        rest = self.remainder
+        if rest is None:
+            return products(self.root)
+        whitened = rest.whitener @ rest.basis * rest.spread
+        by_core = (-whitened.T @ rest.coupling).at[rest.core].set(self.root, unique_indices=True)
+        own = jnp.where(np.eye(index.shape[1], dtype=bool), rest.spread[index, None] ** 2, 0)
+        return products(by_core) + own - products(whitened.T)
+
+    def precision(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """A and c such that the inverse is AᵀA + diag(c), and its log determinant."""
+        inverse, rest = _upper_inverse(self.root), self.remainder
+        log_det = 2 * jnp.sum(jnp.log(inverse.diagonal()))
+        if rest is None:
+            return inverse, jnp.zeros_like(inverse[0]), log_det
+        spread, reduced = rest.spread.at[rest.core].set(1), rest.coupling @ inverse
+        A = (rest.basis / spread).at[:, rest.core].set(_upper_inverse(rest.whitener.T).T @ reduced)
+        c = (spread**-2).at[rest.core].set(jnp.sum(inverse**2, axis=0) - jnp.sum(reduced**2, axis=0))
+        return A, c, log_det - 2 * jnp.sum(jnp.log(rest.whitener.diagonal())) - 2 * jnp.sum(jnp.log(spread))
 
     def draw(self, key: jax.Array, count: int) -> jax.Array:
         """`count` rows from N(0, Σ)."""

@@ -37,11 +37,23 @@ def trapezoid(log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, h
     """For a smooth integrand that vanishes at both ends, its error falls exponentially with `count`."""
     low, high = jax.lax.stop_gradient((low, high))
     nodes = _grid(low, high, count)
-    values = log_integrand(nodes)
-    peak = jax.lax.stop_gradient(jnp.max(values, axis=0))
-    heights = jnp.exp(values - peak)
+    return _rule(nodes, log_integrand(nodes), (high - low) / (count - 1))
+
+
+def legendre(log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, count: int) -> Rule:
+    """For a smooth integrand that need not vanish at the ends. `count` is a multiple of 64."""
+    low, high = jax.lax.stop_gradient((low, high))
+    (points, weights), panels = np.polynomial.legendre.leggauss(64), count // 64
+    shares = (np.arange(panels)[:, None] + (points + 1) / 2).reshape(-1, 1) / panels
+    nodes, log_weights = low + (high - low) * shares.astype(low.dtype), np.log(np.tile(weights, panels))[:, None]
+    return _rule(nodes, log_integrand(nodes) + log_weights.astype(low.dtype), (high - low) / (2 * panels))
+
+
+def _rule(nodes: jax.Array, log_heights: jax.Array, spacing: jax.Array) -> Rule:
+    peak = jax.lax.stop_gradient(jnp.max(log_heights, axis=0))
+    heights = jnp.exp(log_heights - peak)
     total = jnp.sum(heights, axis=0)
-    return Rule(nodes, heights / total, peak + jnp.log(total * (high - low) / (count - 1)))
+    return Rule(nodes, heights / total, peak + jnp.log(total * spacing))
 
 
 def zoom(

@@ -32,6 +32,7 @@ class Marginals(NamedTuple):
     score: jax.Array | None = None  # the signed statistic behind it
     inclusion: jax.Array | None = None
     spiked: jax.Array | None = None  # which parameters have a prior with a spike
+    lead: jax.Array | None = None  # where there are groups, the position of the first parameter in each one's
 
     def _doubt(self) -> jax.Array:
         if self.p_value is None and self.inclusion is not None and self.spiked is not None:
@@ -48,13 +49,13 @@ class Marginals(NamedTuple):
     def discoveries(self, rate: jax.Array) -> jax.Array:
         """Among the parameters that could be zero or not: Benjamini and Hochberg's selection from p-values, or else
         the most whose expected share of zeros is within `rate`."""
-        doubt = self._doubt()
-        ordered = jnp.sort(jnp.where(self.testable, doubt, jnp.inf))
+        doubt, counted = self._doubt(), self.testable
+        if self.lead is not None:  # a group counts once
+            counted &= self.lead == jnp.arange(len(doubt))
+        ordered = jnp.sort(jnp.where(counted, doubt, jnp.inf))
         ranks = jnp.arange(1, len(ordered) + 1)
         passes = (
-            jnp.cumsum(ordered) <= rate * ranks
-            if self.p_value is None
-            else ordered <= rate * ranks / self.testable.sum()
+            jnp.cumsum(ordered) <= rate * ranks if self.p_value is None else ordered <= rate * ranks / counted.sum()
         )
         if self.p_value is None:  # a few sure weights must not carry along one that is probably zero
             passes &= ordered < 0.5
@@ -119,17 +120,17 @@ class Approximation:
     def predict(self, model: Model) -> tuple[jax.Array, jax.Array]:
         """The mean and variance of g, linearised at the estimate."""
         mean, jacobian = model.linearise(self.marginals.estimate)
-        rows = self.space.pull_back(jacobian * self.space.slope(self.space.native(self.weights @ self.centres)))
+        rows = self.space.by_z(jacobian, self.space.native(self.weights @ self.centres))
         return mean, jnp.maximum(jnp.sum(rows * self._times(rows), axis=1), 0)
 
     def interval(self, level: jax.Array, wanted: jax.Array | None = None) -> jax.Array:
         """The two bounds of every parameter, or of those at the positions `wanted`."""
-        level, (mean, sd, *_) = jnp.asarray(level, self.weights.dtype), self.marginals
+        level, (mean, sd, estimate, spread, *_) = jnp.asarray(level, self.weights.dtype), self.marginals
         levels, deviates = jnp.stack([1 - level, 1 + level]) / 2, jnp.stack([-1, 1]) * jax.lax.erf_inv(level) * 2**0.5
         bounds = []
         for (prior, at), tilted in zip(self.space, self.tilted, strict=True):
             if tilted is None:
-                bounds.append(prior.to_params(mean[at] + deviates[:, None] * sd[at]))
+                bounds.append(prior.bounds((mean[at], sd[at]), (estimate[at], spread[at]), deviates))
             elif wanted is None:
                 bounds.append(prior.params(tilted.quantiles(self.weights, levels)))
             else:
@@ -148,7 +149,9 @@ class Approximation:
             # A Gaussian copula joins the marginals.
             levels = jax.lax.erfc(-deviation * jax.lax.rsqrt(2 * covariance.variances())) / 2
             parts = [
-                centre[at] + deviation[:, at] if own is None else own.table().quantile(levels[:, at])
+                centre[at] + deviation[:, at]
+                if own is None
+                else own.prior.tilted_draws(own.cavity, levels[:, at], jax.random.fold_in(choice_key, at.stop))
                 for (_, at), own in zip(self.space, tilted, strict=True)
             ]
             return jnp.where(chosen == k, jnp.concatenate(parts, axis=1), draws)

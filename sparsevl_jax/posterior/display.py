@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core.status import Status
+from sparsevl_jax.likelihoods import Likelihood
 from sparsevl_jax.posterior import lookalikes
 
 _ROWS = 10
-_MOST_IN_SET = 8
+_MOST_IN_SET, _MOST_OF_GROUP = 8, 3
 _UNLIKELY = 0.05  # a smaller inclusion is not worth a row
 _AUTOCORRELATED = 3.0  # in standard errors
 Rows = list[list[str]]  # the header, and then each row with its label first
@@ -60,6 +61,9 @@ def by_inclusion(posterior: Any, columns: Mapping[str, Any], count: int) -> dict
     )
     shared = itertools.count(1)
     for members, probability in sets:
+        if lookalikes.is_grouped(posterior, members[0]):
+            notes |= dict.fromkeys(members[:_MOST_OF_GROUP], "")
+            continue
         number = next(shared) if len(members) > 1 else None
         note = "" if number is None else f"set {number}: one of {len(members)}, {probability:.0%}"
         notes |= {
@@ -71,7 +75,7 @@ def by_inclusion(posterior: Any, columns: Mapping[str, Any], count: int) -> dict
 
 
 def _cell(value: Any) -> str:
-    return str(value) if isinstance(value, np.bool_) else f"{float(value):.4g}"
+    return str(value) if isinstance(value, np.bool_ | np.integer) else f"{float(value):.4g}"
 
 
 def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
@@ -99,6 +103,8 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
         at, names, selected = shown(columns), ["inclusion", "estimate", "sd", "low", "high"], columns["inclusion"] > 0.5
         footer = f"{np.sum(selected & spiked):,} of {spiked.sum():,} weights have inclusion above 0.5; see summary()"
     rows = [["", *names], *([labels[i], *(_cell(columns[name][i]) for name in names)] for i in at)]
+    if "group" in columns and "group" not in names:
+        rows = [[*row, cell] for row, cell in zip(rows, ["group", *map(str, columns["group"][at])], strict=True)]
     if any(notes.values()):
         rows = [[*row, note] for row, note in zip(rows, ["look-alikes", *(notes.get(i, "") for i in at)], strict=True)]
     return headline, rows, [footer] * (len(labels) > len(at)) + advice(posterior, selected, labels)
@@ -109,6 +115,10 @@ def _facts(posterior: Any) -> str:
     precisions = [np.asarray(leaf).mean() for leaf in jax.tree.leaves(posterior.noise_precision)]
     found = posterior.diagnostics
     values = {"R²": found["r_squared"], "noise SD": [value**-0.5 for value in precisions], **posterior._learned}
+    values |= {
+        name: [np.ravel(x).tolist()[:4] for x in jax.tree.leaves(tree)]
+        for name, tree in posterior._of_likelihoods().items()
+    }
     for name, tree in (values | {"Pareto k": found["pareto_k"]}).items():
         if numbers := [float(leaf) for leaf in jax.tree.leaves(tree) if not np.isnan(leaf)]:
             facts.append(f"{name} " + " / ".join(f"{x:.3f}" if name == "R²" else _cell(x) for x in numbers))
@@ -125,16 +135,28 @@ def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]
     if (abs(found("autocorrelation_score")) > _AUTOCORRELATED).any():
         size = max(found("residual_autocorrelation"), key=abs)
         lines.append(
-            f"residuals are autocorrelated ({size:.2f}), so the SDs are off; check g, or thin or prewhiten the rows"
+            f"residuals are autocorrelated ({size:.2f}), so the SDs are off; check g{_or_autoregression(posterior)}"
         )
     if count := int(found("outliers").sum()):
-        lines.append(f"{count:,} residuals are outliers; check those rows, or give them less weight or NaN in y")
+        lines.append(f"{count:,} residuals are outliers; check those rows, or use StudentT()")
     if posterior._method == "EP" and (alike := lookalikes.pairs(posterior, selected)):
         example = " and ".join(labels[i] for i in alike[0])
-        lines.append(f"selected weights have look-alikes, such as {example}; use SpikeSlabPrior with Gibbs()")
+        remedy = "use SpikeSlabPrior with Gibbs()" if _suits_gibbs(posterior) else "their sum is surer than each"
+        lines.append(f"selected weights have look-alikes, such as {example}; {remedy}")
     if found("logits_look_like_probabilities").any():
         lines.append("g's logits all look like probabilities; if they are, give the likelihood logits=False")
     return lines
+
+
+def _or_autoregression(posterior: Any) -> str:
+    terms = jax.tree.leaves(posterior._likelihoods, lambda node: isinstance(node, Likelihood))
+    orders = [one.ar for one in terms if hasattr(one, "ar")]
+    return f", or use GaussianNoise(ar={max(orders) + 2})" if orders else ""
+
+
+def _suits_gibbs(posterior: Any) -> bool:
+    one_sided = any(own and own.prior.one_sided for own in posterior._approximation.tilted)
+    return not one_sided and posterior._marginals.lead is None
 
 
 def _number(value: Any) -> float | None:

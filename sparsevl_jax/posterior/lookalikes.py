@@ -28,11 +28,20 @@ def _likeness(posterior: Any) -> dict[int, np.ndarray]:
     )
 
 
+def is_grouped(posterior: Any, position: int) -> bool:
+    if posterior._marginals.lead is None:
+        return False
+    leads = np.asarray(posterior._marginals.lead)
+    return bool(np.sum(leads == leads[position]) > 1)
+
+
 def pairs(posterior: Any, chosen: np.ndarray) -> list[tuple[int, int]]:
     """Each of the strongest `chosen` weights that has a look-alike, with the closest one."""
     found = []
     for lead, likeness in _likeness(posterior).items():
         others = np.abs(likeness) * (np.arange(len(likeness)) != lead)
+        if is_grouped(posterior, lead):
+            others = others * (np.asarray(posterior._marginals.lead) != np.asarray(posterior._marginals.lead)[lead])
         if chosen[lead] and others.max() >= _ALIKE:
             found.append((lead, int(others.argmax())))
     return found
@@ -42,6 +51,11 @@ def credible_sets(posterior: Any, level: float) -> list[CredibleSet]:
     inclusion = np.asarray(posterior._marginals.inclusion, float) * np.asarray(posterior._marginals.spiked)
     free, sets, likenesses = inclusion >= 0, [], _likeness(posterior)
     grow = _from_draws if hasattr(posterior._approximation, "z") else _from_scores
+    if posterior._marginals.lead is not None:  # a group is a set of its own
+        leads = np.asarray(posterior._marginals.lead)
+        free = np.bincount(leads)[leads] == 1
+        for lead in np.unique(leads[~free & (inclusion >= level)]):
+            sets.append(CredibleSet(np.flatnonzero((leads == lead) & (inclusion > 0)).tolist(), inclusion[lead]))
     for lead in sorted(likenesses, key=lambda lead: -inclusion[lead]):
         if free[lead] and inclusion[lead] > 0:
             candidates = np.flatnonzero(free & (np.abs(likenesses[lead]) >= _PURITY))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from sparsevl_jax import _legacy
-from sparsevl_jax._core import memory
+from sparsevl_jax._core import lanes, memory
 from sparsevl_jax._core.checks import check_count, check_probability
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
@@ -19,7 +19,7 @@ from sparsevl_jax.likelihoods import Likelihood
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
 from sparsevl_jax.models import Model, flatten_model
 from sparsevl_jax.numerics.special import safe_sqrt
-from sparsevl_jax.posterior import display, export, lookalikes, saving
+from sparsevl_jax.posterior import display, export, lookalikes, responses, saving
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
 from sparsevl_jax.posterior.draws import Draws
 
@@ -127,10 +127,16 @@ class Posterior:
     def hyperparameters(self) -> dict[str, Any]:
         """The learned `scale` and `omega`, each in the structure of the prior.
 
-        If `EP` learned omega, `weights`, `free_energies` and `converged` describe each prior in its average.
+        `ar` and `dispersion` are in the structure of y. If `EP` learned omega, `weights`, `free_energies` and
+        `converged` describe each prior in its average.
         """
         learned = {name: self._layout.structure.unflatten(values) for name, values in self._learned.items()}
-        return learned | self._families
+        return learned | self._of_likelihoods() | self._families
+
+    def _of_likelihoods(self) -> dict[str, PyTree]:
+        likelihoods, outputs = flatten(self._likelihoods, _is_likelihood)
+        found = [one.hyperparameters() for one in likelihoods]
+        return {name: outputs.unflatten([own.get(name) for own in found]) for own in found for name in own}
 
     @property
     def status(self) -> Any:
@@ -179,8 +185,7 @@ class Posterior:
         """`n` draws of the parameters, on a new first axis."""
         check_count(n, "n")
         memory.require(6 * n * self.native_mean.nbytes, f"drawing {n:,} samples", "Draw fewer at a time.")
-        lanes = np.shape(self._status)
-        keys = jax.random.split(key, lanes) if lanes else key
+        keys = jax.random.split(key, np.shape(self._status)) if np.ndim(self._status) else key
         return self._unflatten(self._compute(_sample, (self._approximation, keys), Static(int(n))))
 
     def predict(self, g: Callable[..., PyTree], *args: Any, noise: PyTree = False) -> Prediction:
@@ -194,12 +199,33 @@ class Posterior:
         noise = Static(bool(noise)) if isinstance(noise, int | np.bool_ | None) else noise
         return self._compute(_predict, (self._approximation, self._likelihoods), model, noise)
 
-    def summary(self, level: float = 0.95, alpha: float = 0.05, *, fdr: bool = False) -> "pd.DataFrame":
-        """A table with a row for each parameter."""
-        import pandas as pd
+    def predict_response(self, g: Callable[..., PyTree], *args: Any, level: float = 0.95) -> responses.Response:
+        """`(mean, low, high)` on the scale of the data: of probabilities, rates, or else g's own output.
 
-        self._require_one_fit("summary")
-        return pd.DataFrame(self._columns(level, alpha, fdr), index=pd.Index(self._labels(), name="parameter"))
+        The interval is that of the probability or rate, and not of a new observation.
+        """
+        check_probability(level, "level")
+        likelihoods, outputs = flatten(self._likelihoods, _is_likelihood)
+        if any(type(one) is Likelihood for one in likelihoods):
+            raise ValueError("this posterior was saved without its likelihood; fit it again, or transform predict()")
+        with self._own_precision():
+            links = tuple(one.link for one in likelihoods)
+            model, _ = flatten_model(g, args, self._layout, [self._marginals.estimate], links, exactly=True)
+        if len(likelihoods) > 1 and model.outputs.structure != outputs:
+            raise ValueError(f"g returns the structure {model.outputs.structure}, but the data had {outputs}")
+        return self._compute(responses.predict, (self._approximation, self._likelihoods), model, level)
+
+    def summary(self, level: float = 0.95, alpha: float = 0.05, *, fdr: bool = False) -> "pd.DataFrame":
+        """A table with a row for each parameter. Where there are groups, `group` numbers them in order.
+
+        A batch has those rows for each `lane`, and says which lanes `converged`.
+        """
+        if is_traced(self):
+            raise TypeError("summary cannot be called inside jit, vmap or grad")
+        columns = self._columns(level, alpha, fdr)
+        if np.ndim(self._status):
+            columns["converged"] = np.asarray(self.converged)[..., None]
+        return lanes.table(columns, self._labels(), "parameter", np.shape(self._status))
 
     def _labels(self) -> list[str]:
         return list(self._names or self._layout.names())
@@ -208,10 +234,13 @@ class Posterior:
         self, level: float = 0.95, alpha: float = 0.05, fdr: bool = False, *, shown: Callable[..., Any] | None = None
     ) -> dict[str, np.ndarray]:
         """Of many parameters, only those at the positions `shown(columns)` get their interval, which takes time."""
-        flat, blank = self._marginals, np.full(self._layout.size, np.nan, self.trace.dtype)
+        flat, blank = self._marginals, np.full(self._marginals.sd.shape, np.nan, self.trace.dtype)
         given = {"estimate": flat.estimate, "sd": flat.sd, "low": blank, "high": blank, "prob_zero": flat.prob_zero}
         given |= {"p_value": flat.p_value, "selected": self._flat_support(alpha, fdr), "inclusion": flat.inclusion}
         columns = {name: np.array(values) for name, values in given.items() if values is not None}
+        if flat.lead is not None:
+            leads = np.reshape(flat.lead, (-1, self._layout.size))[0]
+            columns["group"] = np.unique(leads, return_inverse=True)[1]
         wanted = shown(columns) if shown is not None and len(blank) > _MANY else None
         if wanted is None or len(wanted):
             at = slice(None) if wanted is None else wanted
@@ -257,9 +286,19 @@ class Posterior:
 
     def _require_one_fit(self, action: str) -> None:
         if not isinstance(self.status, Status):
-            raise ValueError(
-                f"{action} takes a single fit, outside jit; pick a lane with jax.tree.map(lambda x: x[i], posterior)"
-            )
+            raise ValueError(f"{action} takes a single fit, outside jit; pick a lane with posterior[i]")
+
+    def __getitem__(self, index: Any) -> "Posterior":
+        """Some lanes of a batch."""
+        return lanes.pick(self, np.shape(self._status), index)
+
+    def __len__(self) -> int:
+        if not np.ndim(self._status):
+            raise TypeError("a single fit has no lanes")
+        return len(self._status)
+
+    def __bool__(self) -> bool:
+        return True
 
     def _is_plain(self) -> bool:
         return isinstance(self._status, jax.Array | np.ndarray | np.integer) and not is_traced(self)
@@ -286,15 +325,6 @@ class Posterior:
 def _unpickle(*stored: Any) -> Posterior:
     """Pickles name this function, so it can never move."""
     return Posterior(**saving.from_pickle(*stored))
-
-
-def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Posterior:
-    """Read what `Posterior.save` wrote.
-
-    Dicts, lists, tuples and named tuples come back as they were. Other pytree classes come back as
-    named tuples, unless `like` gives the prior, whose structure is then used.
-    """
-    return Posterior(**saving.read(path, like))
 
 
 _converged, _unflatten = program(Status.is_converged), program(Layout.unflatten)

@@ -5,26 +5,22 @@ likelihoods, whose fields can therefore be added to but not renamed.
 """
 
 import contextlib
-import hashlib
 import io
-import json
 import os
 import pickle
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from sparsevl_jax import _legacy
-from sparsevl_jax._core import structures
-from sparsevl_jax._core.archives import read_npz
+from sparsevl_jax._core import archives, structures
 from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.settings import Settings
+from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree, flatten
 from sparsevl_jax.numerics.covariance import Covariance, Remainder
 from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
@@ -58,6 +54,7 @@ _MARGINALS = (
     "score",
     "inclusion",
     "spiked",
+    "lead",
 )
 _REMAINDER = ("core", "spread", "basis", "whitener", "coupling")
 
@@ -124,47 +121,22 @@ def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields
     }
 
 
-def _checksum(manifest: dict[str, Any], arrays: Iterable[np.ndarray]) -> str:
-    digest = hashlib.sha256(json.dumps(manifest | {"checksum": None}, sort_keys=True).encode())
-    for array in arrays:
-        digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
-
-
 def _write(file: Any, fields: Mapping[str, Any]) -> None:
-    description, content = _to_content(fields)
-    leaves, structure = jax.tree.flatten(content)
-    arrays: dict[str, Any] = {f"array_{i}": np.asarray(leaf) for i, leaf in enumerate(leaves)}
-    manifest = {"format": FORMAT, "format_version": VERSION, "content": structures.encode(structure), **description}
-    manifest["checksum"] = _checksum(manifest, arrays.values())
-    np.savez(file, manifest=np.frombuffer(json.dumps(manifest).encode(), np.uint8), **arrays)
+    archives.write_checked(file, FORMAT, VERSION, *_to_content(fields))
+
+
+def as_bytes(fields: Mapping[str, Any]) -> bytes:
+    _write(buffer := io.BytesIO(), fields)
+    return buffer.getvalue()
 
 
 def _read(stored: bytes, name: str) -> Fields:
     """With NumPy arrays."""
-    damaged = ValueError(f"{name} is not a saved posterior, or is truncated or damaged")
-    try:
-        archive = read_npz(stored)
-        manifest = json.loads(archive["manifest"].tobytes())
-        ours, version = manifest["format"] == FORMAT, manifest["format_version"]
-        if ours and version in (1, VERSION):
-            structure = structures.decode(manifest["content"])
-            arrays = [archive[f"array_{i}"] for i in range(structure.num_leaves)]
-            if version == 1:
-                return from_content(*_legacy.from_version_1(manifest, structure.unflatten(arrays)))
-            if manifest["checksum"] == _checksum(manifest, arrays):
-                return from_content(manifest, structure.unflatten(arrays))
-    except Settings.UnknownError as error:
-        raise ValueError(
-            f"{name} holds a {error}, which is not defined here: upgrade sparsevl-jax, or define it"
-        ) from None
-    except (ValueError, LookupError, TypeError) as error:
-        raise damaged from error
-    if ours and isinstance(version, int) and version > VERSION:
-        raise ValueError(
-            f"{name} has format version {version}, and this release reads up to {VERSION}: upgrade sparsevl-jax"
-        )
-    raise damaged
+    with archives.explaining(name):
+        manifest, content = archives.read_checked(stored, FORMAT, VERSION, unchecked=(1,))
+        if manifest["format_version"] == 1:
+            return from_content(*_legacy.from_version_1(manifest, content))
+        return from_content(manifest, content)
 
 
 def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
@@ -172,18 +144,18 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         _write(file, fields)
 
 
-def read(path: str | os.PathLike[str], like: PyTree) -> Fields:
-    fields = _read(Path(path).read_bytes(), repr(os.fspath(path)))
+def read(stored: bytes, name: str, like: PyTree) -> Fields:
+    fields = _read(stored, name)
     if like is not None:
         layout, stored = layout_of(like), fields["_approximation"].space.layout
         if layout.shapes != stored.shapes:
             raise ValueError(f"like has parameters of shapes {layout.shapes}, but the file has {stored.shapes}")
         fields = _restructured(fields, layout.structure)
     if not _fits_jax(fields):
-        warnings.warn(
+        warn(
             "the posterior is in float64, but JAX is set to float32: it gives NumPy arrays, which keep their "
             "precision until JAX gets them; set jax_enable_x64 to avoid that",
-            stacklevel=3,
+            UserWarning,
         )
     return _on_device(fields)
 
@@ -205,14 +177,13 @@ def _restructured(fields: Fields, structure: Any) -> Fields:
 
 def for_pickle(fields: Mapping[str, Any]) -> tuple[bytes, bool, bytes | None]:
     """The file; whether its arrays were NumPy's; and the classes of the parameters and of y, if they have names."""
-    _write(buffer := io.BytesIO(), fields)
     classes, trees = (
         None,
         (fields["_approximation"].space.layout.structure, flatten(fields["_likelihoods"], _is_settings)[1]),
     )
     with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
         classes = pickle.dumps([tree.unflatten(range(tree.num_leaves)) for tree in trees])
-    return buffer.getvalue(), isinstance(fields["trace"], np.ndarray), classes
+    return as_bytes(fields), isinstance(fields["trace"], np.ndarray), classes
 
 
 def from_pickle(stored: bytes, on_host: bool, classes: bytes | None) -> Fields:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from sparsevl_jax._core.checks import Condition, check_broadcasts, check_count
 from sparsevl_jax._core.settings import Settings
 from sparsevl_jax.numerics import quadrature
+from sparsevl_jax.numerics.blocks import Groups
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import tilted
 from sparsevl_jax.priors.tilted import Cavity, Moments, Table
@@ -35,6 +36,7 @@ class Prior(Settings):
     is_gaussian: ClassVar[bool] = False  # the map is the identity
     can_be_zero: ClassVar[bool] = True
     sticks_at_zero: ClassVar[bool] = False  # the map is flat there, so that no gradient step leaves it
+    one_sided: ClassVar[bool] = False  # zero is the lower end of its range
     has_density: ClassVar[bool] = True  # it is a Gaussian and a map, with no point mass
     straightens: ClassVar[bool] = False  # see `straightened`
     native_is_site: ClassVar[bool] = False  # under EP, report x as the native parameter
@@ -58,8 +60,13 @@ class Prior(Settings):
 
     # The map. Each function acts along the last axis.
 
+    @property
+    def grouping(self) -> Groups | None:
+        """Which elements are zero together. The map of such a prior mixes those of a group."""
+        return None
+
     def to_params(self, theta: jax.Array) -> jax.Array:
-        """Increasing, and element by element."""
+        """Increasing, and element by element, unless a prior overrides all that follows from that."""
         raise NotImplementedError
 
     def to_native(self, w: jax.Array) -> jax.Array:
@@ -67,6 +74,18 @@ class Prior(Settings):
 
     def slope(self, theta: jax.Array) -> jax.Array:
         return jax.jvp(self.to_params, (theta,), (jnp.ones_like(theta),))[1]
+
+    def chain(self, by_w: jax.Array, theta: jax.Array, slope: jax.Array) -> jax.Array:
+        """Derivatives by w, as derivatives by theta."""
+        return by_w * slope
+
+    def bend(self, theta: jax.Array, pull: jax.Array) -> jax.Array:
+        """The diagonal of the Hessian of pull · w in theta."""
+        return pull * jax.jvp(self.slope, (theta,), (jnp.ones_like(theta),))[1]
+
+    def local_power(self, z: jax.Array, slope: jax.Array, w: jax.Array) -> jax.Array:
+        """The k of w ∝ zᵏ near here, for a step that should move w in a straight line; otherwise 1."""
+        return jnp.ones_like(z)
 
     def colour(self, z: jax.Array) -> jax.Array:
         """theta - native_mean."""
@@ -81,14 +100,30 @@ class Prior(Settings):
         return self.to_params(self.native_mean + self.colour(z))
 
     def standardise(self, w: jax.Array) -> jax.Array:
-        z = divide_or_zero(self.to_native(w) - self.native_mean, self.native_sd)
+        return self.uncolour(self.to_native(w) - self.native_mean)
+
+    def uncolour(self, deviation: jax.Array) -> jax.Array:
+        """The least z that `colour` takes there."""
+        z = divide_or_zero(deviation, self.native_sd)
         if self.correlation_root is None:
             return z
-        return jnp.linalg.lstsq(self.correlation_root, z, rcond=jnp.finfo(z.dtype).eps ** 0.4)[0]
+        return jnp.linalg.lstsq(self.correlation_root, z.T, rcond=jnp.finfo(z.dtype).eps ** 0.4)[0].T
 
     def moments(self, mean: jax.Array, sd: jax.Array) -> Pair:
         """Mean and SD of the parameter whose native one is N(mean, sd²)."""
         return quadrature.gaussian_moments(self.to_params, mean, sd)
+
+    def bounds(self, native: Pair, moments: Pair, deviates: jax.Array) -> jax.Array:
+        """Of an interval, from the mean and SD of a Gaussian native parameter, or else from the `moments` of w."""
+        return self.to_params(native[0] + deviates[:, None] * native[1])
+
+    def log_copies(self, z: jax.Array, variance: jax.Array) -> Any:
+        """The posterior's mass over that of a Gaussian on one of its modes, if the map makes several."""
+        return 0.0
+
+    def for_sampling(self) -> "Prior":
+        """The same distribution of w, from a map that makes only one."""
+        return self
 
     # Zero.
 
@@ -100,6 +135,14 @@ class Prior(Settings):
     def is_fixed(self) -> jax.Array:
         return self.native_sd == 0
 
+    def is_testable(self) -> jax.Array:
+        """False where the prior alone settles whether an element is zero."""
+        return ~self.is_fixed() & self.can_be_zero
+
+    def toward_zero(self, z: jax.Array) -> jax.Array:
+        """Where a Gaussian posterior around z takes each element to be zero."""
+        return self.standardised_zero()
+
     def standardised_zero(self) -> jax.Array:
         """Where each element is zero, in its own prior SDs."""
         zero = jnp.zeros_like(self.native_mean)
@@ -108,6 +151,10 @@ class Prior(Settings):
     def relaxed(self, where: Any = True) -> "Prior":
         """A like prior that does not stick at zero, to find a start. With a traced `where` the structure must stay."""
         return self
+
+    def as_slab(self) -> tuple["Prior", jax.Array | None]:
+        """For a population: a prior without a spike, and the share of weights that have it; None if that is learned."""
+        return self, jnp.ones_like(self.native_mean)
 
     def escaping(self, pull: jax.Array) -> jax.Array:
         """For an element at zero, whether the log likelihood's gradient `pull` makes that no optimum."""
@@ -145,6 +192,10 @@ class Prior(Settings):
 
     def for_start(self) -> "Prior":
         """As Laplace fits it to find a start for EP."""
+        return self
+
+    def for_sites(self) -> Self:
+        """With whatever EP needs that stays the same throughout a fit."""
         return self
 
     def at_sites(self, h: jax.Array) -> Self:
@@ -205,6 +256,18 @@ class Prior(Settings):
         """The mean and variance of w, and those of the native parameter."""
         rule = self.tilted_rule(cavity)
         return rule.moments(self.params(rule.nodes)), rule.moments(self.native_mean + self.colour(rule.nodes))
+
+    def tilted_log_odds(self, moments: Any, score: jax.Array) -> jax.Array:
+        """Eq. 11's F₀ - F, where `score` is the cavity's distance from zero in its SDs."""
+        return -moments.log_normaliser - score**2 / 2
+
+    def marginal(self, moments: Any) -> "Prior":
+        """What a posterior keeps to make tables and draws from. Each of its leaves has a value for each element."""
+        return self
+
+    def tilted_draws(self, cavity: Cavity, levels: jax.Array, key: jax.Array) -> jax.Array:
+        """Of x, from uniform `levels`."""
+        return self.tilted_table(cavity).quantile(levels)
 
     def tilted_table(self, cavity: Cavity) -> Table:
         rule = self.tilted_rule(cavity, tilted.TABLE_NODES)

@@ -93,9 +93,29 @@ class Space:
         """dw / dtheta, element by element."""
         return self.each(lambda prior, theta: prior.slope(theta), theta)
 
+    def by_z(self, by_w: jax.Array, theta: jax.Array, slope: jax.Array | None = None) -> jax.Array:
+        """Derivatives by w at `theta`, as derivatives by z."""
+        slope = self.slope(theta) if slope is None else slope
+        return self.each(lambda prior, *parts: prior.pull_back(prior.chain(*parts)), by_w, theta, slope)
+
+    @property
+    def is_grouped(self) -> bool:
+        return any(prior.grouping for prior in self.priors)
+
+    def total(self, x: jax.Array) -> jax.Array:
+        """The sum over each parameter's group."""
+        if not self.is_grouped:
+            return x
+        return self.each(lambda prior, x: prior.grouping.total(x) if prior.grouping else x, x)
+
+    @property
+    def leads(self) -> np.ndarray:
+        """The position of the first parameter in each one's group."""
+        parts = [at.start + (p.grouping.lead if p.grouping else np.arange(at.stop - at.start)) for p, at in self]
+        return np.concatenate(parts).astype(np.int32)
+
     def is_testable(self) -> jax.Array:
-        """False where the prior alone settles whether a parameter is zero."""
-        return self.each(lambda prior: ~prior.is_fixed() & prior.can_be_zero)
+        return self.each(lambda prior: prior.is_testable())
 
     def relaxed(self, where: Any = True) -> "Space":
         return self.mapped(lambda prior: prior.relaxed(where))

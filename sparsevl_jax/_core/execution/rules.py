@@ -54,6 +54,15 @@ def _special(name: str) -> Function:
     return apply
 
 
+def _from_scipy(name: str) -> Function:
+    def apply(*arguments: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(*arguments).astype(arguments[-1].dtype)
+
+    return apply
+
+
 def _erf_inverse(x: Any) -> Any:
     normal = statistics.NormalDist()
     # From the lower tail, where 1 - |x| is exact.
@@ -73,6 +82,8 @@ _PLAIN: dict[str, Function] = {
     "log1p": np.log1p, "lt": operator.lt, "max": np.maximum, "min": np.minimum, "ne": operator.ne, "neg": operator.neg,
     "not": operator.invert, "or": operator.or_, "rem": np.fmod, "sign": np.sign, "sin": np.sin, "sinh": np.sinh,
     "sqrt": np.sqrt, "sub": operator.sub, "tan": np.tan, "tanh": np.tanh, "xor": operator.xor,
+    "digamma": _from_scipy("digamma"), "igamma": _from_scipy("gammainc"), "igammac": _from_scipy("gammaincc"),
+    "polygamma": _from_scipy("polygamma"), "regularized_incomplete_beta": _from_scipy("betainc"),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "one_minus_square": lambda x: (1 + x) * (1 - x),

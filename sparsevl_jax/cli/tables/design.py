@@ -29,6 +29,7 @@ class Design:
     classes: tuple[str, str] | None  # the labels coded 0 and 1, if the target has exactly two values
     notes: list[str]  # a line for everything guessed, dropped, renamed or recoded
     constant: list[str]  # the columns left out because they never vary
+    sources: list[str]  # the column that each predictor comes from
 
 
 def read_design(
@@ -62,7 +63,9 @@ def read_design(
     numbers = NumberReader([response, *predictors], decimal, delimiter, notes)
     y, classes = code_target(response, numbers, notes)
     y, predictors = _drop_rows_without_target(y, response, predictors, notes)
-    coded = [predictor for column in predictors for predictor in code_predictor(column, numbers, notes)]
+    by_column = [code_predictor(column, numbers, notes) for column in predictors]
+    coded = [predictor for own in by_column for predictor in own]
+    sources = [column.name for column, own in zip(predictors, by_column, strict=True) for _ in own]
     names = distinct([name for name, _ in coded], notes)
     X = np.array([values for _, values in coded], np.float64).reshape(len(coded), len(y)).T
     varies = (X[0] != X).any(axis=0)
@@ -73,7 +76,16 @@ def read_design(
         reasons = "".join(f" ({line})" for line in notes.lines() if line.startswith("left out"))
         raise TableError(f"no predictor is left{reasons}; the table needs another column that varies")
     X = np.ascontiguousarray(X[:, varies])
-    return Design(X, y, list(compress(names, varies)), response.name, classes, notes.lines(), constant)
+    return Design(
+        X,
+        y,
+        list(compress(names, varies)),
+        response.name,
+        classes,
+        notes.lines(),
+        constant,
+        list(compress(sources, varies)),
+    )
 
 
 def _select(

@@ -16,7 +16,9 @@ from sparsevl_jax.methods.ep.update import Point, Result, linear_model, update
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
+from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.posterior import joint_tests
 from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
 from sparsevl_jax.priors import Prior, Space
 from sparsevl_jax.priors.tilted import Cavity, Moments
@@ -26,14 +28,16 @@ def _families(problem: Problem) -> dict[str, Space]:
     """The spaces to fit. Priors that stand for several all take the same one of them."""
     own = [prior.families(problem.data.count) for prior in problem.space.priors]
     names = dict.fromkeys(name for families in own for name in families) or [""]
-    return {name: problem.space.mapped(lambda prior, its, name=name: its.get(name, prior), own) for name in names}
+    return {n: problem.space.mapped(lambda prior, its, n=n: its.get(n, prior).for_sites(), own) for n in names}
 
 
 def _inspect(problem: Problem, point: Point, _: Report) -> tuple[Point, Result]:
     target, result = update(problem, point, differentiable=True)
     # What the search has chosen stays as it is.
     skew = target.skew and target.skew._replace(is_precision=0 * target.skew.is_precision)
-    return jax.tree.map(jnp.subtract, target._replace(floor=0 * point.floor, skew=skew), point), result
+    return jax.tree.map(
+        jnp.subtract, target._replace(restraint=jax.tree.map(jnp.zeros_like, point.restraint), skew=skew), point
+    ), result
 
 
 def infer(method: EP, problem: Problem, starts: Start) -> Inference:
@@ -60,6 +64,8 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
         columns = {"weights": weights, "free_energies": evidences, "converged": reports.converged}
         table = {title: dict(zip(families, column, strict=True)) for title, column in columns.items()}
     approximation = _average(problem.space, results, weights)
+    if problem.space.is_grouped:
+        approximation = _with_group_tests(approximation, problem)
     if any(prior.has_spike for prior in problem.space.priors):
         approximation = replace(
             approximation, marginals=_with_inclusion(approximation.marginals, results, counts, problem.space)
@@ -80,12 +86,35 @@ def _average(space: Space, results: Result, weights: jax.Array) -> Approximation
         prob_zero=summaries.unless_settled(space, jax.nn.sigmoid(log_odds)),
         testable=space.is_testable(),
         score=weights @ members[3],
-        p_value=summaries.unless_settled(space, jax.lax.erfc(jnp.abs(weights @ members[3]) * 0.5**0.5)),
+        p_value=summaries.unless_settled(space, _p_values(space, weights @ members[3])),
     )
     tilted = tuple(
-        None if prior.is_gaussian else Tilted(prior, take(results.cavity, (..., at))) for prior, at in results.space
+        None if prior.is_gaussian else Tilted(prior.marginal(moments), take(results.cavity, (..., at)))
+        for (prior, at), moments in zip(results.space, results.moments, strict=True)
     )
     return Approximation(coordinates, weights, results.mean, results.covariance, tilted, marginals)
+
+
+def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> Approximation:
+    """What is reported of N(z, covariance), where every prior is Gaussian."""
+    fields: Any = dict.fromkeys(Result._fields) | {"mean": z, "covariance": covariance, "space": space}
+    result = Result(**fields | {"variance": covariance.variances(), "moments": (None,) * len(space.priors)})
+    return _average(space, take(result, None), jnp.ones(1, z.dtype))
+
+
+def _p_values(space: Space, score: jax.Array) -> jax.Array:
+    one_sided = space.where(lambda prior: prior.one_sided)
+    return jax.lax.erfc(jnp.where(one_sided, score, jnp.abs(score)) * 0.5**0.5) / (1 + one_sided).astype(score.dtype)
+
+
+def _with_group_tests(approximation: Approximation, problem: Problem) -> Approximation:
+    p_value: Any = approximation.marginals.p_value
+    learns_noise = all(term.is_least_squares and term.learns_precision for term in problem.data.terms)
+    for k, (prior, at) in enumerate(problem.space):
+        if prior.grouping:
+            joint = joint_tests.p_values(approximation, k, prior.grouping, problem.data.count if learns_noise else None)
+            p_value = p_value.at[at].set(jnp.where(prior.is_testable(), joint, p_value[at]))
+    return replace(approximation, marginals=approximation.marginals._replace(p_value=p_value))
 
 
 def _with_inclusion(marginals: Marginals, results: Result, counts: jax.Array, space: Space) -> Marginals:
@@ -164,4 +193,4 @@ def _gaussian(prior: Prior, mean: jax.Array, variance: jax.Array, zero: jax.Arra
 
 def _tilted(prior: Prior, cavity: Cavity, moments: Moments, zero: jax.Array) -> tuple:
     score = cavity.score - cavity.root * zero
-    return *prior.tilted_summary(cavity, moments), -moments.log_normaliser - score**2 / 2, score
+    return *prior.tilted_summary(cavity, moments), prior.tilted_log_odds(moments, score), score

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.tree import select
-from sparsevl_jax.likelihoods.base import Likelihood, scale_rows
-from sparsevl_jax.numerics import quadrature
+from sparsevl_jax.likelihoods.base import Fit, Likelihood, scale_rows
 
 
 class Sites(NamedTuple):
@@ -17,21 +15,36 @@ class Sites(NamedTuple):
     shift: jax.Array
 
 
+class Restraint(NamedTuple):
+    """On the precisions of the sites, through which collinear weights take turns to claim the same signal."""
+
+    floor: jax.Array  # relative to one over the weight's typical square
+    pace: jax.Array  # the share of each update that is taken; at 0 only the means are still matched
+
+    def apply(self, old: jax.Array, wanted: jax.Array, typical_square: jax.Array) -> jax.Array:
+        wanted, old = (
+            jnp.maximum(wanted, self.floor / typical_square),
+            jnp.where(self.pace > 0, old, jax.lax.stop_gradient(old)),
+        )
+        return wanted * (old / wanted) ** (1 - self.pace)
+
+
 class Gaussian(NamedTuple):
     mean: jax.Array
     variance: jax.Array
 
 
-def _floored(precision: jax.Array) -> jax.Array:
-    # A row's variance is read off its leverage, which a vanishing site would drown in rounding.
-    return jnp.maximum(precision, jnp.finfo(precision.dtype).eps ** 0.5)
-
-
-def local_sites(term: Likelihood, h: jax.Array) -> Sites:
+def local_sites(term: Likelihood, h: jax.Array, fitted: jax.Array) -> Sites:
     """The likelihood's expansion around a smoothed link of the data, as generalised linear models start."""
-    eta = term.typical_eta()
+    eta = term.typical_eta() if term.knows_typical_eta else term.where_observed(fitted)
     score, information = term.score_and_information(eta, h)
-    return Sites(_floored(information), score + information * eta)
+    information = term.positive_information(score, information)
+    least = jnp.finfo(eta.dtype).eps ** 0.5 * (1 if term.is_concave else jnp.mean(information, where=term.observed))
+    return _where_observed(term, Sites(jnp.maximum(information, least), score + information * eta))
+
+
+def _where_observed(term: Likelihood, sites: Sites) -> Sites:
+    return Sites(jnp.where(term.observed, sites.precision, 1), jnp.where(term.observed, sites.shift, 0))
 
 
 def least_squares(term: Likelihood, sites: Sites, eta: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -39,33 +52,28 @@ def least_squares(term: Likelihood, sites: Sites, eta: jax.Array, jacobian: jax.
     return scale_rows(root * observed, jacobian), jnp.where(observed, sites.shift / root - root * eta, 0)
 
 
-def match(
-    term: Likelihood, h: jax.Array, sites: Sites, residual: jax.Array, leverage: jax.Array
-) -> tuple[Sites, Gaussian, jax.Array]:
-    """The sites that match each row's tilted moments, the present marginals, and the rows' part of the log evidence."""
-    eps, root = jnp.finfo(residual.dtype).eps, jnp.sqrt(sites.precision)
+class Matched(NamedTuple):
+    sites: Sites | None  # that match each row's tilted moments
+    marginals: Gaussian | None  # at present
+    evidence: jax.Array  # the rows' part of its log
+    change: jax.Array  # of what the likelihood learns
+
+
+def exact(term: Likelihood, h: jax.Array, eta: jax.Array, before: jax.Array, fit: Fit, reserve: float) -> Matched:
+    """For an output without sites. `before` is its residual at `eta`."""
+    change, penalty = term.learn(h, fit, reserve, False)
+    return Matched(None, None, term.log_density(eta, h) + jnp.sum(before**2 - fit.residual**2) / 2 - penalty, change)
+
+
+def match(term: Likelihood, h: jax.Array, sites: Sites, fit: Fit, reserve: float) -> Matched:
+    residual, leverage, root = fit.residual, fit.leverage, jnp.sqrt(sites.precision)
+    eps = jnp.finfo(residual.dtype).eps
     others = jnp.maximum(1 - leverage, eps)
-    sd = jnp.sqrt(jnp.maximum(leverage / (others * sites.precision), eps**3))
+    sd = jnp.sqrt(jnp.maximum(leverage / others, eps**3)) / root
     mean = (sites.shift / root - residual / others) / root
-    # Many rows mean narrow cavities, which need few nodes.
-    count = 128 if len(residual) <= 5000 else 32
-
-    def log_integrand(x: jax.Array, term: Likelihood, h: jax.Array, mean: jax.Array, sd: jax.Array) -> jax.Array:
-        return jnp.where(term.observed, term.log_densities(mean + sd * x, h), 0) - x**2 / 2
-
-    fixed = jax.lax.stop_gradient((term, h, mean, sd))
-    peak = jnp.maximum(fixed[0].log_densities(fixed[0].typical_eta(), fixed[1]), 0)
-    reach = jnp.sqrt(2 * (quadrature.DEPTH + jnp.abs(peak - log_integrand(jnp.zeros_like(peak), *fixed))))
-    window = quadrature.zoom(lambda x: log_integrand(x, *fixed), -reach, reach, reach > 0, count)
-    rule = quadrature.trapezoid(lambda x: log_integrand(x, term, h, mean, sd), *window, count)
-    centre = rule.mean(rule.nodes)
-    score, information = term.score_and_information(jnp.where(rule.weights > 0, mean + sd * rule.nodes, mean), h)
-    deviation, surprise = rule.nodes - centre, score - rule.mean(score)
-    # Stein's identity gives the site from the score alone, until a narrow cavity drowns its changes in rounding.
-    bend = jnp.where(sd**2 > eps**0.75, -rule.mean(surprise * deviation) / sd, rule.mean(information - surprise**2))
-    precision = _floored(bend / rule.mean(deviation**2))
-    matched = Sites(precision, rule.mean(score) + precision * (mean + sd * centre))
-    evidence = rule.log_integral + ((sd * root * residual) ** 2 - jnp.log(2 * jnp.pi * others)) / 2
-    observed = term.observed
-    marginal = Gaussian((sites.shift / root - residual) / root, sd**2 * others)
-    return select(observed, matched, local_sites(term, h)), marginal, jnp.sum(evidence, where=observed)
+    log_normaliser, score, bend, shrinkage, (change, penalty) = term.tilted_rows(h, mean, sd, reserve)
+    precision = jnp.maximum(bend / shrinkage, term.least_site_precision(score, sd))
+    matched = Sites(precision, score + precision * (mean + sd**2 * score))
+    evidence = log_normaliser + ((sd * root * residual) ** 2 - jnp.log(others)) / 2
+    marginals = Gaussian((sites.shift / root - residual) / root, sd**2 * others)
+    return Matched(_where_observed(term, matched), marginals, jnp.sum(evidence, where=term.observed) - penalty, change)

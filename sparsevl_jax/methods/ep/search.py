@@ -11,7 +11,7 @@ from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select, zeros_like_result
 from sparsevl_jax.methods.ep import rows
 from sparsevl_jax.methods.ep.rows import Gaussian, Sites
-from sparsevl_jax.methods.ep.update import Point, Result, Skew, is_linear, misfit_at, priors_at, update
+from sparsevl_jax.methods.ep.update import Point, Restraint, Result, Skew, is_linear, misfit_at, priors_at, update
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Problem, Start
@@ -20,12 +20,10 @@ from sparsevl_jax.numerics.acceleration import Anderson
 
 _LARGEST_CHANGE = 0.5  # of a log hyperparameter, or the relative fall of a precision, in one extrapolation
 _HYPERPARAMETER_SD = 1 / 3  # typical of a log hyperparameter; puts it on the scale of the sites
-# Collinear weights take turns to claim the same signal through nearly flat sites. While a run
-# still wanders, it is therefore given a higher floor on the sites' precision now and then.
-_FIRST_FLOOR = 0.1
-_FLOOR_PERIOD = 60
+_FIRST_FLOOR, _FLOOR_PERIOD = 0.1, 60  # a run that still wanders gets a higher floor once a period
 # Iterations without progress, after which ...
 _ROUNDING_PATIENCE = 20  # an error at the level of rounding is accepted
+_CIRCLING = 12  # the sites' precisions are slowed down
 _SKEW_PATIENCE = 25  # the run starts again with the drift as a precision
 _PATIENCE = 150  # it is going nowhere
 _ZERO_SITE_VARIANCE = 0.01  # of the prior's, for a weight that the start has at zero
@@ -43,7 +41,12 @@ class _State(NamedTuple):
     @classmethod
     def at(cls, point: Point, iteration: jax.Array) -> "_State":
         return cls(
-            point, Anderson.start(_flat(point)), point.floor * jnp.inf, 0 * iteration, iteration, jnp.int32(RUNNING)
+            point,
+            Anderson.start(_flat(point)),
+            point.restraint.floor * jnp.inf,
+            0 * iteration,
+            iteration,
+            jnp.int32(RUNNING),
         )
 
 
@@ -55,7 +58,9 @@ def search(method: EP, problem: Problem, start: Start) -> Solution:
         before, _, trace = carry
         state, result = iterate(problem, before)
         if first.skew is not None and before.point.skew is not None:
-            again = _State.at(first._replace(skew=first.skew._replace(is_precision=first.floor**0)), state.iteration)
+            again = _State.at(
+                first._replace(skew=first.skew._replace(is_precision=first.restraint.pace)), state.iteration
+            )
             lost = (before.point.skew.is_precision == 0) & (state.idle >= _SKEW_PATIENCE) & (state.best_error > 0.01)
             state = select(lost & (state.status == RUNNING), again, state)
         state = state._replace(status=problem.unless_called_off(state.status, before.iteration, result.free_energy))
@@ -76,16 +81,22 @@ def _initial_point(problem: Problem, start: Start) -> Point:
     data, z = problem.data, problem.space.site_coordinates().standardise(start.params)
     learned = jnp.zeros(problem.space.learned_size, z.dtype)
     mean, variance = priors_at(problem, learned).each(lambda prior: prior.typical_site())
-    noise = problem.restrained(data.first_guess(problem.model(start.params)))
+    eta = problem.model(start.params)
+    noise = problem.restrained(data.first_guess(eta))
     if problem.model.is_linear and problem.space.is_sparse:
         # From low noise the iteration finds a very sparse solution if there is one, and backs off if not.
         noise = data.at_noise_share(LEAST_INITIAL_NOISE)
-    row_sites = data.each(lambda term, h: rows.local_sites(term, h) if term.has_row_sites else None, noise)
+    row_sites = data.each(
+        lambda term, h, eta: rows.local_sites(term, h, eta) if term.has_row_sites else None, noise, eta
+    )
     floor = jnp.asarray(_FIRST_FLOOR, z.dtype)
     if not problem.model.is_linear:  # the first mean must stay near the mode that Laplace has found
         variance = jnp.where(problem.space.sparse, z**2 + _ZERO_SITE_VARIANCE * variance, variance)
+        mean = jnp.where(problem.space.sparse, 0, mean)
     skew = None if is_linear(problem) else Skew(0 * floor, jnp.zeros_like(z))
-    return Point(z, Sites(1 / variance, mean / variance), tuple(row_sites), noise, learned, floor, skew)
+    return Point(
+        z, Sites(1 / variance, mean / variance), tuple(row_sites), noise, learned, Restraint(floor, floor**0), skew
+    )
 
 
 def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Result]:
@@ -101,8 +112,7 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
     # Against the update's own direction lie only unstable fixed points, and near misses of them.
     forward = _in_sds(problem, unflatten(plain + leap - here), result) @ mismatch > 0
     following = unflatten(plain + jnp.where(forward, _safe_share(unflatten(plain), unflatten(leap)) * leap, 0))
-    wandering = (count % _FLOOR_PERIOD == 0) & (error > 0.1)
-    following = following._replace(floor=jnp.minimum(point.floor * jnp.where(wandering, 3, 1), 1))
+    following = following._replace(restraint=_tightened(point.restraint, count, state.idle, error))
 
     if point.skew is not None and following.skew is not None:
         skew = Skew(point.skew.is_precision, jnp.maximum(following.skew.precision, 0) * point.skew.is_precision)
@@ -127,6 +137,12 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
     )
     best, idle = jnp.where(progress, error, state.best_error), jnp.where(progress, 0, state.idle + 1)
     return _State(select(status == RUNNING, following, point), mixer, best, idle, count, status), result
+
+
+def _tightened(restraint: Restraint, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:
+    wandering, circling = (count % _FLOOR_PERIOD == 0) & (error > 0.1), (idle >= _CIRCLING) & (error > 0.02)
+    pace = jnp.where(circling, 0.9 * restraint.pace, restraint.pace)
+    return Restraint(jnp.minimum(restraint.floor * jnp.where(wandering, 3, 1), 1), jnp.where(pace < 0.02, 0, pace))
 
 
 def _trusted(problem: Problem, point: Point, z: jax.Array, misfit: jax.Array) -> jax.Array:
@@ -156,8 +172,8 @@ def _in_sds(problem: Problem, change: Point, result: Result) -> jax.Array:
         list(map(of_sites, change.row_sites, result.row_marginals)),
         change.noise / _HYPERPARAMETER_SD,
         change.learned / _HYPERPARAMETER_SD,
-        0 * change.floor,
-        change.skew and (0 * change.floor, change.skew.precision * result.variance),
+        change.restraint,
+        change.skew and (change.skew.is_precision, change.skew.precision * result.variance),
     )
     return ravel_pytree(parts)[0]
 
@@ -177,6 +193,6 @@ def _units(point: Point, result: Result) -> Point:
     return jax.tree.map(jnp.ones_like, point)._replace(
         z=jnp.sqrt(result.variance),
         sites=of_sites(Gaussian(result.mean, result.variance)),
-        skew=point.skew and Skew(jnp.ones_like(point.floor), 1 / result.variance),
+        skew=point.skew and Skew(jnp.ones_like(point.skew.is_precision), 1 / result.variance),
         row_sites=tuple(marginal and of_sites(marginal) for marginal in result.row_marginals),
     )

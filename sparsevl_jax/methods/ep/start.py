@@ -19,14 +19,14 @@ _LARGEST_EXPONENT = 2.0
 
 def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:
     """EP's steps do not climb any objective, so such a model is first fitted by Laplace."""
-    if problem.model.is_linear:
+    if problem.model.is_linear and all(term.knows_typical_eta for term in problem.data.terms):
         return problem, starts if starts.params.ndim == 1 else take(starts, 0)
     rough, starts = jax.lax.stop_gradient(
         (replace(problem, space=problem.space.mapped(lambda p: p.for_start())), starts)
     )
     result = laplace.solve(Laplace("gauss-newton", 100 if rough.space.is_sparse else 500, 1e-2), rough, starts).result
     rough = with_prior_at(rough, result.point)
-    if any(prior.straightens for prior in problem.space.priors):
+    if not problem.model.is_linear and any(prior.straightens for prior in problem.space.priors):
         problem = replace(problem, space=_straightened(problem.space, _exponents(rough, result)))
     return problem, Start(rough.space.params(result.point.z), jnp.array(True))
 

@@ -3,14 +3,18 @@
 Each parameter is measured in its prior's site coordinates.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.tree import concatenate, take
-from sparsevl_jax.methods.ep import rows
-from sparsevl_jax.methods.ep.rows import Gaussian, Sites
+from sparsevl_jax.likelihoods.base import Fit
+from sparsevl_jax.methods import summaries
+from sparsevl_jax.methods.ep import groups, rows
+from sparsevl_jax.methods.ep.rows import Gaussian, Restraint, Sites
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.linalg import factorise, too_ill_conditioned
@@ -29,8 +33,7 @@ class Point(NamedTuple):
     row_sites: tuple[Sites | None, ...]  # on each output that has them
     noise: jax.Array  # what the likelihoods learn
     learned: jax.Array  # what the priors learn
-    # The least precision of a site, relative to one over the weight's typical square.
-    floor: jax.Array
+    restraint: Restraint
     skew: "Skew | None"  # None if the model is linear
 
 
@@ -78,16 +81,17 @@ def _rows(problem: Problem, point: Point, eta: jax.Array, jacobian: jax.Array) -
     return concatenate(parts)
 
 
-def _least_squares(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _least_squares(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """g, its Jacobian in w, and the rows and residual."""
     space = problem.space.site_coordinates()
     eta, jacobian = problem.linearise(space.params(point.z))
     A, residual = _rows(problem, point, eta, jacobian)
-    return eta, space.pull_back(A * space.slope(space.native(point.z))), residual
+    return eta, jacobian, space.by_z(A, space.native(point.z)), residual
 
 
 def linear_model(problem: Problem, point: Point) -> tuple[jax.Array, jax.Array]:
     """A and data, such that the log likelihood is about -‖data - A x‖² / 2."""
-    _, A, residual = _least_squares(problem, point)
+    *_, A, residual = _least_squares(problem, point)
     return A, residual + A @ point.z
 
 
@@ -104,14 +108,14 @@ def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
     """
     if not problem.model.allows_reverse_twice:
         return jnp.zeros_like(point.z)
-    drift = -jax.grad(lambda z: jnp.sum(gain * _least_squares(problem, point._replace(z=z))[1]))(point.z)
+    drift = -jax.grad(lambda z: jnp.sum(gain * _least_squares(problem, point._replace(z=z))[2]))(point.z)
     return jnp.where(jnp.isfinite(drift), drift, 0)
 
 
 def update(problem: Problem, point: Point, *, differentiable: bool = False) -> tuple[Point, Result]:
     """The undamped successor of `point`, and the posterior at `point`."""
     data, space, sites = problem.data, priors_at(problem, point.learned), point.sites
-    eta, A, before = _least_squares(problem, point)
+    eta, jacobian, A, before = _least_squares(problem, point)
     skew, drift, extra = point.skew, jnp.zeros_like(point.z), 0 if point.skew is None else point.skew.precision
     factor = factorise(A, sites.precision + extra, differentiable=differentiable)
     explained, variance = factor.marginals(sites.precision + extra)
@@ -126,26 +130,33 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     cavity = _cavity(sites, marginal, explained, residual @ A + drift - extra * mean)
 
     parts = [
-        _match(prior, h, *take((cavity, marginal, explained), at), point.floor, differentiable)
+        _match(prior, h, *take((sites, cavity, marginal, explained), at), blocks, point.restraint, differentiable)
         for (prior, at), h in zip(space, space.split(point.learned), strict=True)
+        for blocks in [summaries.blocks_of(factor.covariance, at)]
     ]
     z, matched, learned = concatenate([part[:3] for part in parts])
-    evidence = sum(part.evidence for part in parts) - factor.log_det / 2 + data.learning_gain(point.noise)
 
-    row_sites, row_marginals = [], []
-    for (term, at), own, h in zip(data, point.row_sites, data.split(point.noise), strict=True):
-        row_marginal = None
-        if own is None:
-            part = term.log_density(eta[at], h) + jnp.sum(before[at] ** 2 - residual[at] ** 2) / 2
-        else:
-            own, row_marginal, part = rows.match(term, h, own, residual[at], factor.leverage[at])
-        row_sites.append(own)
-        row_marginals.append(row_marginal)
-        evidence += part
-    noise = point.noise + data.learn(point.noise, residual, factor.leverage, _NOISE_RESERVE * space.is_sparse)
+    @functools.cache
+    def linearised() -> tuple[jax.Array, ...]:
+        coordinates = space.site_coordinates()
+        by_z = coordinates.by_z(jacobian, coordinates.native(point.z))
+        return eta + by_z @ step, by_z, factor.covariance.times(A)
+
+    fit, reserve = Fit(residual, factor.leverage, linearised), _NOISE_RESERVE * space.is_sparse
+    outputs = [
+        rows.exact(term, h, eta[at], before[at], fit.of(at), reserve)
+        if own is None
+        else rows.match(term, h, own, fit.of(at), reserve)
+        for (term, at), own, h in zip(data, point.row_sites, data.split(point.noise), strict=True)
+    ]
+    row_sites, row_marginals, of_rows, changes = zip(*outputs, strict=True)
+    noise = point.noise + jnp.concatenate(changes)
+    evidence = (
+        sum(part.evidence for part in parts) + sum(of_rows) - factor.log_det / 2 + data.learning_gain(point.noise)
+    )
 
     rounding = jnp.finfo(mean.dtype).eps * jnp.sqrt(data.squared_size(eta, point.noise))
-    return Point(z, matched, tuple(row_sites), noise, learned, point.floor, skew), Result(
+    return Point(z, matched, row_sites, noise, learned, point.restraint, skew), Result(
         mean=mean,
         covariance=factor.covariance,
         variance=variance,
@@ -156,7 +167,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
         free_energy=evidence,
         ill_conditioned=too_ill_conditioned(factor.condition, rounding),
         misfit=jnp.maximum(before @ before, residual @ residual),
-        row_marginals=tuple(row_marginals),
+        row_marginals=row_marginals,
     )
 
 
@@ -179,24 +190,38 @@ class _Matched(NamedTuple):
 def _match(
     prior: Prior,
     h: jax.Array,
+    sites: Sites,
     cavity: Cavity,
     marginal: Gaussian,
     explained: jax.Array,
-    floor: jax.Array,
+    blocks: Callable[..., jax.Array],
+    restraint: Restraint,
     differentiable: bool,
 ) -> _Matched:
-    """Sites that give each marginal its tilted mean and, as far as a positive site can, its variance."""
-    mean, (centre, spread) = marginal.mean, prior.typical_site()
+    mean = marginal.mean
+    moments: Any
     if prior.is_gaussian:
+        centre, spread = prior.typical_site()
         return _Matched(mean, Sites(1 / spread, centre), h, None, -mean @ mean / 2)
-    moments, (root, score) = prior.tilted_moments(cavity, differentiable=differentiable), cavity
-    least_variance = jnp.finfo(root.dtype).eps ** 0.5 * jnp.minimum(spread, root**-2)
-    precision = 1 / jnp.maximum(moments.variance, least_variance) - root**2
-    precision = jnp.maximum(precision, floor / (spread + (moments.mean - centre) ** 2))
-    sites = Sites(precision, precision * moments.mean + root * (root * moments.mean - score))
-    evidence = jnp.sum(moments.log_normaliser + ((score - root * mean) ** 2 - jnp.log(marginal.variance)) / 2)
+    if prior.grouping:
+        sites, moments, evidence = groups.match(prior, sites, cavity, mean, blocks, restraint)
+    else:
+        moments = prior.tilted_moments(cavity, differentiable=differentiable)
+        sites, evidence = _single_sites(prior, sites, cavity, marginal, moments, restraint)
     if prior.learned_size:
         change, penalty = prior.learn_at_sites(h, cavity, moments, explained)
         h, evidence = h + change, evidence - penalty
     # The two means agree in the end. Until then only the tilted one is sure to lie within the prior's range.
-    return _Matched(mean if prior.sticks_at_zero else moments.mean, sites, h, moments, evidence)
+    return _Matched(mean if prior.sticks_at_zero and not prior.one_sided else moments.mean, sites, h, moments, evidence)
+
+
+def _single_sites(
+    prior: Prior, old: Sites, cavity: Cavity, marginal: Gaussian, moments: Moments, restraint: Restraint
+) -> tuple[Sites, jax.Array]:
+    """Sites that give each marginal its tilted mean and, as far as a positive site can, its variance."""
+    (centre, spread), (root, score) = prior.typical_site(), cavity
+    least_variance = jnp.finfo(root.dtype).eps ** 0.5 * jnp.minimum(spread, root**-2)
+    precision = 1 / jnp.maximum(moments.variance, least_variance) - root**2
+    precision = restraint.apply(old.precision, precision, spread + (moments.mean - centre) ** 2)
+    evidence = moments.log_normaliser + ((score - root * marginal.mean) ** 2 - jnp.log(marginal.variance)) / 2
+    return Sites(precision, precision * moments.mean + root * (root * moments.mean - score)), evidence.sum()

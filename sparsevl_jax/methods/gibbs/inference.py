@@ -131,6 +131,8 @@ def _target(
 def infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
     if all(prior.has_density for prior in problem.space.priors):
         raise ValueError("Gibbs samples which weights are zero, and needs a SpikeSlabPrior; otherwise use EP()")
+    if any(prior.grouping or prior.one_sided for prior in problem.space.priors):
+        raise ValueError("Gibbs cannot take groups or non-negative weights; use method=EP()")
     problem.require_memory(8, starts)
     return implicit.without_derivative(partial(_infer, method), "Gibbs has no derivative; use EP()", problem, starts)
 

@@ -1,11 +1,13 @@
 """The variational energy, its curvature and the free energy (Eq. 8 to 10), in standardised coordinates."""
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax.likelihoods.base import Fit
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.linalg import Factor
@@ -36,6 +38,7 @@ class Expansion(NamedTuple):
     w: jax.Array
     slope: jax.Array  # dw / dtheta
     eta: jax.Array
+    jacobian: jax.Array  # of eta, in w
     energy: jax.Array
     A: jax.Array
     residual: jax.Array
@@ -72,31 +75,41 @@ def energy_at(problem: Problem, z: jax.Array, noise: jax.Array) -> jax.Array:
 def expand(problem: Problem, point: Point) -> Expansion:
     space = problem.space
     theta = space.native(point.z)
-    w, (slope, bend) = space.to_params(theta), jax.jvp(space.slope, (theta,), (jnp.ones_like(theta),))
+    w, slope = space.to_params(theta), space.slope(theta)
     eta, jacobian = problem.linearise(w)
     rows, residual = problem.data.least_squares(eta, jacobian, point.noise)
-    pull, A = residual @ rows, space.pull_back(rows * slope)
+    pull, A = residual @ rows, space.by_z(rows, theta, slope)
     return Expansion(
         w=w,
         slope=slope,
         eta=eta,
+        jacobian=jacobian,
         energy=variational_energy(problem, eta, point.z, point.noise),
         A=A,
         residual=residual,
         pull=pull,
         stiffness=jnp.sum(rows**2, axis=0),
-        diagonal=1 - pull * bend * space.native_sd**2,
+        diagonal=1 - space.each(lambda prior, *parts: prior.bend(*parts), theta, pull) * space.native_sd**2,
         information=jnp.sum(A**2, axis=0),
     )
 
 
 def full_curvature(problem: Problem, point: Point, local: Expansion) -> jax.Array:
-    """C of Eq. 8's Hessian, with the second derivatives of a g that is not linear."""
+    """C of Eq. 8's Hessian as a matrix, with all that its diagonal leaves out."""
     model: Any = problem.model
-    space, score = problem.space, jax.grad(problem.data.log_likelihood)(local.eta, point.noise)
-    hessian = model.weighted_hessian(local.w, score, _resolution(space, local))
-    in_z = space.pull_back(space.pull_back(hessian * jnp.outer(local.slope, local.slope)).T)
-    return jnp.diag(local.diagonal) - in_z
+    space, data, theta = problem.space, problem.data, problem.space.native(point.z)
+    C, in_w = jnp.diag(local.diagonal), []
+    for prior, at in space:
+        if prior.grouping:
+            bend = jax.hessian(lambda theta, prior=prior, at=at: local.pull[at] @ prior.to_params(theta))(theta[at])
+            C = C.at[at, at].set(jnp.eye(len(bend), dtype=C.dtype) - bend)
+    if not model.is_linear:
+        score = jax.grad(data.log_likelihood)(local.eta, point.noise)
+        in_w.append(model.weighted_hessian(local.w, score, _resolution(space, local)))
+    if not data.is_concave:
+        excess = jnp.concatenate(data.each(lambda term, h, eta: term.excess(eta, h), point.noise, local.eta))
+        in_w.append(local.jacobian.T @ (excess[:, None] * local.jacobian))
+    return C - space.by_z(space.by_z(sum(in_w[1:], in_w[0]), theta, local.slope).T, theta, local.slope) if in_w else C
 
 
 def _resolution(space: Space, local: Expansion) -> jax.Array:
@@ -117,8 +130,16 @@ def assess(problem: Problem, point: Point, local: Expansion, factor: Factor, C: 
     space, step = problem.space, factor.solve(local.residual, -point.z)
     # Near the mode, judge the hyperparameters after the step: their update then does not lag their last change.
     ahead = jnp.where(step_in_sds(point, local, jax.lax.stop_gradient(step)) < 1, step, 0)
-    noise_shift = problem.data.learn(point.noise, local.residual - local.A @ ahead, factor.leverage)
-    total, shifts = free_energy(problem, point, local.energy, factor.log_det), space.split(point.learned)
+
+    @functools.cache
+    def linearised() -> tuple[jax.Array, ...]:
+        jacobian = space.by_z(local.jacobian, space.native(point.z), local.slope)
+        return local.eta + jacobian @ ahead, jacobian, factor.covariance.times(local.A)
+
+    noise_shift, cost = problem.data.learn(
+        point.noise, Fit(local.residual - local.A @ ahead, factor.leverage, linearised)
+    )
+    total, shifts = free_energy(problem, point, local.energy, factor.log_det) - cost, space.split(point.learned)
     if space.learned_size:
         explained = jnp.clip(factor.marginals(C if C.ndim == 1 else C.diagonal())[0], 0, 1)
         w = space.params(point.z + ahead)

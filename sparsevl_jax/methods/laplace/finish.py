@@ -14,8 +14,10 @@ _MOST_REVERSALS = 8
 
 
 def is_dense(problem: Problem, hessian: bool) -> bool:
-    """Only the second derivatives of a general g make C a full matrix."""
-    return hessian and not problem.model.is_linear
+    """Whether C is a full matrix. For a likelihood that is not concave, it is only where that costs no more."""
+    is_tall = problem.space.layout.size <= problem.data.layout.size
+    mixes = not problem.model.is_linear or problem.space.is_grouped or (is_tall and not problem.data.is_concave)
+    return hessian and mixes
 
 
 def curvature(problem: Problem, point: Point, local: Expansion, *, hessian: bool, needed: jax.Array) -> jax.Array:

@@ -1,13 +1,14 @@
 """From a problem to its variational-Laplace posterior."""
 
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core import memory
 from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import concatenate, take
 from sparsevl_jax.methods import implicit, summaries
 from sparsevl_jax.methods.laplace import energy, finish, paper
 from sparsevl_jax.methods.laplace.energy import Point, Result, with_prior_at
@@ -15,9 +16,11 @@ from sparsevl_jax.methods.laplace.search import search
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
+from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.linalg import factorise
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
+from sparsevl_jax.priors import Space
 
 
 def solve(method: Laplace, problem: Problem, starts: Start) -> implicit.Solution:
@@ -45,30 +48,35 @@ def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
     problem.require_density("Laplace")
     n, p = problem.data.layout.size, problem.space.layout.size
     if finish.is_dense(problem, method.curvature == "hessian" and method.search != "paper") and p > n:
-        advice = 'Use Laplace(curvature="gauss-newton") or Linear(X), which form no such matrix.'
+        advice = 'Use Laplace(curvature="gauss-newton") or, without groups, Linear(X), which form no such matrix.'
         memory.require(12 * p * starts.nbytes, f"{problem.description}, with its {p:,} × {p:,} Hessian,", advice)
     problem.require_memory(6, starts)
 
     _, _, (point, covariance, free_energy, _), report = solve(method, problem, starts)
     space = with_prior_at(problem, point).space
-    mean, variance = summaries.standardised_marginals(space, point.z, covariance, covariance.variances())
-    native_mean, native_sd = space.native(point.z), space.native_sd * safe_sqrt(variance)
-    log_odds = summaries.savage_dickey(mean, variance, space.each(lambda prior: prior.standardised_zero()))
-    marginals = Marginals(
-        native_mean=native_mean,
-        native_sd=native_sd,
-        estimate=space.params(point.z),
-        sd=space.each(lambda prior, *native: prior.moments(*native)[1], native_mean, native_sd),
-        prob_zero=summaries.unless_settled(space, jax.nn.sigmoid(log_odds)),
-        testable=space.is_testable(),
-    )
-    approximation = Approximation(
-        space=space,
-        weights=jnp.ones(1, mean.dtype),
-        centres=point.z[None],
-        covariances=jax.tree.map(lambda leaf: leaf[None], covariance),
-        tilted=(None,) * len(space.priors),
-        marginals=marginals,
-    )
+    approximation, log_copies = of_gaussian(space, point.z, covariance)
+    report = report._replace(trace=report.trace + jax.lax.stop_gradient(log_copies))
     learned = [prior.hyperparameters() for prior in space.priors]
-    return Inference(approximation, free_energy, point.noise[None], learned, {}, report)
+    return Inference(approximation, free_energy + log_copies, point.noise[None], learned, {}, report)
+
+
+def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> tuple[Approximation, Any]:
+    """What is reported of N(z, covariance), and what the free energy gains from modes that mirror this one."""
+    mean, variance = summaries.standardised_marginals(space, z, covariance, covariance.variances())
+    native_mean, native_sd = space.native(z), space.native_sd * safe_sqrt(variance)
+    parts, log_copies = [], 0 * z[0]
+    for prior, at in space:
+        copies = prior.log_copies(mean[at], variance[at])
+        log_copies += jnp.sum(copies)
+        if prior.grouping:
+            blocks = summaries.blocks_of(covariance, at)
+            sd = cast(Any, prior).joint_sd(z[at], variance[at], blocks)
+            parts.append((sd, summaries.joint_savage_dickey(prior.grouping, z[at], blocks)))
+        else:
+            log_odds = summaries.savage_dickey(mean[at], variance[at], prior.standardised_zero())
+            parts.append((prior.moments(native_mean[at], native_sd[at])[1], log_odds - copies))
+    sd, log_odds = concatenate(parts)
+    prob_zero = summaries.unless_settled(space, jax.nn.sigmoid(log_odds))
+    marginals = Marginals(native_mean, native_sd, space.params(z), sd, prob_zero, space.is_testable())
+    weights, tilted = jnp.ones(1, z.dtype), (None,) * len(space.priors)
+    return Approximation(space, weights, z[None], take(covariance, None), tilted, marginals), log_copies

@@ -3,13 +3,14 @@
 A round takes Gauss-Newton steps until the energy settles, and then makes one plain update of the noise.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select
+from sparsevl_jax.likelihoods.base import Fit
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.laplace import energy
 from sparsevl_jax.methods.laplace.energy import Point, Result
@@ -45,7 +46,7 @@ def _linearised(problem: Problem, state: _State) -> tuple[jax.Array, jax.Array, 
     eta, jacobian = problem.linearise(problem.space.to_params(theta))
     rows, residual = problem.data.least_squares(eta, jacobian, state.noise)
     slope = jnp.where(first & (slope == 0), _SLOPE_AT_ZERO * problem.space.relaxed().native_sd, slope)
-    return eta, problem.space.pull_back(rows * slope), residual
+    return eta, problem.space.by_z(rows, theta, slope), residual
 
 
 def _step(problem: Problem, state: _State, step: jax.Array, here: jax.Array, size: jax.Array) -> _State:
@@ -68,6 +69,10 @@ def _step(problem: Problem, state: _State, step: jax.Array, here: jax.Array, siz
     return state._replace(z=z, trials=trial.number, settled=is_negligible(trial) | (trial.number >= _TRIALS))
 
 
+def _refuse() -> NoReturn:
+    raise ValueError('the paper\'s search learns only white Gaussian noise; use Laplace(search="converged")')
+
+
 def search(method: Laplace, problem: Problem, start: Start) -> Solution:
     if problem.space.learned_size:
         raise ValueError('the paper\'s search learns no scale or omega: fix them, or use Laplace(search="converged")')
@@ -82,7 +87,7 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
         size = (residual @ residual + state.z @ state.z) / 2
         stepped = _step(problem, state, factor.solve(residual, -state.z), here, size)
 
-        noise = state.noise + data.learn(state.noise, residual, factor.leverage, plain=True)
+        noise = state.noise + data.learn(state.noise, Fit(residual, factor.leverage, _refuse), plain=True)[0]
         point = Point(state.z, noise, nothing)
         total = energy.free_energy(
             problem, point, energy.variational_energy(problem, eta, state.z, noise), factor.log_det

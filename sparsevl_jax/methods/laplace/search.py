@@ -197,7 +197,7 @@ def search(method: Laplace, problem: Problem, given: Start) -> Solution:
             in_window = plan.stage.is_partial(problem)
             may_retry = ~plan.second_attempt & ~given.given & (yes if relaxed is None else relaxed)
             best = select(plan.second_attempt & (in_window | ~_is_better(solution, plan.best)), plan.best, solution)
-            residual = problem.data.least_squares(solution.result.eta, solution.result.eta[:, None], point.noise)[1]
+            residual = problem.data.residuals(solution.result.eta, point.noise)
             retries = may_retry & (~solution.report.converged | windows.has_missed(problem, residual))
             afresh = opening.point._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
             goes_on = retries | in_window

@@ -64,4 +64,5 @@ def from_relaxed(problem: Problem, mode: Point) -> Point:
     sparse = with_prior_at(problem, mode)
     z = carry_over(with_prior_at(problem, mode, jnp.array(True)), sparse, mode.z)
     point = Point(z, problem.restrained(mode.noise), mode.learned)
-    return thinning.thin(sparse, point) if len(z) >= problem.data.layout.size else point
+    is_wide = len(z) >= problem.data.layout.size
+    return thinning.thin(sparse, point) if is_wide and not problem.space.is_grouped else point

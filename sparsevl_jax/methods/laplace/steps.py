@@ -32,25 +32,32 @@ class Path(NamedTuple):
     Well-fitted data hold the weights to a plane, which a straight line in theta would leave at once.
     """
 
+    space: Space
     z: jax.Array
     step: jax.Array
     exponent: jax.Array  # the transform's local power; 1 where the step stays straight
+    growth: jax.Array  # of each weight, or of its group's length, over the whole step and relative to its size
     first_zero: jax.Array  # the length at which the first weight that matters reaches zero
 
     @classmethod
     def of(cls, space: Space, z: jax.Array, step: jax.Array, local: Expansion) -> "Path":
-        if not space.is_sparse:
-            return cls(z, step, jnp.ones_like(z), jnp.ones_like(z[0]))
-        exponent = divide_or_zero(z * local.slope, local.w)
-        exponent = jnp.where(space.sparse & (exponent > 1.001), exponent, 1)
-        matters = (exponent > 1) & (local.w**2 * local.stiffness > _VISIBLE**2)
-        return cls(z, step, exponent, 1 / jnp.max(-exponent * divide_or_zero(step, z), where=matters, initial=1))
+        exponent = space.each(lambda prior, *parts: prior.local_power(*parts), z, local.slope, local.w)
+        outward, size = (space.total(z * step), space.total(z * z)) if space.is_grouped else (step, z)
+        growth = exponent * divide_or_zero(outward, size)
+        matters = (exponent > 1) & (space.total(local.w**2 * local.stiffness) > _VISIBLE**2)
+        return cls(space, z, step, exponent, growth, 1 / jnp.max(-growth, where=matters, initial=1))
 
     def at(self, length: jax.Array) -> jax.Array:
-        growth = length * self.exponent * divide_or_zero(self.step, self.z)
+        straight, growth = self.z + length * self.step, length * self.growth
+        if not self.space.is_sparse:
+            return straight
+        if self.space.is_grouped:
+            line = straight + growth * (1 - 1 / self.exponent) * self.z  # the weights, in units of their present slope
+            bent = line * (self.space.total(line**2) / self.space.total(self.z**2)) ** (0.5 / self.exponent - 0.5)
+        else:
+            bent = self.z * jnp.exp(jnp.log1p(growth) / self.exponent)
         vanished = growth < 8 * jnp.finfo(growth.dtype).eps - 1
-        bent = jnp.where(vanished, 0, self.z * jnp.exp(jnp.log1p(growth) / self.exponent))
-        return jnp.where(self.exponent > 1, bent, self.z + length * self.step)
+        return jnp.where(self.exponent > 1, jnp.where(vanished, 0, bent), straight)
 
 
 def line_search(energy: Energy, path: Path, start: jax.Array, promise: jax.Array, slack: jax.Array) -> Move:

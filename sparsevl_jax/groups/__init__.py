@@ -1,0 +1,1 @@
+"""Studies of many subjects: `fit_group` and `compare_group`."""

@@ -1,0 +1,70 @@
+"""Counts that vary more than Poisson's. h is the log of a learned dispersion."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sparsevl_jax._core.checks import Condition, as_numbers, finite
+from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing
+from sparsevl_jax.likelihoods.poisson import Poisson
+from sparsevl_jax.numerics.special import log_gamma_excess, log_poisson
+
+
+class NegativeBinomial(Poisson, saved_as="negative binomial"):
+    """y holds counts, and g returns the log of their mean μ. Their variance is μ + dispersion · μ².
+
+    `dispersion` is learned if `None`.
+    """
+
+    dispersion: Any
+
+    by_row = ("dispersion",)
+
+    def __init__(self, dispersion: ArrayLike | None = None) -> None:
+        self._store(dispersion=None if dispersion is None else as_numbers(dispersion, "dispersion"))
+
+    def conditions(self) -> Iterator[Condition]:
+        if self.dispersion is not None:
+            yield finite(self.dispersion) & (self.dispersion > 0), "dispersion must be finite and above 0"
+
+    def data_conditions(self, y: Any) -> Iterator[Condition]:
+        yield from Likelihood.data_conditions(self, y)
+        yield or_missing(y, is_count(y)), "y must be whole numbers of at least 0 under NegativeBinomial"
+
+    def _log_dispersion(self, h: jax.Array) -> jax.Array:
+        return h[0] if self.dispersion is None else jnp.log(self.dispersion)
+
+    def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """Two Poisson counts, y and 1 / dispersion, given their sum. The usual terms cancel near Poisson's limit."""
+        log_dispersion = self._log_dispersion(h)
+        size, odds = jnp.exp(-log_dispersion), eta + log_dispersion
+        growth = jnp.log1p(self.y / size)
+        gap = growth - jax.nn.softplus(odds)
+        other = log_gamma_excess(size + self.y) - log_gamma_excess(size) - size * (jnp.expm1(gap) - gap)
+        return log_poisson(self.y, eta + gap) + other
+
+    def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
+        log_dispersion = self._log_dispersion(h)
+        size, extra, plain = jnp.exp(-log_dispersion), *(jax.nn.sigmoid(s * (eta + log_dispersion)) for s in (1, -1))
+        return self.y * plain - size * extra, (self.y + size) * extra * plain
+
+    @property
+    def learned_size(self) -> int:
+        return int(self.dispersion is None)
+
+    def log_prior(self, h: jax.Array) -> Any:
+        """r / (1 + r) is uniform, with r the root of the dispersion: the rates' relative SD."""
+        return math.log(0.5) - 2 * jnp.logaddexp(h[0] / 4, -h[0] / 4) if self.learned_size else 0.0
+
+    def learned_variance(self) -> jax.Array:
+        return super().learned_variance() + 0.3
+
+    def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
+        return self._replace(dispersion=weights @ jnp.exp(h[:, 0])) if self.learned_size else self
+
+    def hyperparameters(self) -> dict[str, jax.Array]:
+        return {"dispersion": self.dispersion}

@@ -1,0 +1,183 @@
+"""Noise that adds to g (Eq. 1), whatever its shape: its precision λ, known or learned.
+
+A learned λ has a Gamma prior, and h begins with its log.
+"""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.checks import check_broadcasts
+from sparsevl_jax.likelihoods.base import Likelihood, scale_rows
+from sparsevl_jax.numerics.special import log_gamma_excess, safe_sqrt
+
+# The default noise prior is Gamma(shape, rate · variance of y): flat in log precision up to a cut-off.
+# A model that can interpolate has evidence that levels off as the noise vanishes, so it gets an earlier one.
+_DEFAULT_SHAPE = 1e-3
+_DEFAULT_RATE = 1e-12
+_DEFAULT_RATE_IF_INTERPOLATING = 1e-7
+
+
+class Noise(Likelihood):
+    sd: Any
+    precision_prior: Any
+    weights: Any  # once bound: with a known sd included, and 0 where not observed
+    # Once bound:
+    has_default_prior: bool
+    rows: Any  # how many were observed
+    log_weight_sum: Any
+    variance: Any  # of the weighted data; never 0
+    # Once fitted:
+    precision: Any
+
+    static: ClassVar[tuple[str, ...]] = ("has_default_prior",)
+    by_row = ("sd", "weights")
+
+    def is_observed(self, y: Any) -> Any:
+        return (y == y) if self.weights is None else (y == y) & (self.weights > 0)
+
+    def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
+        flat = super().bound(y, shape, interpolating)
+        y, count = flat.y, jnp.sum(self.copies(y), dtype=y.dtype)
+        weights = flat.observed.astype(y.dtype) * (1 if flat.weights is None else flat.weights)
+        if flat.sd is not None:
+            weights = weights / flat.sd**2
+        mean = jnp.sum(weights * y) / jnp.where(count > 0, jnp.sum(weights), 1)
+        variance, power = (jnp.sum(weights * x**2) / jnp.maximum(count, 1) for x in (y - mean, y))
+        constant = variance <= power * (100 * jnp.finfo(y.dtype).eps) ** 2
+        variance = jnp.where(constant, jnp.where(power > 0, power, 1), variance)
+        precision_prior = flat.precision_prior
+        if precision_prior is None and flat.sd is None:
+            rate = jnp.where(interpolating, _DEFAULT_RATE_IF_INTERPOLATING, _DEFAULT_RATE)
+            precision_prior = jnp.stack([_DEFAULT_SHAPE, rate * variance])
+        log_weight_sum = jnp.sum(jnp.log(jnp.where(weights > 0, weights, 1)))
+        return flat._replace(
+            sd=None,
+            has_default_prior=self.precision_prior is None,
+            precision_prior=precision_prior,
+            weights=weights,
+            rows=count,
+            log_weight_sum=log_weight_sum,
+            variance=variance,
+        )
+
+    @property
+    def count(self) -> jax.Array:
+        return self.rows
+
+    def _root(self, h: jax.Array) -> jax.Array:
+        """Of each row's precision."""
+        return safe_sqrt(self.weights) * jnp.exp(jnp.sum(h[: self.learns_precision]) / 2)
+
+    def _residual(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return self._root(h) * self.where_observed(self.y - eta)
+
+    def relative_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
+        return scale_rows(safe_sqrt(self.weights / self.variance), jacobian)
+
+    def restricted(self, kept: jax.Array) -> Self:
+        dropped = self.observed & ~kept
+        return self._replace(
+            observed=self.observed & kept,
+            weights=jnp.where(kept, self.weights, 0),
+            rows=self.rows - dropped.sum(),
+            log_weight_sum=self.log_weight_sum - jnp.sum(jnp.log(self.weights), where=dropped),
+        )
+
+    def without_certain_rows(self, eta: jax.Array) -> Self:
+        return self
+
+    def expected(self, eta: jax.Array) -> jax.Array:
+        return eta
+
+    def r_squared(self, eta: jax.Array, weights: Any = 1) -> jax.Array:
+        return super().r_squared(eta, self.weights)
+
+    # Learning.
+
+    @property
+    def learns_precision(self) -> bool:
+        return self.precision_prior is not None
+
+    @property
+    def learned_size(self) -> int:
+        return int(self.learns_precision)
+
+    def _with_precision(self, log_precision: jax.Array, rest: float = 0) -> jax.Array:
+        return jnp.where(np.arange(self.learned_size) < self.learns_precision, log_precision, rest)
+
+    def at_noise_share(self, share: float) -> jax.Array:
+        return self._with_precision(-jnp.log(share * self.variance))
+
+    def first_guess(self, eta: jax.Array) -> jax.Array:
+        h = jnp.zeros(self.learned_size, eta.dtype)
+        if not self.learns_precision:
+            return h
+        misfit = jnp.sum(self.weights * self.where_observed(self.y - eta) ** 2)
+        return self._with_precision(self.precision_shift(h[0], misfit, self.count))
+
+    def prior_mean(self, eta: jax.Array) -> jax.Array:
+        if not self.learns_precision or self.has_default_prior:
+            return self.first_guess(eta)
+        return self._with_precision(jnp.log(self.precision_prior[0] / self.precision_prior[1]))
+
+    def restrained(self, h: jax.Array, share: float) -> jax.Array:
+        return jnp.minimum(h, self._with_precision(-jnp.log(share * self.variance), np.inf))
+
+    def _updated(self, h: jax.Array, misfit: jax.Array, used: jax.Array, reserve: float, plain: bool) -> jax.Array:
+        """The change of log λ. Added to the misfit, the reserve keeps it finite."""
+        if plain:
+            return self.precision_shift(h[:1], misfit + reserve + used, self.count)
+        return self.precision_shift(h[:1], misfit + reserve, self.count - used)
+
+    def precision_shift(self, h: jax.Array, misfit: jax.Array, unused: jax.Array) -> jax.Array:
+        """The change of h that solves λ = a / b, with b = b₀ + ½‖r‖² + ½ tr(J Σ Jᵀ).
+
+        `misfit` is λ‖r‖², and `unused` is n - λ tr(J Σ Jᵀ), the degrees of freedom that the fit leaves.
+        Holding those fixed, not the trace, keeps the fixed point and reaches it in far fewer steps.
+        """
+        shape, rate = self.precision_prior
+        left = jnp.maximum(2 * shape + unused, jnp.finfo(h.dtype).eps * (shape + self.count))
+        return jnp.log(left / (2 * rate * jnp.exp(h) + misfit))
+
+    def log_prior(self, h: jax.Array) -> Any:
+        if not self.learns_precision:
+            return 0.0
+        shape, rate = self.precision_prior
+        gap = h[0] + jnp.log(rate) - jnp.log(shape)
+        return -log_gamma_excess(shape) - shape * (jnp.expm1(gap) - gap)
+
+    def learning_gain(self, h: jax.Array) -> Any:
+        """(n/2)(ψ(a) - ln a) - KL(Gamma(a, b) ‖ prior), with b = a / λ."""
+        if not self.learns_precision:
+            return self.log_prior(h)
+        return log_gamma_excess(self.precision_prior[0] + self.count / 2) + self.log_prior(h)
+
+    # For the posterior.
+
+    def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
+        precision = weights @ jnp.exp(h[:, 0]) if self.sd is None else jnp.asarray(self.sd, weights.dtype) ** -2
+        return self._of(precision=precision, weights=self.weights, sd=self.sd, precision_prior=None)
+
+    @property
+    def noise_precision(self) -> Any:
+        return self.precision
+
+    def noise_variance(self, shape: tuple[int, ...], new: Likelihood | None) -> jax.Array:
+        precision, weights = self.precision, self.weights
+        if new is not None:
+            if not isinstance(new, Noise):
+                raise TypeError(f"noise must be True, False or a likelihood such as GaussianNoise(), not {new!r}")
+            precision, weights = precision if new.sd is None else new.sd**-2, new.weights
+        for name, value in (("sd", precision), ("weights", weights)):
+            try:
+                check_broadcasts(value, name, shape, "a prediction")
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}; give that of the new rows as noise={type(self).__name__}({name}=...)"
+                ) from None
+        if weights is not None:  # a row that was dropped has no weight of its own
+            precision = precision * jnp.where(weights > 0, weights, 1)
+        return jnp.broadcast_to(1 / precision, shape)

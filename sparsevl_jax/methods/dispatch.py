@@ -1,0 +1,68 @@
+"""From inputs to a `Posterior`, by the method that was asked for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.execution import program
+from sparsevl_jax._core.status import Status
+from sparsevl_jax.likelihoods import observations
+from sparsevl_jax.methods import diagnostics, importance
+from sparsevl_jax.methods.ep import inference as ep
+from sparsevl_jax.methods.gibbs import inference as gibbs
+from sparsevl_jax.methods.inputs import Inputs
+from sparsevl_jax.methods.laplace import inference as laplace
+from sparsevl_jax.methods.options import EP, Gibbs, Importance, Laplace, Method
+from sparsevl_jax.methods.problem import Inference, Problem
+from sparsevl_jax.posterior import Posterior
+
+_INFER: dict[type, Callable[..., Inference]] = {
+    Laplace: laplace.infer,
+    EP: ep.infer,
+    Gibbs: gibbs.infer,
+    Importance: importance.infer,
+}
+
+
+@program
+def sparsevl_fit(inputs: Inputs, method: Method) -> Posterior:
+    """Checkpoints look for this name in a trace."""
+    # A GPU would otherwise multiply float32 matrices with fewer digits.
+    with jax.default_matmul_precision("highest"):
+        problem, start, valid = inputs.problem()
+        return as_posterior(_INFER[type(method)](method, problem, start), problem, inputs, type(method).__name__, valid)
+
+
+def as_posterior(inference: Inference, problem: Problem, inputs: Inputs, method: str, valid: jax.Array) -> Posterior:
+    approximation, report, data = inference.approximation, inference.report, problem.data
+    still, estimate = jax.lax.stop_gradient((problem, approximation.marginals.estimate))
+    status, weights = report.status, approximation.weights if len(inference.noise) > 1 else jnp.ones(1, estimate.dtype)
+    eta, jacobian = still.model.linearise(estimate)
+    if not problem.model.is_linear:
+        status = jnp.where(still.undefined_rows(eta, jacobian).any(), int(Status.NOT_FINITE), status)
+    noise, seen = jax.lax.stop_gradient((weights @ inference.noise, approximation.marginals))
+    found = diagnostics.of_residuals(still, eta, noise) | (inference.diagnostics or {})
+    if problem.space.is_sparse and (seen.score is not None or seen.inclusion is not None):
+        found |= diagnostics.of_design(still, seen, still.data.least_squares(eta, jacobian, noise)[0])
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
+    failed = (status == Status.NOT_FINITE) | ~valid
+    marginals = approximation.marginals._replace(estimate=jnp.where(valid, approximation.marginals.estimate, jnp.nan))
+    if problem.space.is_grouped:
+        marginals = marginals._replace(lead=jnp.asarray(problem.space.leads))
+    noises = zip(inputs.pairs, data.split(inference.noise), strict=True)
+    names = dict.fromkeys(name for learned in inference.learned for name in learned)
+    return Posterior(
+        free_energy=jnp.where(failed, jnp.nan, inference.free_energy),
+        iterations=report.iterations,
+        trace=report.trace,
+        _status=status,
+        _approximation=replace(approximation, marginals=marginals).voided(failed),
+        _likelihoods=data.layout.structure.unflatten([one.fitted(h, weights) for (_, one), h in noises]),
+        _learned={name: [learned.get(name) for learned in inference.learned] for name in names},
+        _families=inference.families,
+        _diagnostics=found,
+        _data=observations.fingerprint(inputs.pairs),
+        _method=method,
+    )

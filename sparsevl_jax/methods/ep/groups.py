@@ -1,0 +1,46 @@
+"""Sites for parameters that are zero or not in groups.
+
+A group's cavity keeps its correlations. Its site is isotropic, as its prior is, so the precision stays diagonal.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax.methods.ep.rows import Restraint, Sites
+from sparsevl_jax.numerics.blocks import Stack
+from sparsevl_jax.priors.joint import GroupMoments, JointCavity
+from sparsevl_jax.priors.tilted import Cavity
+
+
+def match(
+    prior: Any,
+    sites: Sites,
+    cavity: Cavity,
+    mean: jax.Array,
+    blocks: Callable[[Stack], jax.Array],
+    restraint: Restraint,
+) -> tuple[Sites, GroupMoments, jax.Array]:
+    """Sites that give each group its tilted mean and total variance; those moments; and their part of the evidence."""
+
+    def of_stack(stack: Stack, old: jax.Array, own: Cavity, mean: jax.Array, spread: jax.Array, mixture: Any) -> Any:
+        def average(x: jax.Array) -> jax.Array:
+            return jnp.mean(x, axis=1, keepdims=True, where=stack.mask)
+
+        joint = JointCavity.of(stack, blocks(stack), mean, own)
+        moments, log_normaliser, pull = joint.times_mixture(stack, *(x[..., :1] for x in mixture))
+        least = jnp.finfo(mean.dtype).eps ** 0.35 * jnp.minimum(average(spread), 1 / average(own.root**2))
+        wanted, present = jnp.maximum(average(moments.variance), least), average(joint.covariance.diagonal(0, 1, 2))
+        # A Newton step on one over the mean variance, which is exact for a group of one.
+        step = (1 / wanted - 1 / present) / average(jnp.sum((joint.covariance / present[..., None]) ** 2, axis=2))
+        precision = restraint.apply(average(old), average(old) + step, average(spread + moments.mean**2))
+        evidence = log_normaliser - joint.log_det[:, None] / 2
+        return Sites(precision, precision * moments.mean - pull), moments, evidence
+
+    groups = prior.grouping
+    matched, moments, evidence = groups.each(
+        of_stack, sites.precision, cavity, mean, prior.typical_site()[1], prior.mixture()
+    )
+    return matched, moments, jnp.sum(evidence, where=groups.is_lead)

@@ -1,0 +1,99 @@
+"""The arguments of a fit, checked and flattened, and the problem that they state."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.checks import Condition, all_hold, check_count, raise_on_failure
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.tree import PyTree, record, static
+from sparsevl_jax._core.watching import Watch
+from sparsevl_jax.likelihoods import observations
+from sparsevl_jax.methods import sizes
+from sparsevl_jax.methods import starts as starting
+from sparsevl_jax.methods.options import Method
+from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.models import LinearModel, Model, flatten_model
+from sparsevl_jax.priors.space import Space, flatten_priors, layout_of
+
+
+@record
+class Inputs:
+    """The arguments of `fit`, checked and flattened."""
+
+    model: Model
+    pairs: observations.Pairs
+    prior: PyTree
+    init: starting.Values
+    starts: starting.Values
+    count: int = static()  # of starts to draw
+    dtype: Any = static()
+    watch: Watch | None = None
+
+    @classmethod
+    def of(cls, *arguments: Any) -> "Inputs":
+        inputs = cls.unchecked(*arguments)
+        raise_on_failure(inputs.conditions())
+        return inputs
+
+    @classmethod
+    def unchecked(
+        cls, g: Any, y: PyTree, prior: PyTree, args: Any, likelihood: PyTree, init: PyTree, starts: Any
+    ) -> "Inputs":
+        """Types and structures are checked, but no values."""
+        if not callable(g):
+            raise TypeError(f"g must be callable, not a {type(g).__name__}; for a design matrix use Linear(X)")
+        count = starts if isinstance(starts, int | np.integer) else 1
+        check_count(count, "starts")
+        y, layout = observations.as_data(y), layout_of(prior)
+        pairs = observations.pair_with_likelihoods(y, likelihood)
+        links = tuple(one.link for _, one in pairs)
+        model, dtype = flatten_model(g, args, layout, [leaf for leaf, _ in pairs], links)
+        if jax.tree.structure(y) != model.outputs.structure:
+            raise ValueError(f"y has structure {jax.tree.structure(y)}, but g returns {model.outputs.structure}")
+        pairs = [(leaf, one.prepared(leaf, dtype)) for leaf, one in pairs]
+        listed = starting.as_values(None if count is starts else starts, prior, "starts")
+        return cls(model, pairs, prior, starting.as_values(init, prior, "init"), listed, int(count), dtype)
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from observations.conditions(self.pairs, self.model.outputs)
+        yield from starting.conditions(self.init, self.prior, "init")
+        yield from starting.conditions(self.starts, self.prior, "starts")
+
+    def problem(self) -> tuple[Problem, Start, jax.Array]:
+        """Inside a trace: the problem, its starts, and whether the inputs are valid."""
+        space = Space.of(self.prior, self.dtype)
+        data = observations.Observations.of(self.pairs, self.model.outputs, space.layout.size, self.dtype)
+        start = starting.single(space, self.init)
+        if jax.tree.leaves(self.starts):
+            start = starting.listed(space, self.init, self.starts)
+        first = jnp.atleast_2d(start.params)[0]
+        problem = Problem(self.model.in_precision(self.dtype), data, space, self.watch).without_idle_rows(first)
+        problem = problem.with_reference_scales(first)
+        if self.count > 1:
+            start = starting.drawn(problem.space, start, self.count)
+        # Priors check themselves when they are built, so theirs count only here.
+        traced = [condition for prior in flatten_priors(self.prior)[0] for condition in prior.conditions()]
+        valid = all_hold([*self.conditions(), *traced, *problem.model.conditions()])
+        return problem, jax.lax.stop_gradient(start), valid
+
+    def with_shared_rows(self, method: Method) -> "Inputs":
+        """For a `Linear` model on the host, with as many rows as a program that exists already."""
+        if not isinstance(self.model, LinearModel):
+            return self
+        ((y, likelihood),), (rows, columns) = self.pairs, self.model.matrix.shape
+        family = (method, jax.tree.structure((self.prior, likelihood)), self.dtype, y.shape[1:])
+        size = sizes.shared_rows(family, rows, columns)
+        if size == rows or (resized := likelihood.resized(y, size)) is None:
+            return self
+
+        def padded(array: Any, value: float) -> np.ndarray:
+            return np.concatenate([array, np.full((size - rows, *array.shape[1:]), value, array.dtype)])
+
+        outputs = Layout(self.model.outputs.structure, ((size, *self.model.outputs.shapes[0][1:]),))
+        model = LinearModel(padded(self.model.matrix, 0), outputs)
+        return replace(self, model=model, pairs=[(padded(y, np.nan), resized)])

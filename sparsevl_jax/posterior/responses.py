@@ -1,0 +1,47 @@
+"""Predictions on the scale of the data: means, probabilities and rates, with credible intervals."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
+from sparsevl_jax.models import Model
+from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.posterior.approximation import Approximation
+from sparsevl_jax.posterior.draws import Draws, outputs_at, quantiles
+
+_DRAWS = 4000  # where a response depends on several outputs
+
+
+class Response(NamedTuple):
+    mean: PyTree
+    low: PyTree
+    high: PyTree
+
+
+def predict(lane: tuple[Approximation | Draws, PyTree], model: Model, level: jax.Array) -> Response:
+    (approximation, likelihoods), outputs = lane, model.outputs
+    dtype = approximation.weights.dtype
+    model, level = model.in_precision(dtype), jnp.asarray(level, dtype)
+    terms = [
+        one for _, one in pair_with_likelihoods(outputs.structure.unflatten(range(len(outputs.shapes))), likelihoods)
+    ]
+    parts: list[Any] = []
+    if isinstance(approximation, Approximation) and all(one.responds_by_row for one in terms):
+        means, variances = (jax.tree.leaves(outputs.unflatten(x)) for x in approximation.predict(model))
+        reach = jax.lax.erf_inv(level) * 2**0.5
+        for one, mean, sd in zip(terms, means, map(safe_sqrt, variances), strict=True):
+            parts.append(
+                (one.mean_response(mean, sd), one.response(mean - reach * sd), one.response(mean + reach * sd))
+            )
+    else:
+        if isinstance(approximation, Draws):
+            weights, w = approximation.weights, approximation.params
+        else:
+            weights, w = jnp.full(_DRAWS, 1 / _DRAWS, dtype), approximation.sample(jax.random.key(0), _DRAWS)
+        for one, eta in zip(terms, jax.tree.leaves(outputs.unflatten(outputs_at(model, w))), strict=True):
+            values = one.response(eta).reshape(len(w), -1)
+            parts.append([x.reshape(eta.shape[1:]) for x in (weights @ values, *quantiles(values, weights, level))])
+    return Response(*map(outputs.structure.unflatten, zip(*parts, strict=True)))

@@ -1,0 +1,227 @@
+"""What the solvers ask of the paper's prior, once flat: a standard normal passed through the sparsify transform."""
+
+from typing import Any, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax import transform
+from sparsevl_jax._core.batching import when
+from sparsevl_jax.numerics import quadrature
+from sparsevl_jax.numerics.special import divide_or_zero
+from sparsevl_jax.priors import hyperpriors, tilted
+from sparsevl_jax.priors.base import Affine, Pair, Prior
+from sparsevl_jax.priors.tilted import Cavity, Moments, Table
+
+NODES = 64
+PROBE = 1e-3  # zero counts as a local optimum if it holds against a push of this size in theta
+# The priors that EP averages over to learn omega, each with the omega that it stands for.
+_FAMILIES = {"gaussian": 1.0, "omega=2": 2.0, "omega=4": 4.0, "spike-and-slab, dense": 100.0, "spike-and-slab": 100.0}
+_DENSE_SLAB, _SPARSE_SLAB = 0.6, 0.2
+
+
+class Sparsified(Prior):
+    scale: Any
+    rho: Any
+    omega: Any
+    learns: tuple[str, ...]
+    uniform: bool  # rho and omega are the same for every element
+    slab: Any  # the probability that a weight is not exactly zero; below 1 only under EP
+    gain: Any  # EP's coordinate is x = w / scale = gain · sparsify(θ)
+
+    static = ("shape", "learns", "uniform", "nonnegative", "groups")
+    sticks_at_zero = native_is_site = True
+
+    def to_params(self, theta: jax.Array) -> jax.Array:
+        return self.scale * transform.forward(theta, self.rho, self.omega)
+
+    def to_native(self, w: jax.Array) -> jax.Array:
+        fixed = self.is_fixed()
+        return transform.inverse(jnp.where(fixed, 0, w / jnp.where(fixed, 1, self.scale)), self.rho, self.omega)
+
+    def local_power(self, z: jax.Array, slope: jax.Array, w: jax.Array) -> jax.Array:
+        power = divide_or_zero(z * slope, w)
+        return jnp.where(power > 1.001, power, 1)
+
+    # Zero.
+
+    @property
+    def has_spike(self) -> bool:
+        return "omega" in self.learns
+
+    def is_fixed(self) -> jax.Array:
+        return self.scale == 0
+
+    def standardised_zero(self) -> jax.Array:
+        return self.native_mean
+
+    def relaxed(self, where: Any = True) -> Prior:
+        if where is True:
+            return Affine.of(self.shape, self.native_mean, self.scale)
+        return self._replace(rho=jnp.where(where, 0, self.rho), omega=jnp.where(where, 1, self.omega))
+
+    def as_slab(self) -> tuple[Prior, jax.Array | None]:
+        slab = Affine.of(self.shape, self.native_mean, self.scale * jnp.sqrt(self._mean_square() / self.slab))
+        return slab, None if self.has_density or "share" in self.learns else self.slab
+
+    def escaping(self, pull: jax.Array) -> jax.Array:
+        """At rho = 0 this is the lasso's optimality condition."""
+        return jnp.abs(pull) * self.to_params(jnp.full_like(pull, PROBE)) > PROBE**2 / 2
+
+    def released(self, pull: jax.Array, stiffness: jax.Array) -> jax.Array:
+        candidates = pull / stiffness * 0.5 ** np.arange(40, dtype=pull.dtype)[:, None]
+        native = self.to_native(candidates)
+        gain = candidates * (pull - stiffness * candidates / 2) - native**2 / 2
+        return jnp.take_along_axis(native, jnp.argmax(gain, axis=0)[None], axis=0)[0]
+
+    # Learning. h[0] is the log of the scale over its reference.
+
+    @property
+    def learned_size(self) -> int:
+        return 2 * bool(self.learns)
+
+    @property
+    def learns_scale(self) -> bool:
+        return "scale" in self.learns
+
+    def with_reference_scale(self, scale: jax.Array) -> Self:
+        return self._replace(scale=self.scale * scale)
+
+    def at_mode(self, h: jax.Array) -> Self:
+        """h[1] is log(omega - 1) (Eq. 12)."""
+        return self._replace(
+            scale=self.scale * jnp.exp(h[0]) if self.learns_scale else self.scale,
+            omega=1 + (self.omega - 1) * jnp.exp(h[1]) if "omega" in self.learns else self.omega,
+        )
+
+    def log_prior(self, h: jax.Array) -> Any:
+        return hyperpriors.log_density(h) if self.learns else 0.0
+
+    def learn_at_mode(self, h: jax.Array, w: jax.Array, explained: jax.Array) -> Pair:
+        """The joint mode of theta and h would inflate the scale to shrink every theta; F's log determinant does not."""
+
+        def loss(change: jax.Array) -> jax.Array:
+            """The part of -F that h changes while the weights stay put."""
+            moved = self.at_mode(change)
+            theta = moved.to_native(w)
+            return jnp.sum(theta**2 / 2 + explained * moved._log_slope(theta))
+
+        hessian, slope = jax.jacfwd(lambda c: (jax.jacfwd(loss)(c),) * 2, has_aux=True)(jnp.zeros_like(h))
+        convex = (hessian[0, 0] >= 0) & (hessian[1, 1] >= 0) & (hessian[0, 0] * hessian[1, 1] >= hessian[0, 1] ** 2)
+        return hyperpriors.newton_step(h, -slope, jnp.where(convex, hessian, jnp.diag(jnp.abs(hessian.diagonal()))))
+
+    def _log_slope(self, theta: jax.Array) -> jax.Array:
+        slope = self.slope(theta)
+        return jnp.log(jnp.where(slope > 0, slope, 1))
+
+    def hyperparameters(self) -> dict[str, jax.Array]:
+        return {name: vars(self)[name][0] for name in self.learns}
+
+    def for_start(self) -> Prior:
+        return self._replace(learns=("scale",) * self.learns_scale)
+
+    def families(self, observations: jax.Array) -> dict[str, Self]:
+        if "omega" not in self.learns:
+            return {}
+        one = jnp.ones_like(self.omega)
+        # n observations can single out about n / 4 weights.
+        slabs: list[Any] = [1, _DENSE_SLAB, jnp.minimum(_SPARSE_SLAB, observations / (4 * len(one)))]
+        gaussian, *spiked = (self._replace(rho=0 * one, omega=one, slab=slab * one) for slab in slabs)
+        curved = [self._replace(omega=omega * one) for omega in (2, 4)]
+        return dict(zip(_FAMILIES, [gaussian, *curved, *spiked], strict=True))
+
+    def at_sites(self, h: jax.Array) -> Self:
+        """The scale that is learned is the weights' root mean square, and h[1] moves the log odds of the slab."""
+        if not self.learns:
+            return self
+        odds = self.slab * jnp.exp(h[1])
+        moved = self._replace(slab=jnp.where(self.slab < 1, odds / (odds + (1 - self.slab)), 1))
+        return moved._replace(gain=jnp.exp(h[0]) * moved._mean_square() ** -0.5) if self.learns_scale else moved
+
+    def _scores(self, cavity: Cavity, moments: Moments) -> Pair:
+        """What each weight adds to the log evidence's derivative by the log of the gain, and by the slab's log odds."""
+        mean, variance = cavity.root * moments.mean, cavity.root**2 * moments.variance
+        # The usual form cancels under a sharp cavity. A change of scale then only moves theta.
+        sharp = jnp.abs(cavity.score) > jnp.finfo(mean.dtype).eps ** -0.25
+        theta = jnp.where(sharp, jnp.abs(cast(jax.Array, moments.native)), 1)
+        move, stretch = jax.jvp(lambda t: t / transform.elasticity(t, self.rho, self.omega), (theta,), (1 + 0 * theta,))
+        by_gain = jnp.where(sharp, moments.nonzero * (theta * move - stretch), mean * (cavity.score - mean) - variance)
+        return by_gain, moments.nonzero - self.slab
+
+    def learn_at_sites(self, h: jax.Array, cavity: Cavity, moments: Moments, explained: jax.Array) -> Pair:
+        """A scoring step."""
+        by_gain, by_odds = self._scores(cavity, moments)
+        by_log_scale = by_gain * self.learns_scale
+        by_log_odds = by_odds - (1 - self.slab) * by_log_scale / 2
+        scores = jnp.stack([by_log_scale, jnp.where(self.slab < 1, by_log_odds, 0)])
+        # Weights that the data cannot tell apart have correlated scores, which the outer products miss.
+        shared = 2 * jnp.sum(explained * (1 - explained)) * self.learns_scale
+        return hyperpriors.newton_step(
+            h, scores.sum(axis=1), scores @ scores.T + jnp.diag(jnp.stack([shared, 0 * shared]))
+        )
+
+    def averaged_hyperparameters(self, weights: jax.Array) -> dict[str, jax.Array]:
+        averages = {"scale": jnp.exp(weights @ jnp.log((self.scale * self.gain)[:, 0]))} if self.learns_scale else {}
+        if "omega" in self.learns:
+            averages["omega"] = 1 / (weights @ (1 / np.array(list(_FAMILIES.values()), weights.dtype)))
+        return averages
+
+    # EP.
+
+    def site_coordinates(self) -> Prior:
+        return self.relaxed()
+
+    def to_site(self, z: jax.Array) -> jax.Array:
+        return self.gain * transform.forward(z, self.rho, self.omega)
+
+    def _prior_moments(self, of: Any) -> Pair:
+        """The mean and SD of `of(sparsify(θ))`."""
+        at = slice(1 if self.uniform else None)
+        rho, omega, zero = self.rho[at], self.omega[at], self.native_mean[at]
+        return quadrature.gaussian_moments(lambda theta: of(transform.forward(theta, rho, omega)), zero, zero + 1)
+
+    def _mean_square(self) -> jax.Array:
+        """Of x."""
+        return (self.gain * self._prior_moments(lambda x: x)[1]) ** 2 * self.slab
+
+    def typical_site(self) -> Pair:
+        return self.native_mean, self._mean_square()
+
+    def _window(self, cavity: Cavity) -> Pair:
+        """As `tilted.window`, with a bound in place of one inversion of the transform."""
+        width = jnp.maximum(cavity.root * self.gain, jnp.finfo(self.gain.dtype).tiny ** 0.5)
+        # tanh(x) ≥ 0.76 · min(x, 1) bounds the θ at the cavity's mean, whose cost bounds the peak's.
+        size = jnp.log(jnp.abs(cavity.score) / (0.76 * width))
+        centre = jnp.exp(jnp.maximum(size / self.omega, (size + jnp.log(2 * self.rho)) / (self.omega + 1)))
+        peak_cost = jnp.minimum(centre**2, cavity.score**2)
+        reach = jnp.sqrt(peak_cost + 2 * quadrature.DEPTH)
+        edges = transform.inverse((cavity.score + jnp.stack([-reach, reach])) / width, self.rho, self.omega)
+        low, high = jnp.maximum(edges[0], -reach), jnp.minimum(edges[1], reach)
+        # The bound is loose only where prior and data conflict.
+        loose = peak_cost > 2 * quadrature.DEPTH
+        return quadrature.zoom(lambda z: cavity.log_tilted(z, self.to_site(z)), low, high, loose, NODES)
+
+    def _rule(self, cavity: Cavity, count: int) -> quadrature.Rule:
+        window = type(self)._window(*jax.lax.stop_gradient((self, cavity)))
+        return quadrature.trapezoid(lambda z: cavity.log_tilted(z, self.to_site(z)), *window, count)
+
+    def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
+        """The closed form for a Gaussian slab has no derivative in rho and omega, so `differentiable` avoids it."""
+        if differentiable:
+            return cavity.with_spike(self.slab, *self._of_slab(cavity))
+        curved = jnp.any((self.rho > 0) | (self.omega > 1))
+        slab = when(curved, lambda: self._of_slab(cavity), cavity.times_gaussian(self.gain))
+        return cavity.with_spike(self.slab, *slab)
+
+    def _of_slab(self, cavity: Cavity) -> tuple[jax.Array, ...]:
+        rule = self._rule(cavity, NODES)
+        return rule.log_integral, *rule.moments(self.to_site(rule.nodes)), rule.mean(rule.nodes)
+
+    def tilted_summary(self, cavity: Cavity, moments: Moments) -> tuple[Pair, Pair]:
+        weight = self.scale * moments.mean, self.scale**2 * moments.variance
+        return weight, weight
+
+    def tilted_table(self, cavity: Cavity) -> Table:
+        rule = self._rule(cavity, tilted.TABLE_NODES)
+        return Table.of(rule, self.to_site(rule.nodes), cavity.slab_share(self.slab, rule.log_integral)[1])

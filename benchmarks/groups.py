@@ -5,8 +5,6 @@ from functools import partial
 import jax
 import numpy as np
 from common import seconds, show
-
-# isort: split
 from hard_models import LEARNERS, LEARNERS_MEAN, bandit_study, fit_learners, learner, learners_by_nuts
 from helpers import flat, regression
 

@@ -59,10 +59,9 @@ def test_a_factor_alone_gets_the_f_tests_p_value():
 
 def test_groups_over_a_networks_inputs_find_friedmans_five():
     x, y = hard_models.friedman(300, 0)
-    prior = hard_models.network_prior(scale=0.3, groups=np.arange(20)[:, None])
-    found = np.asarray(svl.fit(hard_models.network, y, prior, args=(x,), method=svl.EP()).support()["first"])
-    assert found[:5].all()
-    assert found[5:].any(axis=1).sum() <= 1
+    prior = hard_models.network_prior() | {"first": svl.SpikeSlabPrior((20, 8), groups=np.arange(20)[:, None])}
+    inclusion = svl.fit(hard_models.network, y, prior, args=(x,), method=svl.EP()).inclusion["first"]
+    assert np.flatnonzero(inclusion[:, 0] > 0.5).tolist() == [0, 1, 2, 3, 4]
 
 
 @pytest.mark.parametrize("n", [60, 15])

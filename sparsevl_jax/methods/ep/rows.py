@@ -22,11 +22,12 @@ class Restraint(NamedTuple):
     pace: jax.Array  # the share of each update that is taken; at 0 only the means are still matched
 
     def apply(self, old: jax.Array, wanted: jax.Array, typical_square: jax.Array) -> jax.Array:
-        wanted, old = (
-            jnp.maximum(wanted, self.floor / typical_square),
-            jnp.where(self.pace > 0, old, jax.lax.stop_gradient(old)),
-        )
-        return wanted * (old / wanted) ** (1 - self.pace)
+        wanted = jnp.maximum(wanted, self.floor / typical_square)
+        return wanted * (self.held(old) / wanted) ** (1 - self.pace)
+
+    def held(self, old: jax.Array) -> jax.Array:
+        """A frozen precision is a constant to derivatives too."""
+        return jnp.where(self.pace > 0, old, jax.lax.stop_gradient(old))
 
 
 class Gaussian(NamedTuple):

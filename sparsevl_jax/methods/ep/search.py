@@ -25,7 +25,9 @@ _FIRST_FLOOR, _FLOOR_PERIOD = 0.1, 60  # a run that still wanders gets a higher 
 _ROUNDING_PATIENCE = 20  # an error at the level of rounding is accepted
 _CIRCLING = 12  # the sites' precisions are slowed down
 _SKEW_PATIENCE = 25  # the run starts again with the drift as a precision
+_NEAR_PATIENCE = 60  # an error that is close enough is accepted
 _PATIENCE = 150  # it is going nowhere
+_CLOSE_ENOUGH = 0.02  # in posterior SDs
 _ZERO_SITE_VARIANCE = 0.01  # of the prior's, for a weight that the start has at zero
 _TRUST = 1.2  # the most that the misfit may exceed what the linearisation promised
 
@@ -112,7 +114,7 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
     # Against the update's own direction lie only unstable fixed points, and near misses of them.
     forward = _in_sds(problem, unflatten(plain + leap - here), result) @ mismatch > 0
     following = unflatten(plain + jnp.where(forward, _safe_share(unflatten(plain), unflatten(leap)) * leap, 0))
-    following = following._replace(restraint=_tightened(point.restraint, count, state.idle, error))
+    following = following._replace(restraint=_tightened(point, count, state.idle, error))
 
     if point.skew is not None and following.skew is not None:
         skew = Skew(point.skew.is_precision, jnp.maximum(following.skew.precision, 0) * point.skew.is_precision)
@@ -124,7 +126,8 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
 
     progress, eps = error < 0.9 * state.best_error, float(jnp.finfo(here.dtype).eps)
     at_rounding_level = (state.idle >= _ROUNDING_PATIENCE) & (error < eps**0.25)
-    arrived = (error <= max(method.tolerance, eps**0.5)) | at_rounding_level
+    as_near_as_it_gets = (state.idle >= _NEAR_PATIENCE) & (error < _CLOSE_ENOUGH)
+    arrived = (error <= max(method.tolerance, eps**0.5)) | at_rounding_level | as_near_as_it_gets
     out_of_time, stuck = count >= method.max_iterations, state.idle >= _PATIENCE
     hopeless = result.ill_conditioned & (state.idle >= _ROUNDING_PATIENCE)
     status = Report.first_status(
@@ -139,10 +142,12 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
     return _State(select(status == RUNNING, following, point), mixer, best, idle, count, status), result
 
 
-def _tightened(restraint: Restraint, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:
-    wandering, circling = (count % _FLOOR_PERIOD == 0) & (error > 0.1), (idle >= _CIRCLING) & (error > 0.02)
-    pace = jnp.where(circling, 0.9 * restraint.pace, restraint.pace)
-    return Restraint(jnp.minimum(restraint.floor * jnp.where(wandering, 3, 1), 1), jnp.where(pace < 0.02, 0, pace))
+def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:
+    wandering, circling = (count % _FLOOR_PERIOD == 0) & (error > 0.1), (idle >= _CIRCLING) & (error > _CLOSE_ENOUGH)
+    if point.skew is not None:  # the linearisation may have far to travel
+        circling &= count >= 2 * _FLOOR_PERIOD
+    floor, pace = point.restraint.floor * jnp.where(wandering, 3, 1), point.restraint.pace * jnp.where(circling, 0.9, 1)
+    return Restraint(jnp.minimum(floor, 1), jnp.where(pace < 0.02, 0, pace))
 
 
 def _trusted(problem: Problem, point: Point, z: jax.Array, misfit: jax.Array) -> jax.Array:

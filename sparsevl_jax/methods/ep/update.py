@@ -123,6 +123,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
         explained += extra * variance
         drift = _drift(problem, point, factor.covariance.times(A))
         slope = jnp.maximum(-drift * point.z, 0) / (point.z**2 + _NEAR_ZERO * variance)
+        slope += (1 - point.restraint.pace) * (point.restraint.held(skew.precision) - slope)
         drift, skew = (1 - skew.is_precision) * drift, skew._replace(precision=skew.is_precision * slope)
     step = factor.solve(before, sites.shift - (sites.precision + extra) * point.z + drift)
     mean, residual = point.z + step, before - A @ step

@@ -126,7 +126,7 @@ def _in_closed_form(posterior: Posterior, _: PyTree, new: Space) -> tuple[Poster
         def to_old(u: jax.Array) -> jax.Array:
             return basis @ u
 
-    factor, gap = factorise(rows, C, differentiable=True), centre - offset
+    factor, gap = factorise(rows, C), centre - offset
     pull = c * gap + offset
     u = factor.solve(A @ gap, pull * basis if basis.ndim == 1 else pull @ basis)
     z, miss = offset + to_old(u), gap - to_old(u)

@@ -12,6 +12,7 @@ from sparsevl_jax._core.checks import Condition, as_numbers, finite, raise_on_fa
 
 # The start is within 0.3 of log(theta) and convergence is quadratic.
 _NEWTON_STEPS = 5
+_LONG = 256  # elements, from which vectorising pays for more calls
 
 
 def sparsify(theta: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> jax.Array:
@@ -58,9 +59,17 @@ def _slope_at_zero(rho: jax.Array, omega: jax.Array) -> jax.Array:
     return ((rho == 0) & (omega == 1)).astype(rho.dtype)
 
 
+def _log(x: jax.Array) -> jax.Array:
+    """On a CPU, a log in float64 keeps all that XLA fuses with it from vectorising."""
+    if x.dtype != jnp.float64 or x.size < _LONG:
+        return jnp.log(x)
+    return jax.lax.optimization_barrier(jnp.log(jax.lax.optimization_barrier(x)))
+
+
 def _smooth_sign(theta: jax.Array, rho: jax.Array) -> jax.Array:
-    """2 s(theta) - 1 of Eq. 7."""
-    return jnp.where(rho == 0, jnp.sign(theta), jnp.tanh(theta * (0.5 / jnp.where(rho == 0, 1, rho))))
+    """2 s(theta) - 1 of Eq. 7, off zero."""
+    sign = jnp.where(theta < 0, -1, jnp.ones_like(theta))  # `jnp.sign` would keep XLA's loop from vectorising
+    return jnp.where(rho == 0, sign, jnp.tanh(theta * (0.5 / jnp.where(rho == 0, 1, rho))))
 
 
 @partial(jax.jit, static_argnames="exact")
@@ -74,8 +83,13 @@ def forward(theta: ArrayLike, rho: ArrayLike, omega: ArrayLike, exact: bool = Fa
     zero = _is_zero(theta) if exact else jnp.abs(theta) < jnp.finfo(theta.dtype).tiny ** 0.4
     # Both branches of a `where` are differentiated, so the power must never see a zero.
     safe = jnp.where(zero, 1, theta)
-    power = jnp.abs(safe) ** omega if exact else jnp.exp(omega * jnp.log(jnp.abs(safe)))
+    power = jnp.abs(safe) ** omega if exact else jnp.exp(omega * _log(jnp.abs(safe)))
     return jnp.where(zero, theta * _slope_at_zero(rho, omega), _smooth_sign(safe, rho) * power)
+
+
+def of_two_or_four(theta: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
+    """`forward` for these two values of omega."""
+    return _smooth_sign(theta, rho) * jnp.where(omega == 2, theta**2, theta**4)
 
 
 def elasticity(size: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
@@ -97,12 +111,12 @@ def _inverse(w: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
 
     def newton(_: int, log_size: jax.Array) -> jax.Array:
         size = jnp.exp(log_size)
-        excess = jnp.log(_smooth_sign(size, rho)) + omega * log_size - target
+        excess = _log(_smooth_sign(size, rho)) + omega * log_size - target
         return log_size - excess / elasticity(size, rho, omega)
 
     # On log axes the transform is concave and lies below both asymptotes, so Newton climbs monotonically.
     below = jnp.maximum(target / omega, (target + jnp.log(2 * rho)) / (omega + 1))
-    size = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, below))
+    size = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, below, unroll=True))
     return jnp.where(trivial | (_slope_at_zero(rho, omega) == 1), w, jnp.sign(w) * size)
 
 

@@ -15,7 +15,8 @@ def test_factor_equals_dense_algebra(n, p, differentiable):
         c[:2] = [-0.002, 0.0]
         A[:, 4:] *= seed % 2  # every other design has nothing outside its core
         H, residual, extra = A.T @ A + np.diag(c), rng.standard_normal(n), rng.standard_normal(p)
-        factor, cov = factorise(A, c, differentiable=differentiable), np.linalg.inv(H)
+        factor = jax.jvp(factorise, (A, c), (A, c))[0] if differentiable else factorise(A, c)
+        cov = np.linalg.inv(H)
         assert factor.definite
         assert_allclose(factor.log_det, np.linalg.slogdet(H)[1], rtol=1e-10)
         assert_allclose(factor.covariance.times(np.eye(p)), cov, atol=1e-10)

@@ -1,13 +1,18 @@
-"""Control over what `vmap` does to a branch, and to a call to LAPACK."""
+"""Control over what `vmap` does to a branch, to a loop, and to work that a CPU does better lane by lane."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
-from sparsevl_jax._core.tree import select
+from sparsevl_jax._core.platforms import by_platform
+from sparsevl_jax._core.tree import flatten, select, take
 
 T = TypeVar("T")
+
+_FEW_LANES = 64  # below this, a second copy of a loop is not worth compiling
+_STRAGGLERS, _POOL = 1 / 3, 1 / 16  # as shares of the lanes
 
 
 @jax.custom_batching.custom_vmap
@@ -25,16 +30,83 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(_in_any_lane(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
 
 
-def unbatched_on_cpu(function: Callable[[jax.Array], T]) -> Callable[[jax.Array], T]:
-    """Under `vmap`, loop over `function` on a CPU and batch it elsewhere. Not differentiable in reverse mode.
+def loop(goes_on: Callable[[T], jax.Array], advance: Callable[[Any, T], T], fixed: Any, carry: T) -> T:
+    """`lax.while_loop` over `advance(fixed, carry)`, in which a batch does not wait for its slowest lanes.
 
-    Before jax 0.12.1, two batched LAPACK calls that run at once can wait for each other's threads for ever.
+    All lanes advance until a third are left, and those finish in a small pool that is refilled at every turn. Neither
+    function may close over a tracer.
     """
+    leaves, structure = flatten(fixed)
+
+    def turn(leaves: list[Any], carry: T) -> T:
+        # A batching rule may be traced long after its caller's context has ended.
+        with jax.default_matmul_precision("highest"):
+            return advance(structure.unflatten(leaves), carry)
+
+    @jax.custom_batching.custom_vmap
+    def run(leaves: list[Any], carry: T) -> T:
+        return jax.lax.while_loop(goes_on, lambda carry: turn(leaves, carry), carry)
+
+    @run.def_vmap
+    def batched(size: int, mapped: Any, leaves: list[Any], carry: T) -> tuple[T, Any]:
+        carry = jax.tree.map(lambda x, has: x if has else jnp.broadcast_to(x, (size, *jnp.shape(x))), carry, mapped[1])
+        running, axes = jax.vmap(goes_on), [0 if has else None for has in mapped[0]]
+        in_step = jax.vmap(lambda leaves, carry: select(goes_on(carry), turn(leaves, carry), carry), (axes, 0))
+
+        def in_pool(leaves: list[Any], carry: T) -> T:
+            lanes = jax.lax.top_k(running(carry).astype(jnp.float32), int(_POOL * size))[1]
+            own = [leaf[lanes] if has else leaf for leaf, has in zip(leaves, mapped[0], strict=True)]
+            moved = in_step(own, take(carry, lanes))
+            return jax.tree.map(lambda old, new: old.at[lanes].set(new, unique_indices=True), carry, moved)
+
+        left = int(_STRAGGLERS * size) if size >= _FEW_LANES else 0
+        carry = loop(lambda carry: running(carry).sum() > left, in_step, leaves, carry)
+        if left:
+            carry = loop(lambda carry: running(carry).any(), in_pool, leaves, carry)
+        return carry, jax.tree.map(lambda _: True, carry)
+
+    return run(leaves, carry)
+
+
+def unbatched_on_cpu(function: Callable[..., T], in_step: Callable[..., T] | None = None) -> Callable[..., T]:
+    """Under `vmap`, loop over `function` on a CPU, and elsewhere batch it or its equivalent `in_step`.
+
+    A CPU then keeps each lane's matrices in its cache, and takes each lane's own branches. Also, before jax 0.12.1, two
+    batched LAPACK calls that run at once can wait for each other's threads for ever. Neither function may close over a
+    tracer, and a batch has no derivative.
+    """
+
+    def call(*arguments: Any) -> T:
+        leaves, structure = flatten(arguments)
+        structures = []
+
+        def flat(function: Callable[..., T]) -> Callable[..., list[Any]]:
+            def of_leaves(*leaves: Any) -> list[Any]:
+                with jax.default_matmul_precision("highest"):
+                    results, own = flatten(function(*structure.unflatten(leaves)))
+                structures.append(own)
+                return results
+
+            return of_leaves
+
+        results = _lane_by_lane(flat(function), flat(in_step or function))(*leaves)
+        return structures[0].unflatten(results)
+
+    return call
+
+
+def _lane_by_lane(function: Callable[..., list[Any]], in_step: Callable[..., list[Any]]) -> Any:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
-    def batched(_size: int, _mapped: Any, x: jax.Array) -> tuple[T, Any]:
-        result = jax.lax.platform_dependent(x, cpu=lambda x: jax.lax.map(wrapped, x), default=jax.vmap(function))
-        return result, jax.tree.map(lambda _: True, result)
+    def batched(_size: int, mapped: Any, *leaves: Any) -> tuple[list[Any], list[bool]]:
+        def looped(*leaves: Any) -> list[Any]:
+            def lane(own: list[Any]) -> list[Any]:
+                return wrapped(*(whole if part is None else part for whole, part in zip(leaves, own, strict=True)))
+
+            return jax.lax.map(lane, [leaf if has else None for leaf, has in zip(leaves, mapped, strict=True)])
+
+        results = by_platform(looped, jax.vmap(in_step, tuple(0 if has else None for has in mapped)), *leaves)
+        return results, [True] * len(results)
 
     return wrapped

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -76,7 +77,7 @@ def _fit(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tuple[
     """Also the subjects for whom g is not finite."""
     with jax.default_matmul_precision("highest"):
         message = "fit_group has no derivative"
-        return without_derivative(lambda *inputs: _infer(*inputs, method), message, subjects, covariates)
+        return without_derivative(partial(_infer, method=method), message, subjects, covariates)
 
 
 def _infer(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tuple[GroupPosterior, jax.Array]:

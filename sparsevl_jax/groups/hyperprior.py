@@ -129,7 +129,7 @@ class Hyperprior:
 
     def _learned(self, beliefs: Beliefs, squares: jax.Array, counted: jax.Array) -> tuple[Beliefs, Any]:
         """Expectation maximisation on slabs and shares, and what the evidence gains by integrating over them."""
-        slab, share, gain = beliefs.slab, beliefs.share, 0.0
+        slab, share, gain = beliefs.slab, beliefs.share, jnp.zeros_like(squares[0])
         for (learns_scale, learns_share), at in zip(self.learns, self.space.layout.slices, strict=True):
             included = beliefs.inclusion[at] * counted[at]
             if learns_scale:  # 1 / slab is a standard exponential variable

@@ -97,8 +97,8 @@ def compare_group(models: Mapping[str, Any], *, families: Mapping[str, Sequence[
         raise ValueError(f"every model needs the same subjects, but there are {counts}")
     same, membership = _of_same_data(models), _membership(list(models), families)
     if is_tracing():
-        table = jnp.where(same, jnp.stack(list(energies.values()), axis=1), jnp.nan)
-        return _named(*_select(table, membership), list(models), families)
+        traced = jnp.where(same, jnp.stack(list(energies.values()), axis=1), jnp.nan)
+        return _named(_select(traced, membership), list(models), families)
     table = np.stack(list(energies.values()), axis=1)
     if len(out := np.flatnonzero(~np.isfinite(table).all(axis=1))) == len(table):
         raise ValueError("no subject has a converged fit, with a finite free energy, under every model")
@@ -106,7 +106,7 @@ def compare_group(models: Mapping[str, Any], *, families: Mapping[str, Sequence[
         failed = ", ".join(repr(name) for name, values in energies.items() if not np.isfinite(values).all())
         warn(f"compare_group leaves out {listing(out)}, whose fits failed under {failed}")
     with jax.enable_x64(True):
-        return _named(*jax.device_get(_select(table.astype(float), membership)), list(models), families)
+        return _named(jax.device_get(_select(table.astype(float), membership)), list(models), families)
 
 
 def _is_list_of_fits(value: Any) -> bool:
@@ -160,7 +160,9 @@ def _membership(names: list[str], families: Mapping[str, Sequence[str]] | None) 
     return np.array([[name in members for members in families.values()] for name in names])
 
 
-def _named(by_family: Any, by_model: Any, names: list[str], families: Any) -> GroupComparison:
+def _named(selection: tuple[Any, Any], names: list[str], families: Any) -> GroupComparison:
+    by_family, by_model = selection
+
     def one(found: dict[str, Any], names: list[str], models: GroupComparison | None = None) -> GroupComparison:
         named = {title: dict(zip(names, found[title], strict=True)) for title in (*_COLUMNS, "attribution")}
         return GroupComparison(**found | named, models=models)
@@ -169,7 +171,7 @@ def _named(by_family: Any, by_model: Any, names: list[str], families: Any) -> Gr
 
 
 @program
-def _select(energies: jax.Array, membership: jax.Array) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+def _select(energies: Any, membership: Any) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
     kept = jnp.isfinite(energies).all(axis=1)
     energies = jnp.where(kept[:, None], energies - energies.max(axis=1, keepdims=True), 0)
     membership, each = membership.astype(energies.dtype), jnp.eye(len(membership), dtype=energies.dtype)
@@ -208,7 +210,7 @@ def _variational(energies: jax.Array, kept: jax.Array, prior: jax.Array, groups:
         return counts, jnp.max(jnp.abs(counts - state[0])), state[2] + 1
 
     tolerance = len(kept) * max(1e-12, 4 * float(jnp.finfo(prior.dtype).eps))
-    initial = (prior, jnp.array(jnp.inf, prior.dtype), jnp.int32(0))
+    initial: tuple[jax.Array, ...] = (prior, jnp.array(jnp.inf, prior.dtype), jnp.int32(0))
     counts = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < _MAX_ITERATIONS), update, initial)[0]
 
     def log_beta(x: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import safe_sqrt
 
 _NEAR, _MOST_STEPS, _SHORTEST = 0.1, 30, 1e-4  # the first is in posterior SDs
-_POINTS = {3: 256, 6: 1024, 12: 2048}  # of the cubature, for up to so many parameters
+_POINTS = {2: 96, 3: 256, 6: 1024, 12: 2048}  # of the cubature, for up to so many parameters
 
 
 class Cavity(NamedTuple):

@@ -1,6 +1,6 @@
 """The inputs of `fit_group`: each subject's data, stacked and checked, and the subjects' covariates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.checks import as_array, as_numbers, check_survives_jax, finite, raise_on_failure
-from sparsevl_jax._core.tree import PyTree, is_traced, record, static
+from sparsevl_jax._core.tree import PyTree, flatten, is_traced, record, static
 from sparsevl_jax.likelihoods import Likelihood, observations
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.models.arguments import Call, Columns, is_frame
 
 
-def listing(subjects: Sequence[int]) -> str:
+def listing(subjects: Any) -> str:
     more = f" and {len(subjects) - 8:,} more" * (len(subjects) > 8)
     return f"subject{'s' * (len(subjects) > 1)} {', '.join(map(str, subjects[:8]))}{more}"
 
@@ -60,7 +60,7 @@ class Subjects:
                 )
         pairs = observations.pair_with_likelihoods(y, likelihood)
         settings = [_by_subject(one, leaf, count) for leaf, one in pairs]
-        structure, first = jax.tree.structure(y), [array[0] if np.ndim(array) else array for array in call.arrays]
+        structure, first = flatten(y)[1], [array[0] if np.ndim(array) else array for array in call.arrays]
         stated = [
             one._replace(**{k: v[0] for k, v in own.items()}) for (_, one), own in zip(pairs, settings, strict=True)
         ]
@@ -71,7 +71,7 @@ class Subjects:
         prepared = [one.prepared(leaf, inputs.dtype) for one, leaf in zip(stated, gapped, strict=True)]
         inputs = replace(inputs, pairs=[(leaf, one) for (leaf, _), one in zip(inputs.pairs, prepared, strict=True)])
         if call.arrays and (is_traced(call.arrays) or any(np.isnan(array).any() for array in call.arrays)):
-            inputs = replace(inputs, model=replace(inputs.model, may_have_gaps=True))  # type: ignore[call-arg]
+            inputs = replace(inputs, model=replace(inputs.model, may_have_gaps=True))  # type: ignore[arg-type]
         arrays = [array if np.ndim(array) else None for array in call.arrays]
         return cls(inputs, [leaf for leaf, _ in pairs], settings, arrays, count)
 

@@ -1,5 +1,6 @@
 """Running chunks on this process's devices: loops on every core of a CPU, batches on accelerators."""
 
+import logging
 import math
 import queue
 import time
@@ -13,16 +14,16 @@ import numpy as np
 from sparsevl_jax._core import machine
 from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.threads import single_threaded_blas
+from sparsevl_jax.montecarlo import sizing
 from sparsevl_jax.montecarlo.grid import Grid
 from sparsevl_jax.montecarlo.program import Program
 from sparsevl_jax.montecarlo.results import Rows, concatenate
 
-_MAX_CHUNK = 1024
 _CPU_CHUNK_SECONDS = 0.2  # long enough to hide dispatch, short enough for Ctrl-C and even loads
-_CPU_OUTPUT_BYTES = 2**22
-_BATCHED_ARRAY_BYTES = 2**28
 _INTERRUPT_GRACE_SECONDS = 1.0
 _LAPACK_PRIMITIVES = {value for name, value in vars(jax.lax.linalg).items() if name.endswith("_p")}
+
+_log = logging.getLogger("sparsevl_jax")
 
 
 class _Finished(NamedTuple):
@@ -51,39 +52,91 @@ def run_chunks(
     """Compute the data sets at `positions`, calling `deliver` in this thread as chunks finish."""
     if len(positions) == 0:
         return
-    devices, looped = local_devices(), on_cpu()
-    trace = program.trace
-    capacity = chunk_size or (_loop_capacity(trace) if looped else _batch_capacity(trace))
-    n_threads = _cpu_threads(trace, len(devices)) if looped else len(devices)
-    devices = devices[: min(n_threads, len(positions))]
+    if not on_cpu():
+        return _run_batches(program, arrays, grid, positions, chunk_size, deliver)
+    devices, capacity = local_devices(), chunk_size or sizing.of_loop(program.trace)
+    n_threads = _cpu_threads(program.trace, len(devices))
+    job = _Job(program, arrays, grid, devices[: min(n_threads, len(positions))], program.chunks.loop, capacity)
+    job.run(job.compile(), positions, deliver, n_threads, adaptive=chunk_size is None)
 
-    # Lowering happens in the caller's thread, so that the caller's JAX context managers apply.
-    function = program.chunks.loop if looped else program.chunks.batch
-    example = program.inputs(grid, positions[:1], capacity), np.int32(1)
-    lowered = [function.lower(*jax.device_put((arrays, *example), device)) for device in devices]
-    placed_arrays = [jax.device_put(arrays, device) for device in devices]
-    x64 = jax.enable_x64.value
-    with ThreadPoolExecutor(len(devices)) as compilers:
-        executables = list(compilers.map(jax.stages.Lowered.compile, lowered))
 
-    idle: queue.SimpleQueue[int] = queue.SimpleQueue()
-    for thread in range(n_threads):
-        idle.put(thread % len(devices))
+def _run_batches(
+    program: Program,
+    arrays: list[Any],
+    grid: Grid,
+    positions: np.ndarray,
+    chunk_size: int | None,
+    deliver: Callable[[Rows], None],
+) -> None:
+    """In batches that fit the devices' memory, which are halved if it runs out all the same."""
+    devices, delivered = local_devices()[: len(positions)], [positions[:0]]
+    budget = min(map(sizing.free_memory, devices))
 
-    def compute(chunk: np.ndarray) -> _Finished:
-        device = idle.get()
+    def keep(rows: Rows) -> None:
+        deliver(rows)
+        delivered.append(rows.positions)
+
+    most = chunk_size or sizing.first_guess(program.trace, budget)
+    while len(positions := positions[~np.isin(positions, np.concatenate(delivered))]):
+        size = sizing.within_share(most, len(positions), len(devices), even=chunk_size is None)
+        job = _Job(program, arrays, grid, devices, program.chunks.batch, size)
         try:
-            start = time.perf_counter()
-            with jax.enable_x64(x64):  # thread-local
-                inputs = program.inputs(grid, chunk, capacity)
-                padded = executables[device](placed_arrays[device], inputs, np.int32(len(chunk)))
-                outputs = {name: np.asarray(values)[: len(chunk)] for name, values in padded.items()}
-            return _Finished(Rows(chunk, outputs), time.perf_counter() - start)
-        finally:
-            idle.put(device)
+            executables = job.compile()
+            if chunk_size is None and (most := sizing.that_fits(executables[0], size, budget)) < size:
+                continue
+            job.run(executables, positions, keep, len(devices), adaptive=False)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not sizing.is_out_of_memory(error):
+                raise
+            if size == 1:
+                raise MemoryError("the device has too little free memory for even one data set") from error
+            most = size // 2
+            _log.warning("monte_carlo: out of device memory; going on with chunks of %d data sets", most)
 
-    with single_threaded_blas():  # every core has a data set already
-        _dispatch(compute, positions, deliver, n_threads, capacity, adaptive=looped and chunk_size is None)
+
+class _Job(NamedTuple):
+    program: Program
+    arrays: list[Any]
+    grid: Grid
+    devices: list[Any]
+    function: Any
+    capacity: int
+
+    def compile(self) -> list[Any]:
+        """For each device. Lowering happens in the caller's thread, so that the caller's JAX context managers apply."""
+        example = self.arrays, self.program.inputs(self.grid, np.zeros(1, int), self.capacity), np.int32(1)
+        lowered = [self.function.lower(*jax.device_put(example, device)) for device in self.devices]
+        with ThreadPoolExecutor(len(lowered)) as compilers:
+            return list(compilers.map(jax.stages.Lowered.compile, lowered))
+
+    def run(
+        self,
+        executables: list[Any],
+        positions: np.ndarray,
+        deliver: Callable[[Rows], None],
+        n_threads: int,
+        *,
+        adaptive: bool,
+    ) -> None:
+        placed, x64 = [jax.device_put(self.arrays, device) for device in self.devices], jax.enable_x64.value
+        idle: queue.SimpleQueue[int] = queue.SimpleQueue()
+        for thread in range(n_threads):
+            idle.put(thread % len(self.devices))
+
+        def compute(chunk: np.ndarray) -> _Finished:
+            device = idle.get()
+            try:
+                start = time.perf_counter()
+                with jax.enable_x64(x64):  # thread-local
+                    inputs = self.program.inputs(self.grid, chunk, self.capacity)
+                    padded = executables[device](placed[device], inputs, np.int32(len(chunk)))
+                    outputs = {name: np.asarray(values)[: len(chunk)] for name, values in padded.items()}
+                return _Finished(Rows(chunk, outputs), time.perf_counter() - start)
+            finally:
+                idle.put(device)
+
+        with single_threaded_blas():  # every core has a data set already
+            _dispatch(compute, positions, deliver, n_threads, self.capacity, adaptive=adaptive)
 
 
 def _dispatch(
@@ -122,23 +175,6 @@ def _dispatch(
 def _next_size(chunk: _Finished) -> int:
     growth = min(4.0, _CPU_CHUNK_SECONDS / chunk.seconds)
     return max(1, int(growth * len(chunk.rows.positions)))
-
-
-def _loop_capacity(trace: jax.stages.Traced) -> int:
-    return _rows_within(_CPU_OUTPUT_BYTES, sum(map(_bytes, trace.jaxpr.out_avals)))
-
-
-def _batch_capacity(trace: jax.stages.Traced) -> int:
-    sizes = (_bytes(variable.aval) for equation in equations(trace.jaxpr.jaxpr) for variable in equation.outvars)
-    return _rows_within(_BATCHED_ARRAY_BYTES, max(sizes))
-
-
-def _rows_within(budget: int, row_bytes: int) -> int:
-    return max(1, min(_MAX_CHUNK, budget // max(1, row_bytes)))
-
-
-def _bytes(aval: Any) -> int:
-    return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 
 def _cpu_threads(trace: jax.stages.Traced, n_devices: int) -> int:

@@ -50,7 +50,10 @@ class _Chunks:
         def batch(arrays: list[Any], inputs: Inputs, count: Any) -> Outputs:
             return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
-        self.loop, self.batch = jax.jit(loop, compiler_options=CPU_OPTIONS), jax.jit(batch)
+        self.loop, self.batch = (
+            jax.jit(loop, compiler_options=CPU_OPTIONS),
+            jax.jit(batch, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None),
+        )
 
 
 _chunks: OrderedDict[Hashable, _Chunks] = OrderedDict()

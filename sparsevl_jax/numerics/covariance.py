@@ -34,7 +34,7 @@ class Remainder:
 
     def project(self, x: jax.Array) -> jax.Array:
         """V x, along the last axis."""
-        return (x @ self.basis.T) @ self.whitener.T
+        return jnp.inner(jnp.inner(x, self.basis), self.whitener)
 
     def lift(self, x: jax.Array) -> jax.Array:
         """Vᵀ x, along the last axis."""
@@ -42,9 +42,9 @@ class Remainder:
 
     def explained(self) -> jax.Array:
         """The share of each variance that the data remove; 0 on the core."""
-        coupled = inner(self.whitener.T, self.coupling.T)
-        kernel = inner(self.whitener.T, self.whitener.T) - inner(coupled, coupled)
-        return jnp.sum(self.basis * inner(kernel, self.basis.T), axis=0)
+        # As sums of squares: XLA takes several times as long over the sum of one product times another.
+        whitened = inner(self.whitener, self.basis.T)
+        return jnp.sum(whitened**2, axis=0) - jnp.sum(inner(self.coupling.T, whitened.T) ** 2, axis=0)
 
 
 @record

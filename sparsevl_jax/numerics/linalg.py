@@ -6,7 +6,7 @@ factor holds NaN.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,11 @@ from sparsevl_jax._core.tree import record
 from sparsevl_jax.numerics.covariance import Covariance, Remainder, inner
 
 T = TypeVar("T")
+# Of Cholesky passes. "as needed" branches on values; the others suit derivatives and an accelerator's batches.
+Passes = Literal[1, 2, "as needed"]
+
+_SMALL = 512  # elements of A, below which even a CPU is better off with a batch
+_QUICK_ERROR = 1e-7  # that a variance may have, relative to itself
 
 
 @record
@@ -50,17 +55,38 @@ class _Root(NamedTuple):
     matrix: jax.Array  # upper triangular W with W Wᵀ = H⁻¹
     log_det: jax.Array
     condition: jax.Array
+    doubtful: jax.Array  # a second pass may be needed
 
 
-@partial(jax.jit, static_argnames="differentiable")
-def factorise(A: jax.Array, C: jax.Array, *, differentiable: bool = False) -> Factor:
-    """`differentiable` takes no shortcut that depends on values, and so allows reverse mode."""
+@jax.custom_jvp
+@jax.jit
+def factorise(A: jax.Array, C: jax.Array) -> Factor:
+    def as_needed(A: jax.Array, C: jax.Array) -> Factor:
+        return _factorise(A, C, "as needed")[0]
+
+    return as_needed(A, C) if A.size < _SMALL else unbatched_on_cpu(as_needed, _with_one_branch)(A, C)
+
+
+@factorise.defjvp
+def _factorise_jvp(primals: Any, tangents: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(lambda A, C: _factorise(A, C, 2)[0], primals, tangents)
+
+
+def _with_one_branch(A: jax.Array, C: jax.Array) -> Factor:
+    factor, doubtful = _factorise(A, C, 1)
+    return when(doubtful, lambda: _factorise(A, C, 2)[0], factor)
+
+
+def _factorise(A: jax.Array, C: jax.Array, passes: Passes) -> tuple[Factor, jax.Array]:
+    """Also whether one pass is too few."""
     n, p = A.shape
     if p > n and C.ndim == 1:
-        return _factorise_wide(A, C, differentiable)
-    root = _inverse_root(A, C, differentiable)
+        return _factorise_wide(A, C, passes)
+    root = _inverse_root(A, C, passes)
     whitened = inner(A, root.matrix.T)
-    return Factor(Covariance(root.matrix, None), whitened, jnp.sum(whitened**2, axis=1), *root[1:])
+    leverage = jnp.sum(whitened**2, axis=1)
+    return Factor(Covariance(root.matrix, None), whitened, leverage, root.log_det, root.condition), root.doubtful
 
 
 class QuickFactor(NamedTuple):
@@ -73,6 +99,7 @@ class QuickFactor(NamedTuple):
     spread: jax.Array  # C^(-1/2)
     root: jax.Array  # W, with W Wᵀ the inverse of I + basis · basisᵀ or, if that is the smaller, I + basisᵀ · basis
     log_det: jax.Array
+    condition: jax.Array
 
     @property
     def _is_wide(self) -> bool:
@@ -96,10 +123,55 @@ def quick_factorise(A: jax.Array, c: jax.Array) -> QuickFactor:
     basis = A * spread
     gram = inner(basis, basis) if A.shape[1] > len(A) else inner(basis.T, basis.T)
     root = inverse_cholesky(gram + jnp.eye(len(gram), dtype=A.dtype))
-    return QuickFactor(basis, spread, root, jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(root.diagonal())))
+    log_det = jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(root.diagonal()))
+    return QuickFactor(basis, spread, root, log_det, jnp.max((1 + gram.diagonal()) * jnp.sum(root**2, axis=1)))
 
 
-def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
+class Digest(NamedTuple):
+    """What a `Factor` says of each coordinate and row alone."""
+
+    step: jax.Array
+    explained: jax.Array
+    variances: jax.Array
+    leverage: jax.Array
+    log_det: jax.Array
+    condition: jax.Array
+
+    @classmethod
+    def of(cls, factor: Factor, step: jax.Array, marginals: tuple[jax.Array, jax.Array]) -> "Digest":
+        return cls(step, *marginals, factor.leverage, factor.log_det, factor.condition)
+
+
+def has_quick_digest(A: Any) -> bool:
+    """float32 has too few digits for it, and a tall A gains nothing."""
+    return A.dtype == jnp.float64 and A.shape[1] > len(A) and A.size >= _SMALL
+
+
+@jax.jit
+def quick_digest(A: jax.Array, c: jax.Array, residual: jax.Array, extra: jax.Array) -> Digest:
+    """By Woodbury's identity alone, at 40% of the cost, unless that loses too many digits. No derivative."""
+    in_step = partial(_digest, lambda A, c: _factorise(A, c, 2)[0])
+    return unbatched_on_cpu(partial(_digest, factorise), in_step)(A, c, residual, extra)
+
+
+def _digest(
+    careful: Callable[..., Factor], A: jax.Array, c: jax.Array, residual: jax.Array, extra: jax.Array
+) -> Digest:
+    quick = quick_factorise(A, c)
+    explained = jnp.sum(inner(quick.root.T, quick.basis.T) ** 2, axis=0)
+    digest = Digest(
+        quick.solve(residual, extra), explained, (1 - explained) / c, quick.leverage, quick.log_det, quick.condition
+    )
+
+    def carefully() -> Digest:
+        factor = careful(A, c)
+        return Digest.of(factor, factor.solve(residual, extra), factor.marginals(c))
+
+    is_accurate = jnp.finfo(A.dtype).eps * quick.condition < _QUICK_ERROR * jnp.min(1 - explained)
+    return when(~is_accurate, carefully, digest)
+
+
+def _factorise_wide(A: jax.Array, c: jax.Array, passes: Passes) -> tuple[Factor, jax.Array]:
     """Eliminate all but n coordinates by Woodbury's identity, and factorise those n directly.
 
     The core takes the coordinates where the data outweigh c most. These include all with c ≤ 0
@@ -112,18 +184,18 @@ def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
     outside = jnp.ones_like(c).at[core].set(0, unique_indices=True)
     c_outside = jnp.where(outside > 0, c, 1)
     spread = outside * jax.lax.rsqrt(c_outside)
-    basis, columns = A * spread, A[:, core]
+    basis, columns = jax.lax.optimization_barrier((A * spread, A[:, core]))
 
     def eliminate() -> tuple[_Root, jax.Array]:
-        root = _inverse_root(basis.T, jnp.ones(n, A.dtype), differentiable)
+        root = _inverse_root(basis.T, jnp.ones(n, A.dtype), passes)
         return root, inner(root.matrix.T, columns.T)
 
     def unless_idle(compute: Callable[[], T], idle: T) -> T:
         # A sparse fit soon has at most n weights off zero, and then nothing is left to eliminate.
-        return compute() if differentiable else when(jnp.any(outside * norms != 0), compute, idle)
+        return when(jnp.any(outside * norms != 0), compute, idle) if passes == "as needed" else compute()
 
-    kernel, reduced = unless_idle(eliminate, (_Root(identity, 0 * norms[0], 1 + 0 * norms[0]), columns))
-    root = _inverse_root(reduced, c[core], differentiable)
+    kernel, reduced = unless_idle(eliminate, (_Root(identity, 0 * norms[0], 1 + 0 * norms[0], norms[0] < 0), columns))
+    root = _inverse_root(reduced, c[core], passes)
     coupling = inner(reduced, root.matrix.T)
     leverage = unless_idle(
         lambda: 1 - jnp.sum(kernel.matrix**2, axis=1) + jnp.sum((inner(kernel.matrix, coupling.T)) ** 2, axis=1),
@@ -131,10 +203,11 @@ def _factorise_wide(A: jax.Array, c: jax.Array, differentiable: bool) -> Factor:
     )
     covariance = Covariance(root.matrix, Remainder(core, spread, basis, kernel.matrix.T, coupling))
     log_det = root.log_det + kernel.log_det + jnp.sum(jnp.log(c_outside))
-    return Factor(covariance, coupling, leverage, log_det, jnp.maximum(root.condition, kernel.condition))
+    condition = jnp.maximum(root.condition, kernel.condition)
+    return Factor(covariance, coupling, leverage, log_det, condition), root.doubtful | kernel.doubtful
 
 
-def _inverse_root(A: jax.Array, C: jax.Array, differentiable: bool) -> _Root:
+def _inverse_root(A: jax.Array, C: jax.Array, passes: Passes) -> _Root:
     """One Cholesky pass, or two where forming AᵀA has cost too many digits (shifted CholeskyQR2)."""
     eps = float(jnp.finfo(A.dtype).eps)
     gram = inner(A.T, A.T)
@@ -143,7 +216,10 @@ def _inverse_root(A: jax.Array, C: jax.Array, differentiable: bool) -> _Root:
 
     def with_condition(root: jax.Array) -> _Root:
         log_det = -2 * jnp.sum(jnp.log(root.diagonal()))
-        return _Root(root, log_det, jnp.max(diagonal * jnp.sum(root**2, axis=1)))
+        condition, limit = jnp.max(diagonal * jnp.sum(root**2, axis=1)), eps**-0.4
+        rounding_may_be_the_cause = (jnp.max(diagonal) > limit) | jnp.all(c >= 0)
+        doubtful = jnp.where(jnp.isfinite(log_det), condition > limit, rounding_may_be_the_cause)
+        return _Root(root, log_det, condition, doubtful)
 
     def two_passes() -> _Root:
         shifted = gram + jnp.diag(jnp.abs(c) + 4 * len(c) * eps * diagonal)
@@ -152,13 +228,10 @@ def _inverse_root(A: jax.Array, C: jax.Array, differentiable: bool) -> _Root:
         prior = first.T @ (C[:, None] * first if C.ndim == 1 else C @ first)
         return with_condition(first @ inverse_cholesky(rotated.T @ rotated + prior))
 
-    if differentiable:
+    if passes == 2:
         return two_passes()
     root = with_condition(inverse_cholesky(gram + (jnp.diag(C) if C.ndim == 1 else C)))
-    limit = eps**-0.4
-    rounding_may_be_the_cause = (jnp.max(diagonal) > limit) | jnp.all(c >= 0)
-    doubtful = jnp.where(jnp.isfinite(root.log_det), root.condition > limit, rounding_may_be_the_cause)
-    return when(doubtful, two_passes, root)
+    return root if passes == 1 else when(root.doubtful, two_passes, root)
 
 
 @jax.custom_jvp

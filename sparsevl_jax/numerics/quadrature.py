@@ -29,14 +29,14 @@ class Rule(NamedTuple):
         return mean, self.mean((values - mean) ** 2)
 
 
-def _grid(low: jax.Array, high: jax.Array, count: int) -> jax.Array:
+def grid(low: jax.Array, high: jax.Array, count: int) -> jax.Array:
     return low + (high - low) * np.linspace(0, 1, count, dtype=low.dtype)[:, None]
 
 
 def trapezoid(log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, count: int) -> Rule:
     """For a smooth integrand that vanishes at both ends, its error falls exponentially with `count`."""
     low, high = jax.lax.stop_gradient((low, high))
-    nodes = _grid(low, high, count)
+    nodes = grid(low, high, count)
     return _rule(nodes, log_integrand(nodes), (high - low) / (count - 1))
 
 
@@ -63,7 +63,7 @@ def zoom(
 
     def narrow(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         low, high, loose, passes = state
-        nodes, gap = _grid(low, high, count), (high - low) / (count - 1)
+        nodes, gap = grid(low, high, count), (high - low) / (count - 1)
         values = log_integrand(nodes)
         matters = values >= jnp.max(values, axis=0) - DEPTH
         first = jnp.min(jnp.where(matters, nodes, high), axis=0) - gap
@@ -91,9 +91,9 @@ def log_mean_sigmoid(mean: jax.Array, sd: jax.Array) -> jax.Array:
     # Far below zero, tilting by exp(x) gives the same integral at a mean that is not.
     far = mean < -(sd**2) / 2
     offset, mean = jnp.where(far, mean + sd**2 / 2, 0), jnp.where(far, -mean - sd**2, mean)
-    grid = np.linspace(-1, 1, 161, dtype=mean.dtype).reshape(-1, *[1] * mean.ndim)
+    even = np.linspace(-1, 1, 161, dtype=mean.dtype).reshape(-1, *[1] * mean.ndim)
     # Integrate over whichever is narrower, the Gaussian or a logistic variable; the other is then smooth.
-    z, t = 10 * grid, 56 * grid
+    z, t = 10 * even, 56 * even
     narrow = -jax.nn.softplus(-mean - sd * z) + np.log(np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum())
     wide = log_normal_cdf((mean - t) / jnp.maximum(sd, 1)) + np.log(np.cosh(t / 2) ** -2 / np.sum(np.cosh(t / 2) ** -2))
     return offset + jax.nn.logsumexp(jnp.where(sd < 1.5, narrow, wide), axis=0)

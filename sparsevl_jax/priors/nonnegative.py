@@ -52,7 +52,7 @@ class NonNegative(Sparsified, saved_as="non-negative sparse"):
         mean = self.gain * self.slab * self._prior_moments(jnp.abs)[0]
         return mean, self._mean_square() - mean**2
 
-    def _rule(self, cavity: Cavity, count: int) -> quadrature.Rule:
+    def _rule(self, cavity: Cavity, count: int, to_site: Any = None) -> tuple[quadrature.Rule, jax.Array]:
         """Over θ > 0, which counts twice."""
         still, at = jax.lax.stop_gradient((self, cavity))
         low, high = still._window(at._replace(score=jnp.maximum(at.score, 0)))
@@ -64,7 +64,8 @@ class NonNegative(Sparsified, saved_as="non-negative sparse"):
         def log_integrand(z: jax.Array) -> jax.Array:
             return math.log(2) + cavity.log_tilted(z, self.to_site(z))
 
-        return quadrature.legendre(log_integrand, jnp.maximum(low, 0), high, count)
+        rule = quadrature.legendre(log_integrand, jnp.maximum(low, 0), high, count)
+        return rule, self.to_site(rule.nodes)
 
     def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
         return cavity.with_spike(self.slab, *self._of_slab(cavity))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax import transform
-from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.batching import unbatched_on_cpu, when
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import hyperpriors, tilted
@@ -202,26 +202,40 @@ class Sparsified(Prior):
         loose = peak_cost > 2 * quadrature.DEPTH
         return quadrature.zoom(lambda z: cavity.log_tilted(z, self.to_site(z)), low, high, loose, NODES)
 
-    def _rule(self, cavity: Cavity, count: int) -> quadrature.Rule:
+    def _rule(self, cavity: Cavity, count: int, to_site: Any = None) -> tuple[quadrature.Rule, jax.Array]:
+        """Also x at its nodes."""
         window = type(self)._window(*jax.lax.stop_gradient((self, cavity)))
-        return quadrature.trapezoid(lambda z: cavity.log_tilted(z, self.to_site(z)), *window, count)
+        # Without the barrier XLA works x out again for each use.
+        x = jax.lax.optimization_barrier((to_site or self.to_site)(quadrature.grid(*window, count)))
+        return quadrature.trapezoid(lambda z: cavity.log_tilted(z, x), *window, count), x
 
     def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
-        """The closed form for a Gaussian slab has no derivative in rho and omega, so `differentiable` avoids it."""
+        """The shortcuts have no derivative in rho and omega, so `differentiable` avoids them."""
         if differentiable:
             return cavity.with_spike(self.slab, *self._of_slab(cavity))
-        curved = jnp.any((self.rho > 0) | (self.omega > 1))
-        slab = when(curved, lambda: self._of_slab(cavity), cavity.times_gaussian(self.gain))
-        return cavity.with_spike(self.slab, *slab)
+        of_slab = unbatched_on_cpu(type(self)._of_slab_by_shortcuts, type(self)._of_slab)
+        return cavity.with_spike(self.slab, *of_slab(self, cavity))
 
-    def _of_slab(self, cavity: Cavity) -> tuple[jax.Array, ...]:
-        rule = self._rule(cavity, NODES)
-        return rule.log_integral, *rule.moments(self.to_site(rule.nodes)), rule.mean(rule.nodes)
+    def _of_slab(self, cavity: Cavity, **options: Any) -> tuple[jax.Array, ...]:
+        rule, x = self._rule(cavity, NODES, **options)
+        return rule.log_integral, *rule.moments(x), rule.mean(rule.nodes)
+
+    def _of_slab_by_shortcuts(self, cavity: Cavity) -> tuple[jax.Array, ...]:
+        """A Gaussian slab has a closed form, and the usual omegas need no logarithm."""
+
+        def to_site(z: jax.Array) -> jax.Array:
+            is_even = jnp.all((self.omega == 2) | (self.omega == 4))
+            return self.gain * jax.lax.cond(
+                is_even, transform.of_two_or_four, transform.forward, z, self.rho, self.omega
+            )
+
+        curved = jnp.any((self.rho > 0) | (self.omega > 1))
+        return when(curved, lambda: self._of_slab(cavity, to_site=to_site), cavity.times_gaussian(self.gain))
 
     def tilted_summary(self, cavity: Cavity, moments: Moments) -> tuple[Pair, Pair]:
         weight = self.scale * moments.mean, self.scale**2 * moments.variance
         return weight, weight
 
     def tilted_table(self, cavity: Cavity) -> Table:
-        rule = self._rule(cavity, tilted.TABLE_NODES)
-        return Table.of(rule, self.to_site(rule.nodes), cavity.slab_share(self.slab, rule.log_integral)[1])
+        rule, x = self._rule(cavity, tilted.TABLE_NODES)
+        return Table.of(rule, x, cavity.slab_share(self.slab, rule.log_integral)[1])

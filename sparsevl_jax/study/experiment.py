@@ -1,6 +1,8 @@
 """The paper's experiment: simulate a linear model, fit it under sparse and Gaussian priors, and score both."""
 
 import os
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -8,24 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import as_numbers, check_count, finite, raise_on_failure
-from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import flatten, record, stack, static, take
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import GaussianNoise
-from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.methods import ridge
+from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.options import EP, Gibbs, Laplace, Method, check_method
-from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.models import Linear, LinearModel
+from sparsevl_jax.models import Linear
 from sparsevl_jax.montecarlo.runner import Description, in_precision, monte_carlo
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.priors import GaussianPrior, Prior, Space, SparsePrior
+from sparsevl_jax.priors import GaussianPrior, Prior, SparsePrior
 
 if TYPE_CHECKING:
     import xarray as xr
 
 ALPHA = 0.05
+TOLERANCE = 0.01  # in posterior SDs; far below the Monte-Carlo error of any mean
 
 
 class Simulation(NamedTuple):
@@ -58,12 +60,25 @@ def noise_model(method: Method) -> GaussianNoise:
     return GaussianNoise(precision_prior=(1.0, 1.0)) if isinstance(method, Laplace) else GaussianNoise()
 
 
-def gaussian_fit(data: Simulation, likelihood: GaussianNoise) -> ridge.Ridge:
+@jax.jit(static_argnames="method")
+def gaussian_fit(data: Simulation, prior: Prior, method: Method) -> ridge.Ridge:
     """`fit` under `GaussianPrior(n_params)`, without the covariance, which the study does not use."""
-    space = Space.of(GaussianPrior(len(data.w)), data.y.dtype)
-    model = LinearModel(data.X, Layout.of(data.y))
-    bound = Observations.of([(data.y, likelihood)], model.outputs, len(data.w), data.y.dtype)
-    return ridge.fit(Problem(model, bound, space))
+
+    def relaxed(prior: Prior) -> ridge.Ridge:
+        inputs = Inputs.of(Linear(data.X), data.y, prior, (), noise_model(method), None, 1)
+        return ridge.fit(inputs.problem()[0].compressed())
+
+    rival = partial(relaxed, GaussianPrior(len(data.w)))
+    if not isinstance(method, Laplace) or not isinstance(prior, SparsePrior):
+        return rival()
+    # At scale 1 this is the fit that the sparse search starts from, and XLA makes it only once.
+    return when(jnp.any(prior.scale != 1), rival, relaxed(prior))
+
+
+def to_suit_a_mean(method: Method) -> Method:
+    """With a looser tolerance, unless the user has chosen one."""
+    is_default = isinstance(method, Laplace | EP) and method.tolerance == type(method)().tolerance
+    return replace(method, tolerance=TOLERANCE) if is_default else method  # type: ignore[call-arg]
 
 
 def fit_both(data: Simulation, prior: Prior, method: Method) -> tuple[Posterior, Posterior]:
@@ -88,7 +103,7 @@ def has_closed_form_rival(prior: Prior, method: Method) -> bool:
 def score(data: Simulation, prior: Prior, method: Method) -> dict[str, jax.Array]:
     if has_closed_form_rival(prior, method):
         sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
-        estimate, _, free_energy, _, converged = gaussian_fit(data, noise_model(method))
+        estimate, _, free_energy, _, converged = gaussian_fit(data, prior, method)
     else:
         sparse, rival = fit_both(data, prior, method)
         estimate, free_energy, converged = rival.estimate, rival.free_energy, rival.converged
@@ -121,7 +136,8 @@ class Experiment:
 
     def __call__(self, key: jax.Array, precision: jax.Array, sparsity: jax.Array) -> dict[str, jax.Array]:
         with jax.default_matmul_precision("highest"):
-            return score(simulate(key, self.n_obs, self.prior.shape[0], precision, sparsity), self.prior, self.method)
+            data = simulate(key, self.n_obs, self.prior.shape[0], precision, sparsity)
+            return score(data, self.prior, to_suit_a_mean(self.method))
 
 
 def sweep(

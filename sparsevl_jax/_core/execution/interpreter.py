@@ -24,14 +24,17 @@ from sparsevl_jax._core.jaxprs import equations
 _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled code; a call from one to the other
 _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
 
-# The older code generator compiles in about half the time, and runs as fast. Later versions no longer have it.
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+# Before jax 0.11, the older code generator compiles in about half the time and runs as fast, and a pass would remove
+# optimisation barriers before they have kept XLA from fusing.
+CPU_OPTIONS: dict[str, Any] | None = None
+if jax.__version_info__ < (0, 11):
+    CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
 _IDENTITIES = {"stop_gradient", "optimization_barrier", "copy"}
-_STRUCTURAL = {"while", "scan", "cond", "platform_index", "broadcast_in_dim", *_CALLS, *_IDENTITIES}
+_STRUCTURAL = {"while", "scan", "cond", "platform_index", "by_platform", "broadcast_in_dim", *_CALLS, *_IDENTITIES}
 _DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]}
 
 
@@ -186,6 +189,8 @@ class _Writer:
             return inputs
         if name in _CALLS:
             return self.inline(next(value for value in parameters.values() if hasattr(value, "eqns")), inputs)
+        if name == "by_platform":
+            return self.inline(parameters["cpu"], inputs)
         if name == "platform_index":
             index = next(i for i, names in enumerate(parameters["platforms"]) if names is None or "cpu" in names)
             return [self._constant(np.asarray(index, np.int32))]

@@ -7,11 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from sparsevl_jax._core.batching import loop
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select, zeros_like_result
 from sparsevl_jax.methods.ep import rows
 from sparsevl_jax.methods.ep.rows import Gaussian, Sites
-from sparsevl_jax.methods.ep.update import Point, Restraint, Result, Skew, is_linear, misfit_at, priors_at, update
+from sparsevl_jax.methods.ep.update import (
+    Point,
+    Restraint,
+    Result,
+    Skew,
+    covariance_at,
+    is_linear,
+    misfit_at,
+    priors_at,
+    update,
+)
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Problem, Start
@@ -52,12 +63,15 @@ class _State(NamedTuple):
         )
 
 
+_Carry = tuple[_State, Result, jax.Array]  # the last is the trace
+
+
 def search(method: EP, problem: Problem, start: Start) -> Solution:
     problem = problem.compressed()
     iterate, first = jax.jit(partial(_iterate, method)), _initial_point(problem, start)
 
-    def advance(carry: tuple[_State, Result, jax.Array]) -> tuple[_State, Result, jax.Array]:
-        before, _, trace = carry
+    def advance(fixed: tuple[Problem, Point], carry: _Carry) -> _Carry:
+        (problem, first), (before, _, trace) = fixed, carry
         state, result = iterate(problem, before)
         if first.skew is not None and before.point.skew is not None:
             again = _State.at(
@@ -70,7 +84,9 @@ def search(method: EP, problem: Problem, start: Start) -> Solution:
 
     state = _State.at(first, jnp.int32(0))
     initial = (state, zeros_like_result(iterate, problem, state)[1], jnp.zeros(method.max_iterations, first.z.dtype))
-    state, result, trace = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)
+    state, result, trace = loop(lambda carry: carry[0].status == RUNNING, advance, (problem, first), initial)
+    if result.covariance is None:
+        result = result._replace(covariance=covariance_at(problem, state.point))
     report = Report.of(state.status, state.iteration, trace, result.free_energy)
     return Solution(state.point, _units(state.point, result), result, report)
 

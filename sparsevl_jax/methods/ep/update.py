@@ -4,7 +4,6 @@ Each parameter is measured in its prior's site coordinates.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from sparsevl_jax.methods.ep import groups, rows
 from sparsevl_jax.methods.ep.rows import Gaussian, Restraint, Sites
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance
-from sparsevl_jax.numerics.linalg import factorise, too_ill_conditioned
+from sparsevl_jax.numerics.linalg import Digest, factorise, has_quick_digest, quick_digest, too_ill_conditioned
 from sparsevl_jax.priors import Prior, Space
 from sparsevl_jax.priors.tilted import Cavity, Moments
 
@@ -49,7 +48,7 @@ class Skew(NamedTuple):
 
 class Result(NamedTuple):
     mean: jax.Array
-    covariance: Covariance
+    covariance: Any  # None while a search does without
     variance: jax.Array
     space: Space  # with what was learned
     cavity: Cavity
@@ -112,20 +111,34 @@ def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(drift), drift, 0)
 
 
+def _skewed(point: Point, skew: Skew, drift: jax.Array, variance: jax.Array) -> tuple[jax.Array, Skew]:
+    """The drift as a force and as a precision, of which one is zero."""
+    slope = jnp.maximum(-drift * point.z, 0) / (point.z**2 + _NEAR_ZERO * variance)
+    slope += (1 - point.restraint.pace) * (point.restraint.held(skew.precision) - slope)
+    return (1 - skew.is_precision) * drift, skew._replace(precision=skew.is_precision * slope)
+
+
+def covariance_at(problem: Problem, point: Point) -> Covariance:
+    """For a `Result` that has none."""
+    return factorise(_least_squares(problem, point)[2], point.sites.precision).covariance
+
+
 def update(problem: Problem, point: Point, *, differentiable: bool = False) -> tuple[Point, Result]:
     """The undamped successor of `point`, and the posterior at `point`."""
-    data, space, sites = problem.data, priors_at(problem, point.learned), point.sites
+    data, space, sites, skew = problem.data, priors_at(problem, point.learned), point.sites, point.skew
     eta, jacobian, A, before = _least_squares(problem, point)
-    skew, drift, extra = point.skew, jnp.zeros_like(point.z), 0 if point.skew is None else point.skew.precision
-    factor = factorise(A, sites.precision + extra, differentiable=differentiable)
-    explained, variance = factor.marginals(sites.precision + extra)
-    if skew is not None:
-        explained += extra * variance
-        drift = _drift(problem, point, factor.covariance.times(A))
-        slope = jnp.maximum(-drift * point.z, 0) / (point.z**2 + _NEAR_ZERO * variance)
-        slope += (1 - point.restraint.pace) * (point.restraint.held(skew.precision) - slope)
-        drift, skew = (1 - skew.is_precision) * drift, skew._replace(precision=skew.is_precision * slope)
-    step = factor.solve(before, sites.shift - (sites.precision + extra) * point.z + drift)
+    drift, extra = jnp.zeros_like(point.z), 0 if skew is None else skew.precision
+    precision = sites.precision + extra
+    factor, pull = functools.cache(lambda: factorise(A, precision)), sites.shift - precision * point.z
+    if is_quick := skew is None and not differentiable and not space.is_grouped and has_quick_digest(A):
+        digest = quick_digest(A, precision, before, pull)
+    else:
+        explained, variance = factor().marginals(precision)
+        if skew is not None:
+            explained += extra * variance
+            drift, skew = _skewed(point, skew, _drift(problem, point, factor().covariance.times(A)), variance)
+        digest = Digest.of(factor(), factor().solve(before, pull + drift), (explained, variance))
+    step, explained, variance = digest[:3]
     mean, residual = point.z + step, before - A @ step
     marginal = Gaussian(mean, variance)
     cavity = _cavity(sites, marginal, explained, residual @ A + drift - extra * mean)
@@ -133,7 +146,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     parts = [
         _match(prior, h, *take((sites, cavity, marginal, explained), at), blocks, point.restraint, differentiable)
         for (prior, at), h in zip(space, space.split(point.learned), strict=True)
-        for blocks in [summaries.blocks_of(factor.covariance, at)]
+        for blocks in [summaries.blocks_of(factor().covariance, at) if prior.grouping else None]
     ]
     z, matched, learned = concatenate([part[:3] for part in parts])
 
@@ -141,9 +154,9 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     def linearised() -> tuple[jax.Array, ...]:
         coordinates = space.site_coordinates()
         by_z = coordinates.by_z(jacobian, coordinates.native(point.z))
-        return eta + by_z @ step, by_z, factor.covariance.times(A)
+        return eta + by_z @ step, by_z, factor().covariance.times(A)
 
-    fit, reserve = Fit(residual, factor.leverage, linearised), _NOISE_RESERVE * space.is_sparse
+    fit, reserve = Fit(residual, digest.leverage, linearised), _NOISE_RESERVE * space.is_sparse
     outputs = [
         rows.exact(term, h, eta[at], before[at], fit.of(at), reserve)
         if own is None
@@ -153,20 +166,20 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     row_sites, row_marginals, of_rows, changes = zip(*outputs, strict=True)
     noise = point.noise + jnp.concatenate(changes)
     evidence = (
-        sum(part.evidence for part in parts) + sum(of_rows) - factor.log_det / 2 + data.learning_gain(point.noise)
+        sum(part.evidence for part in parts) + sum(of_rows) - digest.log_det / 2 + data.learning_gain(point.noise)
     )
 
     rounding = jnp.finfo(mean.dtype).eps * jnp.sqrt(data.squared_size(eta, point.noise))
     return Point(z, matched, row_sites, noise, learned, point.restraint, skew), Result(
         mean=mean,
-        covariance=factor.covariance,
+        covariance=None if is_quick else factor().covariance,
         variance=variance,
         space=space,
         cavity=cavity,
         moments=tuple(part.moments for part in parts),
         noise=point.noise,
         free_energy=evidence,
-        ill_conditioned=too_ill_conditioned(factor.condition, rounding),
+        ill_conditioned=too_ill_conditioned(digest.condition, rounding),
         misfit=jnp.maximum(before @ before, residual @ residual),
         row_marginals=row_marginals,
     )
@@ -195,7 +208,7 @@ def _match(
     cavity: Cavity,
     marginal: Gaussian,
     explained: jax.Array,
-    blocks: Callable[..., jax.Array],
+    blocks: Any,
     restraint: Restraint,
     differentiable: bool,
 ) -> _Matched:

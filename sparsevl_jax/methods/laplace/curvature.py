@@ -32,15 +32,35 @@ class Curvatures(NamedTuple):
     is_stand_in: jax.Array
 
 
-def factorise_for(request: Request, point: Point, local: Expansion) -> Curvatures:
-    """One loop makes every factorisation, so that it is compiled once and a batch pays only for those it needs."""
+class Pending(NamedTuple):
+    """The factorisation that comes next, and the step that those before it have given."""
+
+    attempt: jax.Array
+    step: jax.Array
+    shrinkage: jax.Array
+
+    @classmethod
+    def none(cls, point: Point) -> "Pending":
+        return cls(jnp.int32(_DONE), point.z, point.z)
+
+    @property
+    def is_done(self) -> jax.Array:
+        return self.attempt == _DONE
+
+
+def factorise_for(
+    request: Request, point: Point, local: Expansion, pending: Pending, *, one_at_a_time: bool
+) -> tuple[Curvatures, Pending]:
+    """One piece of code makes every factorisation, so that it is compiled once.
+
+    With `one_at_a_time` the caller comes back until it is done, and the lanes of a batch need not wait for each other.
+    """
     exact, safe, damping, unit = *request[:3], jnp.ones_like(request.safe)
     if exact.ndim == 2:
         safe, damping, unit = jnp.diag(safe), jnp.diag(damping), jnp.diag(unit)
     damped = jnp.any(damping > 0)
 
-    def factorise_next(carry: tuple[jax.Array, Curvatures]) -> tuple[jax.Array, Curvatures]:
-        attempt, last = carry
+    def factorise_next(attempt: jax.Array, last: Pending | Curvatures) -> tuple[jax.Array, Curvatures]:
         stepping, second_order = attempt <= _SAFE_STEP, (attempt == _NEWTON_STEP) | (attempt == _HESSIAN)
         C = jnp.where(second_order, exact, jnp.where(stepping, safe, unit)) + jnp.where(stepping, damping, 0)
         factor, is_unit = factorise(local.A, C), jnp.all(unit == C)
@@ -51,7 +71,7 @@ def factorise_for(request: Request, point: Point, local: Expansion) -> Curvature
         )
         to_report = jnp.where(request.hessian, for_hessian, jnp.where(is_unit, _DONE, _GAUSS_NEWTON))
         following = jnp.where(stepping & request.finishing, to_report, _DONE)
-        return jnp.where(second_order & ~factor.definite, attempt + 1, following), Curvatures(
+        return jnp.where(second_order & ~factor.definite, attempt + 1, following).astype(jnp.int32), Curvatures(
             step=jnp.where(stepping, factor.solve(local.residual, -point.z), last.step),
             shrinkage=jnp.where(stepping, factor.covariance.times(point.z), last.shrinkage),
             reported=factor,
@@ -60,7 +80,13 @@ def factorise_for(request: Request, point: Point, local: Expansion) -> Curvature
             is_stand_in=(attempt == _SAFE_STEP) & request.finishing & request.hessian,
         )
 
-    no = request.finishing
-    blank = Curvatures(point.z, point.z, zeros_like_result(factorise, local.A, safe), safe, no, no)
-    initial = (jnp.where(request.finishing, _NEWTON_STEP, _SAFE_STEP), blank)
-    return jax.lax.while_loop(lambda carry: carry[0] != _DONE, factorise_next, initial)[1]
+    attempt = jnp.where(pending.is_done, jnp.where(request.finishing, _NEWTON_STEP, _SAFE_STEP), pending.attempt)
+    if one_at_a_time:
+        attempt, found = factorise_next(attempt, pending)
+    else:
+        no = request.finishing
+        blank = Curvatures(point.z, point.z, zeros_like_result(factorise, local.A, safe), safe, no, no)
+        attempt, found = jax.lax.while_loop(
+            lambda carry: carry[0] != _DONE, lambda carry: factorise_next(*carry), (attempt, blank)
+        )
+    return found, Pending(attempt, found.step, found.shrinkage)

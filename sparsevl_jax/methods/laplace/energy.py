@@ -75,10 +75,11 @@ def energy_at(problem: Problem, z: jax.Array, noise: jax.Array) -> jax.Array:
 def expand(problem: Problem, point: Point) -> Expansion:
     space = problem.space
     theta = space.native(point.z)
-    w, slope = space.to_params(theta), space.slope(theta)
+    # The barriers keep XLA from working these out again for each element of each product.
+    w, slope = jax.lax.optimization_barrier((space.to_params(theta), space.slope(theta)))
     eta, jacobian = problem.linearise(w)
     rows, residual = problem.data.least_squares(eta, jacobian, point.noise)
-    pull, A = residual @ rows, space.by_z(rows, theta, slope)
+    pull, A = residual @ rows, jax.lax.optimization_barrier(space.by_z(rows, theta, slope))
     return Expansion(
         w=w,
         slope=slope,

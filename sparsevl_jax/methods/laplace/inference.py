@@ -41,7 +41,7 @@ def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) ->
         C = jnp.where(report.status == Status.CONVERGED, energy.full_curvature(problem, point, local), jnp.diag(C))
     elif method.curvature == "hessian":
         C = jnp.where(report.status == Status.CONVERGED, local.diagonal, C)
-    return energy.assess(problem, point, local, factorise(local.A, C, differentiable=True), C)
+    return energy.assess(problem, point, local, factorise(local.A, C), C)
 
 
 def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:

@@ -48,7 +48,6 @@ def mode(
     local: Expansion,
     curvatures: Curvatures,
     outlook: Outlook,
-    *,
     optimizer: Any,
     sidestep: jax.Array | None,
     finishing: jax.Array,
@@ -76,5 +75,5 @@ def mode(
         move = select(own.gain > 0.1 * move.gain, own, move)
     z = move.z
     if problem.space.is_sparse:
-        z = when(outlook.escaping.any(), partial(steps.release, problem.space, z, local, outlook.escaping), z)
+        z = steps.release(problem.space, z, local.pull, local.stiffness, outlook.escaping)
     return Moved(z, move, move.gain > 2 * slack)

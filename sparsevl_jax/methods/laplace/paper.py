@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.batching import loop
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.likelihoods.base import Fit
@@ -77,10 +78,10 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
     if problem.space.learned_size:
         raise ValueError('the paper\'s search learns no scale or omega: fix them, or use Laplace(search="converged")')
     problem = problem.compressed()
-    data, nothing = problem.data, start.params[:0]
+    nothing = start.params[:0]
 
-    def iterate(carry: tuple[_State, jax.Array, jax.Array]) -> tuple[_State, jax.Array, jax.Array]:
-        state, last, _ = carry
+    def iterate(problem: Problem, carry: tuple[_State, jax.Array, jax.Array]) -> tuple[_State, jax.Array, jax.Array]:
+        (state, last, _), data = carry, problem.data
         eta, A, residual = _linearised(problem, state)
         factor = quick_factorise(A, jnp.ones_like(state.z))
         here = energy.variational_energy(problem, eta, state.z, state.noise)
@@ -88,7 +89,7 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
         stepped = _step(problem, state, factor.solve(residual, -state.z), here, size)
 
         noise = state.noise + data.learn(state.noise, Fit(residual, factor.leverage, _refuse), plain=True)[0]
-        point = Point(state.z, noise, nothing)
+        point = Point(state.z, noise, noise[:0])
         total = energy.free_energy(
             problem, point, energy.variational_energy(problem, eta, state.z, noise), factor.log_det
         )
@@ -108,15 +109,15 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
         )
 
     zero, trace = jnp.int32(0), jnp.zeros(min(_ROUNDS, method.max_iterations), nothing.dtype)
-    noise = data.prior_mean(problem.model(start.params))
+    noise = problem.data.prior_mean(problem.model(start.params))
     state = _State(problem.space.standardise(start.params), noise, zero, jnp.array(False), zero, trace, zero + RUNNING)
     initial = (state, jnp.array(jnp.inf, nothing.dtype), noise)
-    state, total, last_noise = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, iterate, initial)
+    state, total, last_noise = loop(lambda carry: carry[0].status == RUNNING, iterate, problem, initial)
 
     # The covariance is that of the last round, from before its update of the noise.
     eta, A, _ = _linearised(problem, state._replace(noise=last_noise))
     factor, point = factorise(A, jnp.ones_like(state.z)), Point(state.z, state.noise, nothing)
-    rounding = jnp.finfo(nothing.dtype).eps * jnp.sqrt(data.squared_size(eta, last_noise))
+    rounding = jnp.finfo(nothing.dtype).eps * jnp.sqrt(problem.data.squared_size(eta, last_noise))
     status = jnp.where(too_ill_conditioned(factor.condition, rounding), int(Status.ILL_CONDITIONED), state.status)
     report = Report.of(status, state.rounds, jnp.resize(state.trace, (method.max_iterations,)), total)
     return Solution(point, point, Result(point, factor.covariance, total, eta), report)

@@ -1,10 +1,12 @@
 """The start. The transform is flat at zero, so sparse weights begin where a fit under Gaussian priors puts them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.batching import unbatched_on_cpu
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.laplace import thinning
@@ -13,6 +15,7 @@ from sparsevl_jax.methods.laplace.steps import FIRST_DAMPING
 from sparsevl_jax.methods.problem import Problem, Start, irregular
 
 _RETREATS, _RETREAT = 40, 0.7
+_ROUGH = 1e-3  # a tolerance, from which float32 will do for the first steps
 
 
 class Opening(NamedTuple):
@@ -59,10 +62,11 @@ def symmetry_breaking(local: Expansion) -> jax.Array:
     return jnp.where(ignored & (ignored.sum() > 1), 0.1 * irregular(len(ignored), local.w.dtype), 0)
 
 
-def from_relaxed(problem: Problem, mode: Point) -> Point:
+def from_relaxed(problem: Problem, mode: Point, tolerance: float) -> Point:
     """The mode under relaxed priors, as a point under the sparse ones."""
     sparse = with_prior_at(problem, mode)
     z = carry_over(with_prior_at(problem, mode, jnp.array(True)), sparse, mode.z)
     point = Point(z, problem.restrained(mode.noise), mode.learned)
     is_wide = len(z) >= problem.data.layout.size
-    return thinning.thin(sparse, point) if is_wide and not problem.space.is_grouped else point
+    thin = unbatched_on_cpu(partial(thinning.thin, rough=problem.model.is_linear and tolerance >= _ROUGH))
+    return thin(sparse, point) if is_wide and not problem.space.is_grouped else point

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.batching import unbatched_on_cpu, when
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods.laplace.energy import Expansion
 from sparsevl_jax.numerics.special import divide_or_zero
@@ -98,9 +99,17 @@ def escaping(space: Space, local: Expansion) -> jax.Array:
     return (local.slope == 0) & space.each(lambda prior, pull: prior.escaping(pull), local.pull)
 
 
-def release(space: Space, z: jax.Array, local: Expansion, which: jax.Array) -> jax.Array:
+def release(space: Space, z: jax.Array, pull: jax.Array, stiffness: jax.Array, which: jax.Array) -> jax.Array:
     """Move the weights `which` toward their own optima, sharing one full step so that the energy rises."""
-    pull, stiffness = (jnp.where(which, value, 1) for value in (local.pull, local.stiffness))
+
+    def if_any(space: Space, z: jax.Array, *rest: jax.Array) -> jax.Array:
+        return when(rest[-1].any(), lambda: _released(space, z, *rest), z)
+
+    return unbatched_on_cpu(if_any, _released)(space, z, pull, stiffness, which)
+
+
+def _released(space: Space, z: jax.Array, pull: jax.Array, stiffness: jax.Array, which: jax.Array) -> jax.Array:
+    pull, stiffness = (jnp.where(which, value, 1) for value in (pull, stiffness))
     alone = space.each(lambda prior, *parts: prior.released(*parts), pull, stiffness)
     # Near zero w is about theta², so this divides each weight by their count.
     return jnp.where(which, alone / jnp.sqrt(which.sum(dtype=z.dtype)), z)

@@ -17,18 +17,25 @@ _STEP_SIZE = 1.15  # relative to the bound that the columns' correlation sets
 _NOISE_RATE, _NOISE_LIMIT = 0.6, 0.4
 
 
-def thin(problem: Problem, point: Point) -> Point:
-    """Move the sparse weights and, with a single output, the noise. Keep `point` unless the energy rises."""
+def thin(problem: Problem, point: Point, *, rough: bool) -> Point:
+    """Move the sparse weights and, with a single output, the noise. Keep `point` unless the energy rises.
+
+    `rough` takes the steps in float32, so that rounding has more say in which mode is reached.
+    """
     space, term = problem.space, problem.data.white_noise
     sparse, w = space.sparse, space.params(point.z)
     rows, residual = problem.data.least_squares(*problem.linearise(w), point.noise)
     rows = jnp.where(sparse, rows, 0)
     target, stiffness = residual + rows @ w, jnp.sum(rows**2, axis=0)
-    bound = stiffness * _crowding(rows, stiffness) / _STEP_SIZE
+    z, dtype = jnp.where(sparse, point.z, 0), jnp.float32 if rough else w.dtype
+    space, rows, target, z = jax.tree.map(
+        lambda x: x.astype(dtype) if x.dtype == w.dtype else x, (space, rows, target, z)
+    )
+    bound = stiffness.astype(dtype) * _crowding(rows, stiffness.astype(dtype)) / _STEP_SIZE
 
     def one_round(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         shift, used = state[4:]
-        ratio = jnp.exp(shift)
+        ratio = jnp.exp(shift).astype(dtype)
 
         def step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             """Nesterov's method, with each weight's step scaled by its own curvature."""
@@ -38,7 +45,7 @@ def thin(problem: Problem, point: Point) -> Point:
             moved = ahead + (ratio * slope * (left @ rows) - ahead) / (1 + ratio * bound * slope**2)
             return moved, moved + _MOMENTUM * (moved - z), slope, left
 
-        carry = jax.lax.fori_loop(0, _STEPS, step, state[:4])
+        carry = jax.lax.fori_loop(0, _STEPS, step, state[:4], unroll=2)
         slope, left = carry[2:]
         if term is not None and term.learned_size:
             # The degrees of freedom that the fit takes, as if the columns were independent draws.
@@ -50,8 +57,7 @@ def thin(problem: Problem, point: Point) -> Point:
             shift += jnp.clip(_NOISE_RATE * change, -_NOISE_LIMIT, _NOISE_LIMIT)
         return *carry, shift, used
 
-    z = jnp.where(sparse, point.z, 0)
-    initial = (z, z, z, target, jnp.zeros_like(z[0]), 0.7 * problem.data.count)
+    initial = (z, z, z, target, jnp.zeros_like(w[0]), 0.7 * problem.data.count)
     z, _, slope, _, shift, _ = jax.lax.fori_loop(0, _ROUNDS, one_round, initial)
     gone = (jnp.exp(shift) * stiffness * slope**2 < 1e-3) & (jnp.abs(z) < 0.1 * jnp.abs(point.z))
     z, noise = jnp.where(sparse, jnp.where(gone, 0, z), point.z), point.noise + shift

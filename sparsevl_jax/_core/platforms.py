@@ -1,0 +1,33 @@
+"""One computation written twice: for a CPU, and for an accelerator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
+
+# `lax.platform_dependent` would leave two branch conditions in the lowered program for each choice.
+_by_platform = Primitive("by_platform")
+_by_platform.multiple_results = True
+
+
+def by_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arrays: Any) -> list[jax.Array]:
+    """Both functions return a list of arrays, and close over no tracer. It has no derivative."""
+    return _by_platform.bind(*arrays, cpu=jax.make_jaxpr(cpu)(*arrays), other=jax.make_jaxpr(other)(*arrays))
+
+
+def _run(choice: str) -> Callable[..., Any]:
+    return lambda *arrays, **traces: jaxpr_as_fun(traces[choice])(*arrays)
+
+
+def _batched(arrays: Any, axes: Any, *, cpu: Any, other: Any) -> tuple[list[jax.Array], list[int]]:
+    results = by_platform(jax.vmap(jaxpr_as_fun(cpu), tuple(axes)), jax.vmap(jaxpr_as_fun(other), tuple(axes)), *arrays)
+    return results, [0] * len(results)
+
+
+_by_platform.def_impl(_run("cpu"))
+_by_platform.def_abstract_eval(lambda *_, cpu, other: cpu.out_avals)
+mlir.register_lowering(_by_platform, mlir.lower_fun(_run("cpu"), multiple_results=True), platform="cpu")
+mlir.register_lowering(_by_platform, mlir.lower_fun(_run("other"), multiple_results=True))
+batching.primitive_batchers[_by_platform] = _batched

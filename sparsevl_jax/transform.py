@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite, raise_on_failure
+from sparsevl_jax._core.platforms import by_platform
 
 # The start is within 0.3 of log(theta) and convergence is quadratic.
 _NEWTON_STEPS = 5
@@ -104,19 +105,26 @@ def inverse(w: ArrayLike, rho: ArrayLike, omega: ArrayLike) -> jax.Array:
     return _inverse(*jnp.broadcast_arrays(*_in_precision_of(w, rho, omega)))
 
 
+@jax.jit
+def _newton_step(log_size: jax.Array, target: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
+    size = jnp.exp(log_size)
+    return log_size - (_log(_smooth_sign(size, rho)) + omega * log_size - target) / elasticity(size, rho, omega)
+
+
+def _by_newton(start: jax.Array, *given: jax.Array, unroll: bool) -> list[jax.Array]:
+    return [jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: _newton_step(x, *given), start, unroll=unroll)]
+
+
 @jax.custom_jvp
 def _inverse(w: jax.Array, rho: jax.Array, omega: jax.Array) -> jax.Array:
     trivial = _is_zero(w) | jnp.isinf(w)
     target = jnp.log(jnp.where(trivial, 1, jnp.abs(w)))
 
-    def newton(_: int, log_size: jax.Array) -> jax.Array:
-        size = jnp.exp(log_size)
-        excess = _log(_smooth_sign(size, rho)) + omega * log_size - target
-        return log_size - excess / elasticity(size, rho, omega)
-
     # On log axes the transform is concave and lies below both asymptotes, so Newton climbs monotonically.
     below = jnp.maximum(target / omega, (target + jnp.log(2 * rho)) / (omega + 1))
-    size = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, below, unroll=True))
+    # An accelerator would ask the host about each turn of a loop, and a CPU compiles a loop more quickly.
+    solvers = partial(_by_newton, unroll=False), partial(_by_newton, unroll=True)
+    size = jnp.exp(by_platform(*solvers, below, target, rho, omega)[0])
     return jnp.where(trivial | (_slope_at_zero(rho, omega) == 1), w, jnp.sign(w) * size)
 
 

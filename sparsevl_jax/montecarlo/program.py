@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -57,6 +58,7 @@ class _Chunks:
 
 
 _chunks: OrderedDict[Hashable, _Chunks] = OrderedDict()
+_lock = threading.Lock()
 
 
 class Program:
@@ -74,9 +76,10 @@ class Program:
     @functools.cached_property
     def chunks(self) -> _Chunks:
         key = keys.of_closed_trace(self.trace.jaxpr), tuple(self.trace.out_info)
-        _chunks[key] = chunks = _chunks.pop(key, None) or _Chunks(self.trace)
-        if len(_chunks) > _RECENT:
-            _chunks.popitem(last=False)
+        with _lock:
+            _chunks[key] = chunks = _chunks.pop(key, None) or _Chunks(self.trace)
+            if len(_chunks) > _RECENT:
+                _chunks.popitem(last=False)
         return chunks
 
     def inputs(self, grid: Grid, positions: np.ndarray, capacity: int) -> Inputs:

@@ -10,7 +10,7 @@ from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.montecarlo.runner import Description, in_precision, monte_carlo
 from sparsevl_jax.priors import SparsePrior
-from sparsevl_jax.study.experiment import correlation, fit_both, simulate
+from sparsevl_jax.study.experiment import correlation, fit_both, simulate, to_suit_a_mean
 from sparsevl_jax.transform import sparsify
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Example:
         dense = simulate(key, N_OBS, N_PARAMS, 1.0, 0.0)
         w = jnp.where(sparse_truth == 1, sparsify(dense.w), dense.w)
         X, _, y = data = dense._replace(w=w, y=dense.y + dense.X @ (w - dense.w))
-        sparse, gaussian = fit_both(data, SparsePrior(N_PARAMS), self.method)
+        sparse, gaussian = fit_both(data, SparsePrior(N_PARAMS), to_suit_a_mean(self.method))
         outputs = {"w": w, "y": y, "delta_f": sparse.free_energy - gaussian.free_energy}
         for name, one in {"sparse": sparse, "gaussian": gaussian}.items():
             outputs |= {
@@ -46,7 +46,11 @@ class Example:
         return outputs | {"converged": sparse.converged & gaussian.converged}
 
 
-def run(method: Method, n_datasets: int, seed: int, checkpoint: Path | None, dtype: str | None) -> "xr.Dataset":
+def run(
+    method: Method, n_datasets: int, seed: int, checkpoint: Path | None, dtype: str | None, progress: bool = True
+) -> "xr.Dataset":
     with in_precision(dtype, checkpoint):
         grid = {"sparse_truth": [1, 0]}
-        return monte_carlo(Example(method), grid, repeats=n_datasets, seed=seed, checkpoint=checkpoint, progress=True)
+        return monte_carlo(
+            Example(method), grid, repeats=n_datasets, seed=seed, checkpoint=checkpoint, progress=progress
+        )

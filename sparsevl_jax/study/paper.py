@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import xarray as xr
 
 from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax.methods.options import Method
+from sparsevl_jax.montecarlo.devices import on_cpu
 from sparsevl_jax.study import claims, examples, figures, results
 from sparsevl_jax.study.experiment import sweep
 
@@ -26,21 +28,31 @@ def run(
     for path in filter(None, (folder, checkpoint)):
         path.mkdir(parents=True, exist_ok=True)
 
-    def part(name: str, compute: Callable[..., xr.Dataset], **size: int) -> xr.Dataset:
+    over_the_grid = partial(sweep, PRECISIONS, SPARSITIES)
+    parts: dict[str, Callable[..., xr.Dataset]] = {
+        "sweep_64x128": partial(over_the_grid, n_obs=64, n_params=128),
+        "sweep_32x32": partial(over_the_grid, n_obs=32, n_params=32),
+        "examples": examples.run,
+    }
+    options = {"method": method, "seed": seed, "dtype": dtype}
+
+    def part(name: str) -> xr.Dataset:
         print(f"running {name}", file=sys.stderr)
-        resume = checkpoint and checkpoint / name
-        dataset = compute(method=method, n_datasets=n_datasets, seed=seed, checkpoint=resume, dtype=dtype, **size)
+        dataset = parts[name](
+            n_datasets=n_datasets, checkpoint=checkpoint and checkpoint / name, progress=True, **options
+        )
         if jax.process_index() == 0:
             results.write(dataset, folder / f"{name}.nc")
         return dataset
 
-    over_the_grid = partial(sweep, PRECISIONS, SPARSITIES, progress=True)
-    study = results.Study(
-        wide=part("sweep_64x128", over_the_grid, n_obs=64, n_params=128),
-        square=part("sweep_32x32", over_the_grid, n_obs=32, n_params=32),
-        examples=part("examples", examples.run),
-        method=method,
-    )
+    first, *later = parts
+    with ThreadPoolExecutor(len(later)) as pool:
+        # Compiling leaves cores idle, so the later parts compile beside the first, by running a few data sets.
+        if on_cpu() and jax.process_count() == 1 and not (checkpoint and (checkpoint / first).exists()):
+            for name in later:
+                pool.submit(parts[name], n_datasets=1, checkpoint=None, progress=False, **options)
+        wide = part(first)
+    study = results.Study(wide, part(later[0]), part(later[1]), method)
     found = claims.assess(study)
     if jax.process_index() == 0:
         print("drawing the figures", file=sys.stderr)

@@ -10,6 +10,8 @@ from pathlib import Path
 NAMES = (
     "waiting",
     "speed",
+    "sweeps",
+    "batches",
     "study",
     "size",
     "sampler",

@@ -11,6 +11,7 @@ from common import DATA, fresh, real_data, seconds, seeded_dataset, show
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
+from versions import RELEASE, interpreters
 
 import sparsevl_jax as svl
 
@@ -60,16 +61,31 @@ def ep(g, X, y, sd):
     return svl.fit(g, y, {"rate": svl.PositivePrior(), "w": weights}, args=(X,), **options)
 
 
+RELEASED_EP = """
+jax.config.update("jax_enable_x64", True)
+X, y, noise = np.array({}), np.array({}), svl.GaussianNoise({})
+fit = lambda: jax.block_until_ready(svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=noise, method=svl.EP()))
+fit()
+"""
+
+
+def released_ep(X, y, sd):
+    with interpreters() as versions:
+        versions[RELEASE](RELEASED_EP.format(X.tolist(), y.tolist(), sd))
+        return np.median([versions[RELEASE]("fit()")[0] for _ in range(21)])
+
+
 rows = []
 for seed, precision, sparsity in ((11, 1.0, 0.9), (12, 1.0, 0.5), (13, 0.1, 0.75)):
     problem = (linear, *seeded_dataset(seed, precision, sparsity)[:2], precision**-0.5)
-    sample, _ = nuts(*problem, 1000), ep(*problem)
+    sample, _ = nuts(*problem, 1000), [ep(*problem) for _ in range(20)]  # often enough to be compiled
     sample()
     chain = MCMC(NUTS(partial(model, *problem)), num_warmup=500, num_samples=1000, progress_bar=False)
     run = partial(run_chain, chain)
     run()
-    fast, compiled, usual = seconds(partial(ep, *problem), 21), seconds(sample, 3), seconds(run)
-    times = {"EP ms": 1e3 * fast, "compiled NUTS / EP": compiled / fast, "second MCMC.run / EP": usual / fast}
+    fast, compiled = np.median([(seconds(partial(ep, *problem), 21), seconds(sample)) for _ in range(5)], axis=0)
+    times = {"EP ms": 1e3 * fast, "compiled NUTS / EP": compiled / fast, "second MCMC.run / EP": seconds(run) / fast}
+    times[f"compiled NUTS / EP of {RELEASE}"] = compiled / released_ep(*problem[1:])
     rows.append({"precision": precision, "sparsity": sparsity} | times)
 show(rows)
 

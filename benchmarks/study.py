@@ -1,12 +1,17 @@
-"""Time and memory of `sparsevl paper`, and of a sweep as its data sets grow tenfold. Compilation is included."""
+"""Time and memory of `sparsevl paper` beside the first release, and of a sweep as it grows. Compilation is included."""
 
 import tempfile
 
 from common import fresh, show
+from versions import RELEASE, sources
 
-with tempfile.TemporaryDirectory() as folder:
-    wall, memory, _ = fresh(f"from sparsevl_jax.cli import main; assert main(['paper', '--out', {folder!r}]) == 0")
-print(f"sparsevl paper: {wall:.0f} s, {memory:.2f} GB\n")
+PAPER = "import sys; sys.path.insert(0, {!r}); from sparsevl_jax.cli import main; assert main({!r}) == 0"
+rows = []
+with sources() as folders, tempfile.TemporaryDirectory() as out:
+    for version, method in (("today", "laplace"), (RELEASE, "laplace"), ("today", "paper")):
+        wall, memory, _ = fresh(PAPER.format(folders[version], ["paper", "--method", method, "--out", out]))
+        rows.append({"sparsevl paper": version, "--method": method, "seconds": wall, "peak GB": memory})
+show(rows)
 
 SWEEP = """
 import time, sparsevl_jax as svl

@@ -103,3 +103,27 @@ def fine_mapping(folder, seeds):
         w /= 2 * (X @ w).std()
         y = X @ w + rng.standard_normal(574)
         yield X, y - y.mean(), w
+
+
+def conditions_in_an_iteration(experiment):
+    """The loops and branches of the busiest innermost loop that factorises, itself included, in a batch for CUDA."""
+    keys = jax.random.split(jax.random.key(0), 1024)
+    batch = jax.jit(jax.vmap(experiment)).trace(keys, np.ones(1024), np.full(1024, 0.5))
+    module = batch.lower(lowering_platforms=("cuda",)).compiler_ir()
+    functions = {function.name.value: function.operation for function in module.body}
+
+    def within(operation):
+        for inner in (op.operation for region in operation.regions for block in region for op in block):
+            yield inner
+            yield from within(functions[inner.attributes["callee"].value] if inner.name == "func.call" else inner)
+
+    def factorises(operation):
+        targets = (str(op.attributes["call_target_name"]) for op in within(operation) if "custom_call" in op.name)
+        return any("potrf" in name for name in targets) or any("cholesky" in op.name for op in within(operation))
+
+    def loops(operation):
+        return [op for op in within(operation) if op.name == "stablehlo.while" and factorises(op)]
+
+    branching = ("stablehlo.while", "stablehlo.case", "stablehlo.if")
+    innermost = (loop for loop in loops(functions["main"]) if not loops(loop))
+    return max(1 + sum(op.name in branching for op in within(loop)) for loop in innermost)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import reference
+from helpers import conditions_in_an_iteration, reference
 from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
@@ -42,13 +42,15 @@ def test_float32_gives_the_same_cell_means(results):
         assert (abs((single[name] - results[name]).mean("dataset")) < error + 1e-5).all(), name
 
 
-def test_scores_are_those_of_two_plain_fits():
+@pytest.mark.parametrize("scale", [1.0, 0.5])
+def test_scores_are_those_of_two_plain_fits(scale):
     X, w, y = data = experiment.simulate(jax.random.key(0), 16, 24, 4.0, 0.75)
     noise = svl.GaussianNoise(precision_prior=(1, 1))
     sparse, gaussian = (
-        svl.fit(svl.Linear(X), y, prior(24), likelihood=noise) for prior in (svl.SparsePrior, svl.GaussianPrior)
+        svl.fit(svl.Linear(X), y, prior, likelihood=noise)
+        for prior in (svl.SparsePrior(24, scale=scale), svl.GaussianPrior(24))
     )
-    scores = experiment.score(data, svl.SparsePrior(24), svl.Laplace())
+    scores = jax.jit(experiment.score, static_argnums=2)(data, svl.SparsePrior(24, scale=scale), svl.Laplace())
     assert np.sum(w == 0) == 18
     assert_allclose(scores["delta_f"], sparse.free_energy - gaussian.free_energy, atol=1e-7)
     assert_allclose(scores["r_gaussian"], np.corrcoef(gaussian.estimate, w)[0, 1], atol=1e-7)
@@ -67,6 +69,18 @@ def test_batched_experiment_lowers_for_cuda(method, x64):
     assert "callback" not in module
     assert "lapack" not in module
     assert x64 or "xf64" not in module
+
+
+@pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
+def test_a_batch_asks_the_host_little(method):
+    assert 2 <= conditions_in_an_iteration(experiment.Experiment(svl.SparsePrior(128), method, 64)) <= 4
+
+
+def test_a_sweeps_tolerance_hardly_moves_its_results(results):
+    exact = svl.sweep(*GRID, n_datasets=24, method=svl.Laplace(tolerance=1e-7))
+    assert results["iterations"].mean() < 0.85 * exact["iterations"].mean()
+    assert abs(results["delta_f"] - exact["delta_f"]).quantile(0.9) < 0.05
+    assert_allclose(results["r_sparse"].mean(), exact["r_sparse"].mean(), atol=0.001)
 
 
 def test_tuned_path_forms_no_p_by_p_matrix():

@@ -23,7 +23,7 @@ from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors import Space
 
 _CHAINS = 4
-_FEW_SLOTS = 20  # for weights with a spike; if they run out, the chains start again with many
+_FEW_SLOTS = 24  # for weights with a spike; if they run out, the chains start again with many
 _NEGLIGIBLE = 0.003  # a share of the posterior that has no slot left
 _MOST_ROUNDS = 8
 _AGREEMENT = 0.05  # the largest standard error of an inclusion probability, judged from the chains' spread

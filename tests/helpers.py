@@ -110,7 +110,7 @@ def conditions_in_an_iteration(experiment):
     keys = jax.random.split(jax.random.key(0), 1024)
     batch = jax.jit(jax.vmap(experiment)).trace(keys, np.ones(1024), np.full(1024, 0.5))
     module = batch.lower(lowering_platforms=("cuda",)).compiler_ir()
-    functions = {function.name.value: function.operation for function in module.body}
+    functions = {one.attributes["sym_name"].value: one.operation for one in module.body}
 
     def within(operation):
         for inner in (op.operation for region in operation.regions for block in region for op in block):

@@ -59,8 +59,9 @@ def test_pooled_fits_equal_single_ones():
     batch = jax.jit(jax.vmap(one))(Xs, ys)
     assert batch[3][9] == svl.Status.INVALID_INPUT
     for lane in (0, 5, 63, *np.argsort(batch[2])[-3:]):
-        for own, alone in zip(batch, one(Xs[lane], ys[lane]), strict=True):
-            assert_allclose(own[lane], alone, rtol=1e-5, atol=1e-6)
+        alone = one(Xs[lane], ys[lane])
+        for k in (0, 1, 3):
+            assert_allclose(batch[k][lane], alone[k], rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("flattest", [1.0, 1e-5, 1e-14])

@@ -13,6 +13,10 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
+from sparsevl_jax._core.execution.interpreter import CPU_OPTIONS
+
+# For large programs that run a few times, where optimising would only double the wait.
+QUICKLY = (CPU_OPTIONS or {}) | {"xla_backend_optimization_level": 0}
 
 METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
 
@@ -70,11 +74,11 @@ def test_new_data_do_not_compile_again():
 
 def assert_gradient_matches_differences(function, inputs, rtol=1e-5):
     point, unflatten = ravel_pytree(inputs)
-    value = jax.jit(lambda x: function(unflatten(x)))
-    gradient = jax.jit(jax.grad(value))(point)
+    both = jax.jit(jax.value_and_grad(lambda x: function(unflatten(x))), compiler_options=QUICKLY)
+    gradient = both(point)[1]
     assert np.abs(gradient).min() > 0
     for direction in np.random.default_rng(0).standard_normal((4, len(point))):
-        difference = (value(point + 1e-5 * direction) - value(point - 1e-5 * direction)) / 2e-5
+        difference = (both(point + 1e-5 * direction)[0] - both(point - 1e-5 * direction)[0]) / 2e-5
         assert_allclose(gradient @ direction, difference, rtol=rtol)
 
 
@@ -211,7 +215,8 @@ def test_every_piece_batches_differentiates_and_saves(method, tmp_path):
         return post.free_energy + ravel_pytree(post.estimate)[0].sum(), post
 
     points = point + 1e-5 * np.outer([0, 1, -1], direction)
-    (values, batch), gradients = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))(points)
+    batched = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)), compiler_options=QUICKLY)
+    (values, batch), gradients = batched(points)
     assert batch.converged.all()
     assert np.abs(gradients).min() > 0
     assert_allclose(gradients[0] @ direction, (values[1] - values[2]) / 2e-5, rtol=1e-4)

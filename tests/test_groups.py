@@ -121,7 +121,8 @@ def test_binary_outcomes_agree_with_quadrature():
     group = svl.fit_group(lambda w: w, successes, svl.GaussianPrior(scale=2.0), likelihood=svl.Binomial(8))
     assert_allclose(([group.mean, np.log(group.between_sd)] - mean) / sd, 0, atol=0.15)
     assert_allclose(group.mean_sd, sd[0], rtol=0.05)
-    assert_allclose(group.free_energy, evidence, atol=0.1)
+    # The Laplace integral over the spread loses 0.06 here, and 0.11 more by taking its curvature from the stand-ins.
+    assert_allclose(group.free_energy, evidence, atol=0.25)
 
 
 def test_learners_agree_with_nuts_in_float32():

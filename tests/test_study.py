@@ -50,7 +50,7 @@ def test_scores_are_those_of_two_plain_fits(scale):
         svl.fit(svl.Linear(X), y, prior, likelihood=noise)
         for prior in (svl.SparsePrior(24, scale=scale), svl.GaussianPrior(24))
     )
-    scores = jax.jit(experiment.score, static_argnums=2)(data, svl.SparsePrior(24, scale=scale), svl.Laplace())
+    scores = experiment.score(data, svl.SparsePrior(24, scale=scale), svl.Laplace())
     assert np.sum(w == 0) == 18
     assert_allclose(scores["delta_f"], sparse.free_energy - gaussian.free_energy, atol=1e-7)
     assert_allclose(scores["r_gaussian"], np.corrcoef(gaussian.estimate, w)[0, 1], atol=1e-7)

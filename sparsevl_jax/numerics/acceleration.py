@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 
 _MAX_GAIN = 30.0
@@ -66,7 +67,7 @@ class Anderson(NamedTuple):
         valid = (jnp.arange(_MEMORY) < stored)[:, None]
         differences = jnp.where(valid, mismatch - self.mismatches, 0) / size
         gram, overlap = differences @ differences.T, differences @ mismatch / size
-        ridge = jnp.diag(1e-3 * gram.diagonal() + 1e-12)
+        ridge = jnp.diag(1e-3 * diagonal_of(gram) + 1e-12)
         root = inverse_cholesky(gram + ridge)
         weights = root @ (overlap @ root)
         plain = x + damping * change

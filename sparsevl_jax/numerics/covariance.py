@@ -15,6 +15,11 @@ def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(a @ b)
 
 
+def diagonal_of(square: jax.Array) -> jax.Array:
+    """`jnp.diagonal` would put a gather, and a branch on the platform, into every iteration."""
+    return jax.lax.slice(square.ravel(), (0,), (square.size,), (len(square) + 1,))
+
+
 def _upper_inverse(triangle: jax.Array) -> jax.Array:
     return jax.lax.linalg.triangular_solve(triangle, jnp.eye(len(triangle), dtype=triangle.dtype))
 

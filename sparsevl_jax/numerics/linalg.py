@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.batching import unbatched_on_cpu, when
 from sparsevl_jax._core.tree import record
-from sparsevl_jax.numerics.covariance import Covariance, Remainder, inner
+from sparsevl_jax.numerics.covariance import Covariance, Remainder, diagonal_of, inner
 
 T = TypeVar("T")
 # Of Cholesky passes. "as needed" branches on values; the others suit derivatives and an accelerator's batches.
@@ -123,8 +123,8 @@ def quick_factorise(A: jax.Array, c: jax.Array) -> QuickFactor:
     basis = A * spread
     gram = inner(basis, basis) if A.shape[1] > len(A) else inner(basis.T, basis.T)
     root = inverse_cholesky(gram + jnp.eye(len(gram), dtype=A.dtype))
-    log_det = jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(root.diagonal()))
-    return QuickFactor(basis, spread, root, log_det, jnp.max((1 + gram.diagonal()) * jnp.sum(root**2, axis=1)))
+    log_det = jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(diagonal_of(root)))
+    return QuickFactor(basis, spread, root, log_det, jnp.max((1 + diagonal_of(gram)) * jnp.sum(root**2, axis=1)))
 
 
 class Digest(NamedTuple):
@@ -211,11 +211,11 @@ def _inverse_root(A: jax.Array, C: jax.Array, passes: Passes) -> _Root:
     """One Cholesky pass, or two where forming AᵀA has cost too many digits (shifted CholeskyQR2)."""
     eps = float(jnp.finfo(A.dtype).eps)
     gram = inner(A.T, A.T)
-    c = C if C.ndim == 1 else C.diagonal()
-    diagonal = gram.diagonal() + jnp.abs(c)
+    c = C if C.ndim == 1 else diagonal_of(C)
+    diagonal = diagonal_of(gram) + jnp.abs(c)
 
     def with_condition(root: jax.Array) -> _Root:
-        log_det = -2 * jnp.sum(jnp.log(root.diagonal()))
+        log_det = -2 * jnp.sum(jnp.log(diagonal_of(root)))
         condition, limit = jnp.max(diagonal * jnp.sum(root**2, axis=1)), eps**-0.4
         rounding_may_be_the_cause = (jnp.max(diagonal) > limit) | jnp.all(c >= 0)
         doubtful = jnp.where(jnp.isfinite(log_det), condition > limit, rounding_may_be_the_cause)

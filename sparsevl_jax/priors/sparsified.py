@@ -9,6 +9,7 @@ import numpy as np
 from sparsevl_jax import transform
 from sparsevl_jax._core.batching import unbatched_on_cpu, when
 from sparsevl_jax.numerics import quadrature
+from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import hyperpriors, tilted
 from sparsevl_jax.priors.base import Affine, Pair, Prior
@@ -109,7 +110,7 @@ class Sparsified(Prior):
 
         hessian, slope = jax.jacfwd(lambda c: (jax.jacfwd(loss)(c),) * 2, has_aux=True)(jnp.zeros_like(h))
         convex = (hessian[0, 0] >= 0) & (hessian[1, 1] >= 0) & (hessian[0, 0] * hessian[1, 1] >= hessian[0, 1] ** 2)
-        return hyperpriors.newton_step(h, -slope, jnp.where(convex, hessian, jnp.diag(jnp.abs(hessian.diagonal()))))
+        return hyperpriors.newton_step(h, -slope, jnp.where(convex, hessian, jnp.diag(jnp.abs(diagonal_of(hessian)))))
 
     def _log_slope(self, theta: jax.Array) -> jax.Array:
         slope = self.slope(theta)

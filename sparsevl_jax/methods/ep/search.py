@@ -47,6 +47,7 @@ class _State(NamedTuple):
     point: Point
     mixer: Anderson
     best_error: jax.Array
+    recent_error: jax.Array  # the largest of late, which one lucky iteration does not lower
     idle: jax.Array
     iteration: jax.Array
     status: jax.Array
@@ -57,6 +58,7 @@ class _State(NamedTuple):
             point,
             Anderson.start(_flat(point)),
             point.restraint.floor * jnp.inf,
+            point.restraint.floor * 0,
             0 * iteration,
             iteration,
             jnp.int32(RUNNING),
@@ -142,7 +144,8 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
 
     progress, eps = error < 0.9 * state.best_error, float(jnp.finfo(here.dtype).eps)
     at_rounding_level = (state.idle >= _ROUNDING_PATIENCE) & (error < eps**0.25)
-    as_near_as_it_gets = (state.idle >= _NEAR_PATIENCE) & (error < _CLOSE_ENOUGH)
+    recent = jnp.fmax(jnp.minimum(error, 1), 0.8 * state.recent_error)
+    as_near_as_it_gets = (state.idle >= _NEAR_PATIENCE) & (recent < _CLOSE_ENOUGH)
     arrived = (error <= max(method.tolerance, eps**0.5)) | at_rounding_level | as_near_as_it_gets
     out_of_time, stuck = count >= method.max_iterations, state.idle >= _PATIENCE
     hopeless = result.ill_conditioned & (state.idle >= _ROUNDING_PATIENCE)
@@ -155,7 +158,7 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
         (stuck, Status.STALLED),
     )
     best, idle = jnp.where(progress, error, state.best_error), jnp.where(progress, 0, state.idle + 1)
-    return _State(select(status == RUNNING, following, point), mixer, best, idle, count, status), result
+    return _State(select(status == RUNNING, following, point), mixer, best, recent, idle, count, status), result
 
 
 def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.numerics.covariance import inner
+from sparsevl_jax.numerics.covariance import diagonal_of, inner
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 
 _GRAM_LIMIT = 1024  # parameters; with more, a row of AᵀA is computed when it is needed
@@ -65,7 +65,7 @@ class Support(NamedTuple):
     def conditionals(self, prior_precision: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and variance that each weight has in the support, given which of the others are in it."""
         inside, outer = self.slot >= 0, 1 / (jnp.maximum(self.stiffness, 0) + prior_precision)
-        variance = jnp.where(inside, self.covariance.diagonal()[self.slot], outer)
+        variance = jnp.where(inside, diagonal_of(self.covariance)[self.slot], outer)
         return jnp.where(inside, self.mean[self.slot], self.pull * outer), variance
 
     def flipped(

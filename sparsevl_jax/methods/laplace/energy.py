@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax.likelihoods.base import Fit
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.numerics.covariance import Covariance
+from sparsevl_jax.numerics.covariance import Covariance, diagonal_of
 from sparsevl_jax.numerics.linalg import Factor
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import Space
@@ -142,7 +142,7 @@ def assess(problem: Problem, point: Point, local: Expansion, factor: Factor, C: 
     )
     total, shifts = free_energy(problem, point, local.energy, factor.log_det) - cost, space.split(point.learned)
     if space.learned_size:
-        explained = jnp.clip(factor.marginals(C if C.ndim == 1 else C.diagonal())[0], 0, 1)
+        explained = jnp.clip(factor.marginals(C if C.ndim == 1 else diagonal_of(C))[0], 0, 1)
         w = space.params(point.z + ahead)
         for k, (prior, at) in enumerate(space):
             if prior.learned_size:

@@ -11,11 +11,13 @@ from helpers import conditions_in_an_iteration
 
 import sparsevl_jax as svl
 from sparsevl_jax._core import batching
+from sparsevl_jax.methods import problem
 from sparsevl_jax.methods.laplace import search
 from sparsevl_jax.montecarlo import devices
 from sparsevl_jax.study.experiment import Experiment
 
-SIZES = (256, 1024) if devices.on_cpu() else (256, 1024, 4096, 16384)
+problem.SMALL = sys.maxsize  # a CPU would otherwise take the lanes one by one
+SIZES = (256, 1024) if jax.default_backend() == "cpu" else (256, 1024, 4096, 16384)
 CASES = [(dtype, size) for dtype in ("float64", "float32") for size in SIZES]
 
 

@@ -47,8 +47,9 @@ def test_stragglers_do_not_hold_up_a_batch():
     assert len(lanes) < 1.6 * turns.max()
 
 
-def test_pooled_fits_equal_single_ones():
-    Xs, ys = map(np.stack, zip(*(regression(20, 30, seed=seed)[:2] for seed in range(64)), strict=True))
+@pytest.mark.parametrize("n", [12, 20], ids=["pooled", "one by one"])
+def test_batched_fits_equal_single_ones(n):
+    Xs, ys = map(np.stack, zip(*(regression(n, 30, seed=seed)[:2] for seed in range(64)), strict=True))
     Xs[5] *= 1e5  # has no closed-form start, and so climbs twice
     ys[9, 0] = np.inf
 
@@ -103,9 +104,12 @@ def test_a_chunk_is_no_larger_than_the_run(chunks, chunk_size):
 
 
 def test_a_chunk_follows_the_compiled_memory(chunks, monkeypatch):
-    monkeypatch.setattr(sizing, "free_memory", lambda _: 100 * 8000)  # a hundred times the largest array
-    svl.monte_carlo(draw, {"sd": [1.0]}, repeats=200)
-    assert 10 <= max(chunks) <= 50
+    def hoarder(key):
+        return {f"x{k}": k * jax.random.normal(key, (1000,)) for k in range(20)}
+
+    monkeypatch.setattr(sizing, "free_memory", lambda _: 50 * 2 * 20 * 8000)  # the outputs of two chunks of 50
+    svl.monte_carlo(hoarder, {}, repeats=200)
+    assert 30 <= max(chunks) <= 50
     assert sum(chunks) < 200 + len(chunks)
 
 

@@ -1,5 +1,6 @@
 """Control over what `vmap` does to a branch, to a loop, and to work that a CPU does better lane by lane."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,8 +12,9 @@ from sparsevl_jax._core.tree import flatten, select, take
 
 T = TypeVar("T")
 
+SMALL = 512  # elements of a lane's matrix, below which even a CPU is better off with a batch
 _FEW_LANES = 64  # below this, a second copy of a loop is not worth compiling
-_STRAGGLERS, _POOL = 1 / 3, 1 / 16  # as shares of the lanes
+_STRAGGLERS, _POOL = 1 / 3, 1 / 48  # as shares of the lanes
 
 
 @jax.custom_batching.custom_vmap
@@ -54,7 +56,7 @@ def loop(goes_on: Callable[[T], jax.Array], advance: Callable[[Any, T], T], fixe
         in_step = jax.vmap(lambda leaves, carry: select(goes_on(carry), turn(leaves, carry), carry), (axes, 0))
 
         def in_pool(leaves: list[Any], carry: T) -> T:
-            lanes = jax.lax.top_k(running(carry).astype(jnp.float32), int(_POOL * size))[1]
+            lanes = jax.lax.top_k(running(carry).astype(jnp.float32), math.ceil(_POOL * size))[1]
             own = [leaf[lanes] if has else leaf for leaf, has in zip(leaves, mapped[0], strict=True)]
             moved = in_step(own, take(carry, lanes))
             return jax.tree.map(lambda old, new: old.at[lanes].set(new, unique_indices=True), carry, moved)

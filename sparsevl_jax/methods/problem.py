@@ -1,14 +1,15 @@
 """What a method is given (model, data, prior and start, on flat vectors), and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core import memory
-from sparsevl_jax._core.batching import unbatched_on_cpu
+from sparsevl_jax._core.batching import SMALL, unbatched_on_cpu
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import record
@@ -19,6 +20,8 @@ from sparsevl_jax.models import LinearModel, Model
 from sparsevl_jax.posterior.approximation import Approximation
 from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors import Space
+
+T = TypeVar("T")
 
 # A fit that can interpolate may have next to no noise, and a sparse search from there stays overfitted.
 # So such a search begins with at least this share of y's variance as noise.
@@ -45,6 +48,11 @@ class Problem:
     @property
     def description(self) -> str:
         return f"a fit of {self.space.layout.size:,} parameters to {self.data.layout.size:,} observations"
+
+    def in_turn(self, function: Callable[..., T]) -> Callable[..., T]:
+        """A CPU takes a batch of linear problems one by one, unless they are small: each then stays in its cache."""
+        is_large = self.model.is_linear and self.data.layout.size * self.space.layout.size >= SMALL
+        return unbatched_on_cpu(jax.jit(function)) if is_large else function
 
     def require_memory(self, jacobians: int, starts: "Start") -> None:
         advice = "Use fewer parameters, observations or starts, or float32."

@@ -34,6 +34,10 @@ def applies_to(problem: Problem) -> bool:
 
 def fit(problem: Problem) -> Ridge:
     """Sparse priors are relaxed to Gaussian ones of the same scale."""
+    return problem.in_turn(_fit)(problem)
+
+
+def _fit(problem: Problem) -> Ridge:
     space, data, term = problem.space.relaxed(), problem.data, problem.data.white_noise
     origin, noise = jnp.zeros(space.layout.size, term.y.dtype), jnp.zeros(term.learned_size, term.y.dtype)
     eta, jacobian = problem.model.linearise(space.params(origin))

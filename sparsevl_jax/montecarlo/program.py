@@ -20,6 +20,7 @@ from sparsevl_jax.montecarlo.experiment import Skeleton
 from sparsevl_jax.montecarlo.grid import RESERVED_NAMES, Grid, Value, is_valid_name
 
 Outputs = dict[str, Any]
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them
 _RECENT = 12  # compiled experiments that are kept; each may hold a thousand memory maps
 
 
@@ -52,7 +53,7 @@ class _Chunks:
             return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
         self.loop, self.batch = (
-            jax.jit(loop, compiler_options=CPU_OPTIONS),
+            jax.jit(loop, compiler_options=(CPU_OPTIONS or {}) | _WIDE_VECTORS),
             jax.jit(batch, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None),
         )
 

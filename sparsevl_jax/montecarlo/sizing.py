@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 
-from sparsevl_jax._core import machine
 from sparsevl_jax._core.jaxprs import equations
 
 _LONGEST_LOOP, _LOOP_OUTPUT_BYTES = 1024, 2**22
-_LARGEST_BATCH = 4096
+_LARGEST_BATCH = 16384
+_LIVE_ARRAYS = 12  # a fit holds about this many times its largest array
 _SHARE_OF_MEMORY = 0.7  # leaves room for fragmentation, and for libraries' own work space
-_SHARE_OF_HOST = 0.25  # for a device that does not report its memory
+_UNKNOWN_MEMORY = 2**28  # bytes, for a device that does not report its own
 
 
 def of_loop(trace: jax.stages.Traced) -> int:
@@ -23,13 +23,13 @@ def free_memory(device: Any) -> float:
     stats = device.memory_stats() or {}
     if "bytes_limit" in stats:
         return _SHARE_OF_MEMORY * (stats["bytes_limit"] - stats.get("bytes_in_use", 0))
-    return _SHARE_OF_HOST * (machine.memory() or 2**33)
+    return _UNKNOWN_MEMORY
 
 
 def first_guess(trace: jax.stages.Traced, budget: float) -> int:
-    """Before compiling: as if a data set held its largest array and no other."""
+    """Before compiling, which is too slow to search with."""
     sizes = (_bytes(variable.aval) for equation in equations(trace.jaxpr.jaxpr) for variable in equation.outvars)
-    return _rows_within(budget, max(sizes), _LARGEST_BATCH)
+    return _rows_within(budget, _LIVE_ARRAYS * max(sizes), _LARGEST_BATCH)
 
 
 def that_fits(executable: Any, size: int, budget: float) -> int:

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.batching import unbatched_on_cpu, when
+from sparsevl_jax._core.batching import SMALL, unbatched_on_cpu, when
 from sparsevl_jax._core.tree import record
 from sparsevl_jax.numerics.covariance import Covariance, Remainder, diagonal_of, inner
 
@@ -19,7 +19,6 @@ T = TypeVar("T")
 # Of Cholesky passes. "as needed" branches on values; the others suit derivatives and an accelerator's batches.
 Passes = Literal[1, 2, "as needed"]
 
-_SMALL = 512  # elements of A, below which even a CPU is better off with a batch
 _QUICK_ERROR = 1e-7  # that a variance may have, relative to itself
 
 
@@ -64,7 +63,7 @@ def factorise(A: jax.Array, C: jax.Array) -> Factor:
     def as_needed(A: jax.Array, C: jax.Array) -> Factor:
         return _factorise(A, C, "as needed")[0]
 
-    return as_needed(A, C) if A.size < _SMALL else unbatched_on_cpu(as_needed, _with_one_branch)(A, C)
+    return as_needed(A, C) if A.size < SMALL else unbatched_on_cpu(as_needed, _with_one_branch)(A, C)
 
 
 @factorise.defjvp
@@ -144,7 +143,7 @@ class Digest(NamedTuple):
 
 def has_quick_digest(A: Any) -> bool:
     """float32 has too few digits for it, and a tall A gains nothing."""
-    return A.dtype == jnp.float64 and A.shape[1] > len(A) and A.size >= _SMALL
+    return A.dtype == jnp.float64 and A.shape[1] > len(A) and A.size >= SMALL
 
 
 @jax.jit

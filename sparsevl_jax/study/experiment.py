@@ -78,7 +78,7 @@ def gaussian_fit(data: Simulation, prior: Prior, method: Method) -> ridge.Ridge:
 def to_suit_a_mean(method: Method) -> Method:
     """With a looser tolerance, unless the user has chosen one."""
     is_default = isinstance(method, Laplace | EP) and method.tolerance == type(method)().tolerance
-    return replace(method, tolerance=TOLERANCE) if is_default else method  # type: ignore[call-arg]
+    return replace(method, tolerance=TOLERANCE) if is_default else method  # type: ignore[type-var]
 
 
 def fit_both(data: Simulation, prior: Prior, method: Method) -> tuple[Posterior, Posterior]:

@@ -70,6 +70,10 @@ _Carry = tuple[_State, Result, jax.Array]  # the last is the trace
 
 def search(method: EP, problem: Problem, start: Start) -> Solution:
     problem = problem.compressed()
+    return problem.in_turn(partial(_search, method))(problem, start)
+
+
+def _search(method: EP, problem: Problem, start: Start) -> Solution:
     iterate, first = jax.jit(partial(_iterate, method)), _initial_point(problem, start)
 
     def advance(fixed: tuple[Problem, Point], carry: _Carry) -> _Carry:

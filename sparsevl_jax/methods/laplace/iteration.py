@@ -109,7 +109,7 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
         pending=pending,
     )
     if given.model.is_linear:
-        moved, status = select(pending.is_done, (moved, status), (state._replace(pending=pending), RUNNING))
+        moved, status = select(pending.is_done, (moved, status), (state._replace(pending=pending), jnp.int32(RUNNING)))
     return moved, Outcome(result, jax.lax.rsqrt(1 + local.information), status)
 
 

@@ -3,6 +3,7 @@
 A round takes Gauss-Newton steps until the energy settles, and then makes one plain update of the noise.
 """
 
+from functools import partial
 from typing import NamedTuple, NoReturn
 
 import jax
@@ -78,6 +79,10 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
     if problem.space.learned_size:
         raise ValueError('the paper\'s search learns no scale or omega: fix them, or use Laplace(search="converged")')
     problem = problem.compressed()
+    return problem.in_turn(partial(_search, method))(problem, start)
+
+
+def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
     nothing = start.params[:0]
 
     def iterate(problem: Problem, carry: tuple[_State, jax.Array, jax.Array]) -> tuple[_State, jax.Array, jax.Array]:

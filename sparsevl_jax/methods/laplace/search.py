@@ -65,13 +65,17 @@ class _Plan(NamedTuple):
 
 
 def search(method: Laplace, problem: Problem, given: Start) -> Solution:
+    problem = problem.compressed()
+    return problem.in_turn(partial(_climbs, method))(problem, given, start.opening(problem, given))
+
+
+def _climbs(method: Laplace, problem: Problem, given: Start, opening: start.Opening) -> Solution:
     """Up to three kinds of climb, as turns of one loop so that they compile once.
 
     The first is under relaxed priors. If that seems to have missed, growing windows make a second attempt. The last
     is under the sparse priors.
     """
-    problem, yes = problem.compressed(), jnp.array(True)
-    opening, sparse, has_windows = start.opening(problem, given), problem.space.is_sparse, windows.apply_to(problem)
+    yes, sparse, has_windows = jnp.array(True), problem.space.is_sparse, windows.apply_to(problem)
     whole = jnp.int32(windows.length(problem.data.layout))
     first = Stage(~given.given & ~opening.solved if sparse else None, whole if has_windows else None)
     if not sparse and not has_windows:

@@ -1,12 +1,10 @@
 """The start. The transform is flat at zero, so sparse weights begin where a fit under Gaussian priors puts them."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.batching import unbatched_on_cpu
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.laplace import thinning
@@ -68,5 +66,5 @@ def from_relaxed(problem: Problem, mode: Point, tolerance: float) -> Point:
     z = carry_over(with_prior_at(problem, mode, jnp.array(True)), sparse, mode.z)
     point = Point(z, problem.restrained(mode.noise), mode.learned)
     is_wide = len(z) >= problem.data.layout.size
-    thin = unbatched_on_cpu(partial(thinning.thin, rough=problem.model.is_linear and tolerance >= _ROUGH))
-    return thin(sparse, point) if is_wide and not problem.space.is_grouped else point
+    rough = problem.model.is_linear and tolerance >= _ROUGH
+    return thinning.thin(sparse, point, rough=rough) if is_wide and not problem.space.is_grouped else point

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import threadpoolctl
 import xarray as xr
 from helpers import run_grid
 
+from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax.montecarlo import FailedDatasetsWarning, devices, monte_carlo
 from sparsevl_jax.montecarlo.experiment import split
 from sparsevl_jax.montecarlo.grid import Grid
@@ -157,6 +159,17 @@ def test_chunks_run_at_once_with_one_blas_thread(monkeypatch):
     monkeypatch.setattr(jax.stages.Compiled, "__call__", meet)
     monte_carlo(ridge, {"penalty": [1.0]}, repeats=2, chunk_size=1)
     assert blas_threads <= {1}
+
+
+def test_one_thread_does_not_keep_another_from_limiting_blas():
+    def limited():
+        with single_threaded_blas():
+            return {
+                library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"
+            }
+
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == limited() == pool.submit(limited).result() == {1}
 
 
 def test_batched_lapack_runs_alone_where_it_can_hang(monkeypatch):

@@ -20,6 +20,12 @@ def _libraries(_scipy_is_loaded: bool) -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _limit(library: Any, threads: int) -> None:
+    library.set_num_threads(threads)
+    # From threadpoolctl 3.8, the first thread to set a limit locks all others out until it lets go.
+    getattr(library, "clear_controlling_thread", lambda: None)()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """The limit holds for the whole process, so it is lifted when the last thread that wants it is done."""
@@ -29,12 +35,11 @@ def single_threaded_blas() -> Iterator[None]:
         for library in _libraries("scipy.linalg" in sys.modules):
             if (threads := library.get_num_threads()) != 1:
                 _before[library] = threads
-                library.set_num_threads(1)
+                _limit(library, 1)
     try:
         yield
     finally:
         with _lock:
             _holders -= 1
             while _before and not _holders:
-                library, threads = _before.popitem()
-                library.set_num_threads(threads)
+                _limit(*_before.popitem())

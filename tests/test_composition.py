@@ -16,7 +16,7 @@ import sparsevl_jax as svl
 from sparsevl_jax._core.execution.interpreter import CPU_OPTIONS
 
 # For large programs that run a few times, where optimising would only double the wait.
-QUICKLY = (CPU_OPTIONS or {}) | {"xla_backend_optimization_level": 0}
+QUICKLY = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 
 METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
 

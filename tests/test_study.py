@@ -42,15 +42,15 @@ def test_float32_gives_the_same_cell_means(results):
         assert (abs((single[name] - results[name]).mean("dataset")) < error + 1e-5).all(), name
 
 
-@pytest.mark.parametrize("scale", [1.0, 0.5])
-def test_scores_are_those_of_two_plain_fits(scale):
+@pytest.mark.parametrize(("scale", "search"), [(1.0, "converged"), (0.5, "converged"), (1.0, "paper")])
+def test_scores_are_those_of_two_plain_fits(scale, search):
     X, w, y = data = experiment.simulate(jax.random.key(0), 16, 24, 4.0, 0.75)
-    noise = svl.GaussianNoise(precision_prior=(1, 1))
+    noise, method = svl.GaussianNoise(precision_prior=(1, 1)), svl.Laplace(search=search)
     sparse, gaussian = (
-        svl.fit(svl.Linear(X), y, prior, likelihood=noise)
+        svl.fit(svl.Linear(X), y, prior, likelihood=noise, method=method)
         for prior in (svl.SparsePrior(24, scale=scale), svl.GaussianPrior(24))
     )
-    scores = experiment.score(data, svl.SparsePrior(24, scale=scale), svl.Laplace())
+    scores = experiment.score(data, svl.SparsePrior(24, scale=scale), method)
     assert np.sum(w == 0) == 18
     assert_allclose(scores["delta_f"], sparse.free_energy - gaussian.free_energy, atol=1e-7)
     assert_allclose(scores["r_gaussian"], np.corrcoef(gaussian.estimate, w)[0, 1], atol=1e-7)

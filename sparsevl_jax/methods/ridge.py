@@ -37,26 +37,53 @@ def fit(problem: Problem) -> Ridge:
     return problem.in_turn(_fit)(problem)
 
 
-def _fit(problem: Problem) -> Ridge:
-    space, data, term = problem.space.relaxed(), problem.data, problem.data.white_noise
-    origin, noise = jnp.zeros(space.layout.size, term.y.dtype), jnp.zeros(term.learned_size, term.y.dtype)
-    eta, jacobian = problem.model.linearise(space.params(origin))
-    rows, residual = data.least_squares(eta, jacobian, noise)
-    A = space.pull_back(rows)
-    wide = A.shape[1] >= len(A)
-    spectrum, vectors = unbatched_on_cpu(lambda gram: jnp.linalg.eigh(gram))(inner(A, A) if wide else inner(A.T, A.T))
-    spectrum, eps = jnp.maximum(spectrum, 0), float(jnp.finfo(A.dtype).eps)
-    projected = (residual if wide else residual @ A) @ vectors
+class Spectrum(NamedTuple):
+    """The relaxed problem at unit noise precision, in the eigenvectors of A Aᵀ or, if that is the smaller, of AᵀA."""
 
-    def mean(precision: jax.Array) -> jax.Array:
-        combined = vectors @ (precision * projected / (1 + precision * spectrum))
-        return combined @ A if wide else combined
+    A: jax.Array
+    residual: jax.Array  # at the prior mean
+    values: jax.Array
+    vectors: jax.Array
+    projected: jax.Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Spectrum":
+        space, term = problem.space.relaxed(), problem.data.white_noise
+        origin, noise = jnp.zeros(space.layout.size, term.y.dtype), jnp.zeros(term.learned_size, term.y.dtype)
+        rows, residual = problem.data.least_squares(*problem.model.linearise(space.params(origin)), noise)
+        A = space.pull_back(rows)
+        wide = A.shape[1] >= len(A)
+        values, vectors = unbatched_on_cpu(lambda gram: jnp.linalg.eigh(gram))(inner(A, A) if wide else inner(A.T, A.T))
+        return cls(A, residual, jnp.maximum(values, 0), vectors, (residual if wide else residual @ A) @ vectors)
+
+    @property
+    def _is_wide(self) -> bool:
+        return self.A.shape[1] >= len(self.A)
+
+    def mean(self, precision: jax.Array) -> jax.Array:
+        combined = self.vectors @ (precision * self.projected / (1 + precision * self.values))
+        return combined @ self.A if self._is_wide else combined
+
+    def misfit(self, precision: jax.Array) -> jax.Array:
+        wide = self._is_wide
+        left = self.projected / (1 + precision * self.values) if wide else self.residual - self.A @ self.mean(precision)
+        return precision * jnp.sum(left**2)
+
+    def log_det(self, precision: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.log1p(precision * self.values))
+
+    def condition(self, precision: jax.Array) -> jax.Array:
+        return (1 + precision * self.values[-1]) / (1 + precision * self.values[0])
+
+
+def _fit(problem: Problem) -> Ridge:
+    space, data, term, spectrum = problem.space.relaxed(), problem.data, problem.data.white_noise, Spectrum.of(problem)
+    eta, eps = problem.model(space.params(jnp.zeros_like(spectrum.A[0]))), float(jnp.finfo(term.y.dtype).eps)
 
     def shift(noise: jax.Array) -> jax.Array:
-        precision = jnp.exp(noise)
-        left = projected / (1 + precision * spectrum) if wide else residual - A @ mean(precision)
-        unused = (term.count - len(spectrum)) + jnp.sum(1 / (1 + precision * spectrum))  # this way, nothing cancels
-        return term.precision_shift(noise, precision * jnp.sum(left**2), unused)
+        precision, values = jnp.exp(noise), spectrum.values
+        unused = (term.count - len(values)) + jnp.sum(1 / (1 + precision * values))  # this way, nothing cancels
+        return term.precision_shift(noise, spectrum.misfit(precision), unused)
 
     def unsettled(state: tuple[jax.Array, Secant, jax.Array]) -> jax.Array:
         _, secant, count = state
@@ -67,13 +94,13 @@ def _fit(problem: Problem) -> Ridge:
         secant = secant.advance(shift(noise), trusted=True, limit=WIDE_LIMIT)
         return noise + secant.move, secant, count + 1
 
-    count = jnp.array(0)
+    noise, count = eta[: term.learned_size], jnp.array(0)
     if term.learned_size:
         noise, _, count = jax.lax.while_loop(unsettled, iterate, (data.first_guess(eta), Secant.start(noise), count))
     precision = jnp.exp(noise.sum())
-    z = mean(precision)
+    z = spectrum.mean(precision)
     energy = data.log_likelihood(problem.model(space.params(z)), noise) - z @ z / 2
-    free_energy = energy - jnp.sum(jnp.log1p(precision * spectrum)) / 2 + data.learning_gain(noise)
-    condition = (1 + precision * spectrum[-1]) / (1 + precision * spectrum[0])
+    free_energy = energy - spectrum.log_det(precision) / 2 + data.learning_gain(noise)
+    condition = spectrum.condition(precision)
     settled = (count < _MAX_ITERATIONS) & jnp.isfinite(free_energy)
     return Ridge(z, noise, free_energy, settled & (condition < eps**-0.5), settled & (condition * eps < 1e-3))

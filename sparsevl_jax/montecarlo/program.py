@@ -53,7 +53,7 @@ class _Chunks:
             return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
         self.loop, self.batch = (
-            jax.jit(loop, compiler_options=(CPU_OPTIONS or {}) | _WIDE_VECTORS),
+            jax.jit(loop, compiler_options=CPU_OPTIONS | _WIDE_VECTORS),
             jax.jit(batch, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None),
         )
 

@@ -88,42 +88,51 @@ def _factorise(A: jax.Array, C: jax.Array, passes: Passes) -> tuple[Factor, jax.
     return Factor(Covariance(root.matrix, None), whitened, leverage, root.log_det, root.condition), root.doubtful
 
 
-class QuickFactor(NamedTuple):
-    """As `Factor`, but from one plain Cholesky pass, without a covariance, and for a positive diagonal C.
+class PlainFactor(NamedTuple):
+    """Of AᵀA + I, from one Cholesky pass and without an inverse. Its errors grow with the condition, not its root."""
 
-    Its errors grow with `condition`, where those of a `Factor` grow with its root.
-    """
+    A: jax.Array
+    lower: jax.Array  # of I + A Aᵀ or, if that is the smaller, I + AᵀA
 
-    basis: jax.Array  # A C^(-1/2)
-    spread: jax.Array  # C^(-1/2)
-    root: jax.Array  # W, with W Wᵀ the inverse of I + basis · basisᵀ or, if that is the smaller, I + basisᵀ · basis
-    log_det: jax.Array
-    condition: jax.Array
+    @classmethod
+    def of(cls, A: jax.Array) -> "PlainFactor":
+        gram = inner(A, A) if A.shape[1] > len(A) else inner(A.T, A.T)
+        return cls(A, _cholesky(gram + jnp.eye(len(gram), dtype=A.dtype)))
 
     @property
     def _is_wide(self) -> bool:
-        return len(self.root) < len(self.spread)
+        return len(self.lower) < self.A.shape[1]
 
     @property
+    def log_det(self) -> jax.Array:
+        return 2 * jnp.sum(jnp.log(diagonal_of(self.lower)))
+
     def leverage(self) -> jax.Array:
-        if self._is_wide:
-            return 1 - jnp.sum(self.root**2, axis=1)
-        return jnp.sum(inner(self.basis, self.root.T) ** 2, axis=1)
+        root = _inverse_transposed(self.lower)
+        return 1 - jnp.sum(root**2, axis=1) if self._is_wide else jnp.sum(inner(self.A, root.T) ** 2, axis=1)
 
     def solve(self, residual: jax.Array, extra: jax.Array) -> jax.Array:
-        scaled = extra * self.spread
         if self._is_wide:
-            return self.spread * (scaled + (self.root @ ((residual - self.basis @ scaled) @ self.root)) @ self.basis)
-        return self.spread * (self.root @ ((residual @ self.basis + scaled) @ self.root))
+            return extra + _divide(self.lower, residual - self.A @ extra) @ self.A
+        return _divide(self.lower, residual @ self.A + extra)
 
 
-def quick_factorise(A: jax.Array, c: jax.Array) -> QuickFactor:
-    spread = jax.lax.rsqrt(c)
-    basis = A * spread
-    gram = inner(basis, basis) if A.shape[1] > len(A) else inner(basis.T, basis.T)
-    root = inverse_cholesky(gram + jnp.eye(len(gram), dtype=A.dtype))
-    log_det = jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(diagonal_of(root)))
-    return QuickFactor(basis, spread, root, log_det, jnp.max((1 + diagonal_of(gram)) * jnp.sum(root**2, axis=1)))
+@unbatched_on_cpu
+def _cholesky(H: jax.Array) -> jax.Array:
+    # H is symmetric, and its transpose is in the column order that LAPACK reads.
+    return jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
+
+
+@unbatched_on_cpu
+def _inverse_transposed(lower: jax.Array) -> jax.Array:
+    return jax.lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True).T
+
+
+@unbatched_on_cpu
+def _divide(lower: jax.Array, x: jax.Array) -> jax.Array:
+    """By lower · lowerᵀ."""
+    half = jax.lax.linalg.triangular_solve(lower, x[:, None], left_side=True, lower=True)
+    return jax.lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)[:, 0]
 
 
 class Digest(NamedTuple):
@@ -156,17 +165,25 @@ def quick_digest(A: jax.Array, c: jax.Array, residual: jax.Array, extra: jax.Arr
 def _digest(
     careful: Callable[..., Factor], A: jax.Array, c: jax.Array, residual: jax.Array, extra: jax.Array
 ) -> Digest:
-    quick = quick_factorise(A, c)
-    explained = jnp.sum(inner(quick.root.T, quick.basis.T) ** 2, axis=0)
+    spread = jax.lax.rsqrt(c)
+    basis, scaled = A * spread, extra * spread
+    gram = inner(basis, basis) + jnp.eye(len(A), dtype=A.dtype)
+    root = inverse_cholesky(gram)
+    explained, inverse = jnp.sum(inner(root.T, basis.T) ** 2, axis=0), jnp.sum(root**2, axis=1)
     digest = Digest(
-        quick.solve(residual, extra), explained, (1 - explained) / c, quick.leverage, quick.log_det, quick.condition
+        step=spread * (scaled + (root @ ((residual - basis @ scaled) @ root)) @ basis),
+        explained=explained,
+        variances=(1 - explained) / c,
+        leverage=1 - inverse,
+        log_det=jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(diagonal_of(root))),
+        condition=jnp.max(diagonal_of(gram) * inverse),
     )
 
     def carefully() -> Digest:
         factor = careful(A, c)
         return Digest.of(factor, factor.solve(residual, extra), factor.marginals(c))
 
-    is_accurate = jnp.finfo(A.dtype).eps * quick.condition < _QUICK_ERROR * jnp.min(1 - explained)
+    is_accurate = jnp.finfo(A.dtype).eps * digest.condition < _QUICK_ERROR * jnp.min(1 - explained)
     return when(~is_accurate, carefully, digest)
 
 
@@ -236,13 +253,7 @@ def _inverse_root(A: jax.Array, C: jax.Array, passes: Passes) -> _Root:
 @jax.custom_jvp
 def inverse_cholesky(H: jax.Array) -> jax.Array:
     """The upper triangular W with W Wᵀ = H⁻¹."""
-
-    def invert(H: jax.Array) -> jax.Array:
-        # H is symmetric, and its transpose is in the column order that LAPACK reads.
-        lower = jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
-        return jax.lax.linalg.triangular_solve(lower, jnp.eye(len(H), dtype=H.dtype), lower=True).T
-
-    return unbatched_on_cpu(invert)(H)
+    return unbatched_on_cpu(lambda H: _inverse_transposed(_cholesky(H)))(H)
 
 
 @inverse_cholesky.defjvp

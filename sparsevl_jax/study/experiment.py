@@ -17,6 +17,7 @@ from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.inputs import Inputs
+from sparsevl_jax.methods.laplace import paper
 from sparsevl_jax.methods.options import EP, Gibbs, Laplace, Method, check_method
 from sparsevl_jax.models import Linear
 from sparsevl_jax.montecarlo.runner import Description, in_precision, monte_carlo
@@ -64,12 +65,15 @@ def noise_model(method: Method) -> GaussianNoise:
 def gaussian_fit(data: Simulation, prior: Prior, method: Method) -> ridge.Ridge:
     """`fit` under `GaussianPrior(n_params)`, without the covariance, which the study does not use."""
 
+    by_the_paper = getattr(method, "search", None) == "paper"
+
     def relaxed(prior: Prior) -> ridge.Ridge:
         inputs = Inputs.of(Linear(data.X), data.y, prior, (), noise_model(method), None, 1)
-        return ridge.fit(inputs.problem()[0].compressed())
+        problem = inputs.problem()[0].compressed()
+        return paper.of_ridge(method, problem) if isinstance(method, Laplace) and by_the_paper else ridge.fit(problem)
 
     rival = partial(relaxed, GaussianPrior(len(data.w)))
-    if not isinstance(method, Laplace) or not isinstance(prior, SparsePrior):
+    if by_the_paper or not isinstance(method, Laplace) or not isinstance(prior, SparsePrior):
         return rival()
     # At scale 1 this is the fit that the sparse search starts from, and XLA makes it only once.
     return when(jnp.any(prior.scale != 1), rival, relaxed(prior))
@@ -96,12 +100,8 @@ def fit_both(data: Simulation, prior: Prior, method: Method) -> tuple[Posterior,
     return take(both, 0), take(both, 1)
 
 
-def has_closed_form_rival(prior: Prior, method: Method) -> bool:
-    return not isinstance(getattr(prior, "scale", None), str) and getattr(method, "search", None) != "paper"
-
-
 def score(data: Simulation, prior: Prior, method: Method) -> dict[str, jax.Array]:
-    if has_closed_form_rival(prior, method):
+    if not isinstance(getattr(prior, "scale", None), str):
         sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
         estimate, _, free_energy, _, converged = gaussian_fit(data, prior, method)
     else:

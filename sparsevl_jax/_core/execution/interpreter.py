@@ -24,11 +24,12 @@ from sparsevl_jax._core.jaxprs import equations
 _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled code; a call from one to the other
 _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
 
-# Before jax 0.11, the older code generator compiles in about half the time and runs as fast, and a pass would remove
-# optimisation barriers before they have kept XLA from fusing.
-CPU_OPTIONS: dict[str, Any] | None = None
+# A small program loses more by handing operations to other threads than it gains.
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 if jax.__version_info__ < (0, 11):
-    CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
+    # The older code generator compiles in about half the time and runs as fast. That pass would remove optimisation
+    # barriers before they have kept XLA from fusing.
+    CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone

@@ -9,17 +9,17 @@ from typing import NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.batching import loop
+from sparsevl_jax._core.batching import loop, when
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import select
 from sparsevl_jax.likelihoods.base import Fit
+from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.laplace import energy
 from sparsevl_jax.methods.laplace.energy import Point, Result
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
-from sparsevl_jax.numerics.linalg import factorise, quick_factorise, too_ill_conditioned
+from sparsevl_jax.numerics.linalg import PlainFactor, factorise, too_ill_conditioned
 
 _SLOPE_AT_ZERO = 0.01  # stands in for the transform's, which is 0, in the first step
 _TRIALS, _ENERGY_TOLERANCE = 32, 1e-5  # of a round; the tolerance is relative
@@ -48,7 +48,7 @@ def _linearised(problem: Problem, state: _State) -> tuple[jax.Array, jax.Array, 
     eta, jacobian = problem.linearise(problem.space.to_params(theta))
     rows, residual = problem.data.least_squares(eta, jacobian, state.noise)
     slope = jnp.where(first & (slope == 0), _SLOPE_AT_ZERO * problem.space.relaxed().native_sd, slope)
-    return eta, problem.space.by_z(rows, theta, slope), residual
+    return eta, problem.space.by_z(rows, theta, jax.lax.optimization_barrier(slope)), residual
 
 
 def _step(problem: Problem, state: _State, step: jax.Array, here: jax.Array, size: jax.Array) -> _State:
@@ -75,6 +75,32 @@ def _refuse() -> NoReturn:
     raise ValueError('the paper\'s search learns only white Gaussian noise; use Laplace(search="converged")')
 
 
+def _end_round(
+    method: Laplace,
+    problem: Problem,
+    state: _State,
+    last: jax.Array,
+    eta: jax.Array,
+    residual: jax.Array,
+    leverage: jax.Array,
+    log_det: jax.Array,
+) -> tuple[_State, jax.Array]:
+    """One plain update of the noise. Also the free energy, which was `last` after the round before."""
+    noise = state.noise + problem.data.learn(state.noise, Fit(residual, leverage, _refuse), plain=True)[0]
+    here = energy.variational_energy(problem, eta, state.z, noise)
+    total, rounds = (
+        energy.free_energy(problem, Point(state.z, noise, noise[:0]), here, log_det),
+        state.rounds + 1,
+    )
+    status = Report.first_status(
+        (~jnp.isfinite(total), Status.NOT_FINITE),
+        ((jnp.abs(total - last) < _FREE_ENERGY_TOLERANCE) | (rounds >= _ROUNDS), Status.PAPER_RULE),
+        (rounds >= method.max_iterations, Status.MAX_ITERATIONS),
+    )
+    trace = jnp.where(jnp.arange(len(state.trace)) == state.rounds, total, state.trace)
+    return _State(state.z, noise, jnp.int32(0), jnp.array(False), rounds, trace, status), total
+
+
 def search(method: Laplace, problem: Problem, start: Start) -> Solution:
     if problem.space.learned_size:
         raise ValueError('the paper\'s search learns no scale or omega: fix them, or use Laplace(search="converged")')
@@ -86,29 +112,18 @@ def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
     nothing = start.params[:0]
 
     def iterate(problem: Problem, carry: tuple[_State, jax.Array, jax.Array]) -> tuple[_State, jax.Array, jax.Array]:
-        (state, last, _), data = carry, problem.data
+        state, last, _ = carry
         eta, A, residual = _linearised(problem, state)
-        factor = quick_factorise(A, jnp.ones_like(state.z))
-        here = energy.variational_energy(problem, eta, state.z, state.noise)
+        factor, here = PlainFactor.of(A), energy.variational_energy(problem, eta, state.z, state.noise)
         size = (residual @ residual + state.z @ state.z) / 2
         stepped = _step(problem, state, factor.solve(residual, -state.z), here, size)
-
-        noise = state.noise + data.learn(state.noise, Fit(residual, factor.leverage, _refuse), plain=True)[0]
-        point = Point(state.z, noise, noise[:0])
-        total = energy.free_energy(
-            problem, point, energy.variational_energy(problem, eta, state.z, noise), factor.log_det
+        following, last = when(
+            state.settled,
+            lambda: _end_round(method, problem, state, last, eta, residual, factor.leverage(), factor.log_det),
+            (stepped, last),
         )
-        rounds = state.rounds + 1
-        status = Report.first_status(
-            (~jnp.isfinite(total), Status.NOT_FINITE),
-            ((jnp.abs(total - last) < _FREE_ENERGY_TOLERANCE) | (rounds >= _ROUNDS), Status.PAPER_RULE),
-            (rounds >= method.max_iterations, Status.MAX_ITERATIONS),
-        )
-        trace = jnp.where(jnp.arange(len(state.trace)) == state.rounds, total, state.trace)
-        updated = _State(state.z, noise, jnp.int32(0), jnp.array(False), rounds, trace, status)
-        following, last = select(state.settled, (updated, total), (stepped, last))
         return (
-            following._replace(status=problem.unless_called_off(following.status, state.trials, total)),
+            following._replace(status=problem.unless_called_off(following.status, state.trials, last)),
             last,
             state.noise,
         )
@@ -126,3 +141,26 @@ def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
     status = jnp.where(too_ill_conditioned(factor.condition, rounding), int(Status.ILL_CONDITIONED), state.status)
     report = Report.of(status, state.rounds, jnp.resize(state.trace, (method.max_iterations,)), total)
     return Solution(point, point, Result(point, factor.covariance, total, eta), report)
+
+
+def of_ridge(method: Laplace, problem: Problem) -> ridge.Ridge:
+    """The same search on a linear Gaussian model, where a round's first step reaches the mode, in closed form."""
+    spectrum, data = ridge.Spectrum.of(problem), problem.data
+
+    def one_round(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+        state, last = carry
+        precision = jnp.exp(state.noise.sum())
+        state = state._replace(z=spectrum.mean(precision))
+        eta, used = problem.model(problem.space.params(state.z)), 1 - 1 / (1 + precision * spectrum.values)
+        residual = data.least_squares(eta, eta[:, None], state.noise)[1]
+        leverage = jnp.full_like(eta, used.sum() / len(eta))  # only its sum counts
+        return _end_round(method, problem, state, last, eta, residual, leverage, spectrum.log_det(precision))
+
+    origin, zero = jnp.zeros_like(spectrum.A[0]), jnp.int32(0)
+    noise = data.prior_mean(problem.model(problem.space.params(origin)))
+    first = _State(origin, noise, zero, jnp.array(False), zero, origin[:0], zero + RUNNING)
+    state, total = jax.lax.while_loop(
+        lambda carry: carry[0].status == RUNNING, one_round, (first, jnp.array(jnp.inf, origin.dtype))
+    )
+    has_digits = spectrum.condition(jnp.exp(state.noise.sum())) * jnp.finfo(origin.dtype).eps < 1e-3
+    return ridge.Ridge(state.z, state.noise, total, jnp.array(False), has_digits & (state.status == Status.PAPER_RULE))

@@ -42,7 +42,7 @@ def members(post):
         "support": post.support(),
         "cov": post.native_cov(),
         "free_energy": post.free_energy,
-        "noise": post.noise_precision,
+        "noise": jax.tree.leaves(post.noise_precision) or np.zeros(0),
         "learned": post.hyperparameters or np.zeros(0),
     }
 
@@ -56,6 +56,15 @@ def test_saved_posterior_opens_whole_and_saves_again(path, tmp_path):
             assert_allclose(flat(value), expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
         assert "Posterior" in repr(post)
         assert np.isfinite(flat(post.sample(jax.random.key(0), 3))).all()
+
+
+def test_saved_group_opens_whole():
+    path = RELEASED / "0.3.0" / "study.group"
+    expected = json.loads((path.parent / "expected.json").read_text())["study"]
+    for group in (svl.load(path), pickle.loads(pickle.dumps(svl.load(path)))):
+        assert_allclose(group.summary().to_numpy().ravel(), np.array(expected["summary"], float), rtol=1e-9)
+        assert_allclose(flat(group.subjects.interval(0.9)), expected["interval"], rtol=1e-9)
+        assert group.free_energy == expected["free_energy"]
 
 
 def test_pickled_regressor_predicts_as_it_did():

@@ -20,7 +20,9 @@ from sparsevl_jax.montecarlo.experiment import Skeleton
 from sparsevl_jax.montecarlo.grid import RESERVED_NAMES, Grid, Value, is_valid_name
 
 Outputs = dict[str, Any]
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them
+# Every core is busy with a loop of its own, and then XLA's usual schedule is the quicker.
+_LOOP_OPTIONS = {name: value for name, value in CPU_OPTIONS.items() if "scheduler" not in name}
+_LOOP_OPTIONS["xla_cpu_prefer_vector_width"] = 512  # where the CPU has such vectors
 _RECENT = 12  # compiled experiments that are kept; each may hold a thousand memory maps
 
 
@@ -53,7 +55,7 @@ class _Chunks:
             return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
         self.loop, self.batch = (
-            jax.jit(loop, compiler_options=CPU_OPTIONS | _WIDE_VECTORS),
+            jax.jit(loop, compiler_options=_LOOP_OPTIONS),
             jax.jit(batch, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None),
         )
 

@@ -66,9 +66,8 @@ def by_inclusion(posterior: Any, columns: Mapping[str, Any], count: int) -> dict
             continue
         number = next(shared) if len(members) > 1 else None
         note = "" if number is None else f"set {number}: one of {len(members)}, {probability:.0%}"
-        notes |= {
-            member: note if k == 0 else note and f"set {number}" for k, member in enumerate(members[:_MOST_IN_SET])
-        }
+        shown = sorted(members, key=rank.__getitem__)[:_MOST_IN_SET]
+        notes |= {member: note if k == 0 else note and f"set {number}" for k, member in enumerate(shown)}
     likely = [i for i in order[spiked[order]].tolist() if i not in notes]
     likely = [i for k, i in enumerate(likely) if columns["inclusion"][i] >= _UNLIKELY or k < 3 - len(notes)]
     return dict(list((notes | dict.fromkeys(likely, "")).items())[:count])

@@ -142,8 +142,7 @@ FIGURES: dict[str, Callable[[Study], Figure]] = {
 }
 
 
-def write_all(study: Study, folder: Path) -> list[str]:
-    for name, draw in FIGURES.items():
+def write(study: Study, folder: Path, names: list[str]) -> None:
+    for name in names:
         with atomic_write(folder / f"{name}.png") as path:
-            draw(study).savefig(path, dpi=110)
-    return [f"{name}.png" for name in FIGURES]
+            FIGURES[name](study).savefig(path, dpi=110)

@@ -46,17 +46,21 @@ def run(
         return dataset
 
     first, *later = parts
+    *most, of_square = figures.FIGURES
+    writes = jax.process_index() == 0
+    # Compiling and drawing leave cores idle, so they go on beside a sweep.
     with ThreadPoolExecutor(len(later)) as pool:
-        # Compiling leaves cores idle, so the later parts compile beside the first, by running a few data sets.
         if on_cpu() and jax.process_count() == 1 and not (checkpoint and (checkpoint / first).exists()):
-            for name in later:
+            for name in later:  # a few data sets, which compile the part
                 pool.submit(parts[name], n_datasets=1, checkpoint=None, progress=False, **options)
         wide = part(first)
-    study = results.Study(wide, part(later[0]), part(later[1]), method)
+        study = results.Study(wide, xr.Dataset(), part("examples"), method)
+        drawing = pool.submit(figures.write, study, folder, most if writes else [])
+        study = study._replace(square=part("sweep_32x32"))
+        drawing.result()
     found = claims.assess(study)
-    if jax.process_index() == 0:
-        print("drawing the figures", file=sys.stderr)
-        names = figures.write_all(study, folder)
+    if writes:
+        figures.write(study, folder, [of_square])
         with atomic_write(folder / "report.md") as path:
-            path.write_text(claims.report(study, found, names), encoding="utf-8")
+            path.write_text(claims.report(study, found, [f"{name}.png" for name in figures.FIGURES]), encoding="utf-8")
     return found

@@ -22,7 +22,7 @@ _SPARE = 2  # further rows to predict from, where there are gaps
 
 def levinson(partials: jax.Array) -> Pair:
     """The coefficients of the process, and its autocorrelations from lag 0 to its order."""
-    coefficients, correlations, left = partials[:0], jnp.ones_like(partials[:1]), 1
+    coefficients, correlations, left = partials[:0], jnp.ones_like(partials[:1]), jnp.ones((), partials.dtype)
     for partial in partials:
         correlations = jnp.append(correlations, coefficients @ correlations[:0:-1] + partial * left)
         coefficients, left = jnp.append(coefficients - partial * coefficients[::-1], partial), left * (1 - partial**2)

@@ -4,13 +4,16 @@ VENV ?= .venv
 DEMO_VENV ?= .venv-demo
 COLAB_PYTHON ?= python3.13
 
-.PHONY: demo test lint benchmarks test-colab
+.PHONY: demo test test-slow lint benchmarks test-colab
 
 demo: $(DEMO_VENV)/installed
 	$(DEMO_VENV)/bin/sparsevl paper --method paper --out results
 
 test: $(VENV)/installed
-	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/installed
+	$(VENV)/bin/pytest --numprocesses 2 -m slow
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .

@@ -44,7 +44,8 @@ def test_stragglers_do_not_hold_up_a_batch():
     jax.effects_barrier()
     assert turns.mean() / turns.max() < 0.25
     assert turns.sum() / sum(lanes) > 0.7
-    assert len(lanes) < 1.6 * turns.max()
+    # The pool needs at most the stragglers' work over its size, and then the slowest lane's turns.
+    assert len(lanes) < turns.max() + np.sum(np.maximum(turns - np.quantile(turns, 0.6), 0)) / 22
 
 
 @pytest.mark.parametrize("n", [12, 20], ids=["pooled", "one by one"])

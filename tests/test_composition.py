@@ -205,6 +205,7 @@ def with_every_piece(x, method):
 SETTINGS = {"high": 3.0, "scale": 1.5, "shift": 0.1, "link": 0.3, "df": 5.0, "width": 0.8}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
 def test_every_piece_batches_differentiates_and_saves(method, tmp_path):
     point, unflatten = ravel_pytree(SETTINGS)

@@ -340,6 +340,7 @@ def test_rows_of_no_exposure_change_nothing(method):
     assert_same_fit(fit(slice(None)), fit(slice(3, None)), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_solver_that_runs_out_of_steps():
     def growth(rate, throw):
         term, controller = diffrax.ODETerm(lambda t, v, rate: rate * v**2), diffrax.PIDController(1e-4, 1e-6)

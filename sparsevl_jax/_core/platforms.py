@@ -12,6 +12,12 @@ _by_platform = Primitive("by_platform")
 _by_platform.multiple_results = True
 
 
+def default_platform() -> str:
+    """Of the device that JAX would use here."""
+    default = jax.default_device.value
+    return getattr(default, "platform", default) or jax.default_backend()
+
+
 def by_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arrays: Any) -> list[jax.Array]:
     """Both functions return a list of arrays, and close over no tracer. It has no derivative."""
     return _by_platform.bind(*arrays, cpu=jax.make_jaxpr(cpu)(*arrays), other=jax.make_jaxpr(other)(*arrays))

@@ -75,6 +75,9 @@ class Spectrum(NamedTuple):
     def condition(self, precision: jax.Array) -> jax.Array:
         return (1 + precision * self.values[-1]) / (1 + precision * self.values[0])
 
+    def keeps_three_digits(self, precision: jax.Array) -> jax.Array:
+        return self.condition(precision) * jnp.finfo(self.A.dtype).eps < 1e-3
+
 
 def _fit(problem: Problem) -> Ridge:
     space, data, term, spectrum = problem.space.relaxed(), problem.data, problem.data.white_noise, Spectrum.of(problem)
@@ -101,6 +104,6 @@ def _fit(problem: Problem) -> Ridge:
     z = spectrum.mean(precision)
     energy = data.log_likelihood(problem.model(space.params(z)), noise) - z @ z / 2
     free_energy = energy - spectrum.log_det(precision) / 2 + data.learning_gain(noise)
-    condition = spectrum.condition(precision)
     settled = (count < _MAX_ITERATIONS) & jnp.isfinite(free_energy)
-    return Ridge(z, noise, free_energy, settled & (condition < eps**-0.5), settled & (condition * eps < 1e-3))
+    exact = settled & (spectrum.condition(precision) < eps**-0.5)
+    return Ridge(z, noise, free_energy, exact, settled & spectrum.keeps_three_digits(precision))

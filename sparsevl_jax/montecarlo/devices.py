@@ -12,7 +12,9 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core import machine
+from sparsevl_jax._core.execution.programs import without_collections
 from sparsevl_jax._core.jaxprs import equations
+from sparsevl_jax._core.platforms import default_platform
 from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax.montecarlo import sizing
 from sparsevl_jax.montecarlo.grid import Grid
@@ -33,12 +35,11 @@ class _Finished(NamedTuple):
 
 def local_devices() -> list[Any]:
     """This process's devices of the platform that JAX would use here."""
-    default = jax.default_device.value
-    return jax.local_devices(backend=getattr(default, "platform", default))
+    return jax.local_devices(backend=default_platform())
 
 
 def on_cpu() -> bool:
-    return local_devices()[0].platform == "cpu"
+    return default_platform() == "cpu"
 
 
 def run_chunks(
@@ -105,7 +106,8 @@ class _Job(NamedTuple):
     def compile(self) -> list[Any]:
         """For each device. Lowering happens in the caller's thread, so that the caller's JAX context managers apply."""
         example = self.arrays, self.program.inputs(self.grid, np.zeros(1, int), self.capacity), np.int32(1)
-        lowered = [self.function.lower(*jax.device_put(example, device)) for device in self.devices]
+        with without_collections():
+            lowered = [self.function.lower(*jax.device_put(example, device)) for device in self.devices]
         with ThreadPoolExecutor(len(lowered)) as compilers:
             return list(compilers.map(jax.stages.Lowered.compile, lowered))
 

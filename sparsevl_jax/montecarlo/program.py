@@ -14,7 +14,9 @@ from jax.extend.core import jaxpr_as_fun
 
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.execution.interpreter import CPU_OPTIONS
+from sparsevl_jax._core.execution.programs import without_collections
 from sparsevl_jax._core.jaxprs import is_key
+from sparsevl_jax._core.platforms import default_platform
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.montecarlo.experiment import Skeleton
 from sparsevl_jax.montecarlo.grid import RESERVED_NAMES, Grid, Value, is_valid_name
@@ -23,6 +25,16 @@ Outputs = dict[str, Any]
 # Every core is busy with a loop of its own, and then XLA's usual schedule is the quicker.
 _LOOP_OPTIONS = {name: value for name, value in CPU_OPTIONS.items() if "scheduler" not in name}
 _LOOP_OPTIONS["xla_cpu_prefer_vector_width"] = 512  # where the CPU has such vectors
+# Passes that cost seconds on a solver's nested loops, and gain the package's own experiments nothing.
+_SKIPPED_PASSES = ",".join(
+    filter(None, [CPU_OPTIONS.get("xla_disable_hlo_passes"), "while-loop-invariant-code-motion"])
+)
+# By an experiment's `compiler_effort`. The least suits a run that is over sooner than its compilation.
+_EFFORTS: dict[str, dict[str, Any]] = {
+    "full": {},
+    "less": {"xla_disable_hlo_passes": _SKIPPED_PASSES},
+    "least": {"xla_disable_hlo_passes": _SKIPPED_PASSES, "xla_backend_optimization_level": 0},
+}
 _RECENT = 12  # compiled experiments that are kept; each may hold a thousand memory maps
 
 
@@ -37,7 +49,7 @@ class Inputs(NamedTuple):
 class _Chunks:
     """The jitted functions `(arrays, inputs, count)` of a chunk. Only `count` rows of their outputs have a meaning."""
 
-    def __init__(self, trace: jax.stages.Traced) -> None:
+    def __init__(self, trace: jax.stages.Traced, effort: str) -> None:
         closed, shapes = trace.jaxpr, trace.out_info
 
         def dataset(arrays: list[Any], inputs: Inputs) -> Outputs:
@@ -54,10 +66,8 @@ class _Chunks:
         def batch(arrays: list[Any], inputs: Inputs, count: Any) -> Outputs:
             return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
-        self.loop, self.batch = (
-            jax.jit(loop, compiler_options=_LOOP_OPTIONS),
-            jax.jit(batch, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None),
-        )
+        self.loop = jax.jit(loop, compiler_options=_LOOP_OPTIONS | _EFFORTS[effort])
+        self.batch = jax.jit(batch, compiler_options=CPU_OPTIONS if default_platform() == "cpu" else None)
 
 
 _chunks: OrderedDict[Hashable, _Chunks] = OrderedDict()
@@ -73,14 +83,15 @@ class Program:
             key = jax.random.fold_in(point_key, inputs.repeat)
             return _checked(skeleton.fill(arrays)(key, **static, **inputs.traced))
 
-        self.static = static
-        self.trace = jax.jit(dataset).trace(arrays, take(self.inputs(grid, np.zeros(1, int), capacity=1), 0))
+        self.static, self._effort = static, getattr(skeleton.fill(arrays), "compiler_effort", "full")
+        with without_collections():
+            self.trace = jax.jit(dataset).trace(arrays, take(self.inputs(grid, np.zeros(1, int), capacity=1), 0))
 
     @functools.cached_property
     def chunks(self) -> _Chunks:
-        key = keys.of_closed_trace(self.trace.jaxpr), tuple(self.trace.out_info)
+        key = keys.of_closed_trace(self.trace.jaxpr), tuple(self.trace.out_info), self._effort, default_platform()
         with _lock:
-            _chunks[key] = chunks = _chunks.pop(key, None) or _Chunks(self.trace)
+            _chunks[key] = chunks = _chunks.pop(key, None) or _Chunks(self.trace, self._effort)
             if len(_chunks) > _RECENT:
                 _chunks.popitem(last=False)
         return chunks

@@ -1,7 +1,7 @@
 """The paper's two single examples, repeated so that its values of ΔF can be placed among other draws."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ N_OBS, N_PARAMS = 64, 128
 @record
 class Example:
     method: Method = static()
+
+    compiler_effort: ClassVar[str] = "least"
 
     @property
     def checkpoint_description(self) -> Description:

@@ -2,8 +2,7 @@
 
 import os
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.laplace import paper
 from sparsevl_jax.methods.options import EP, Gibbs, Laplace, Method, check_method
+from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.models import Linear
 from sparsevl_jax.montecarlo.runner import Description, in_precision, monte_carlo
 from sparsevl_jax.posterior import Posterior
@@ -65,18 +65,16 @@ def noise_model(method: Method) -> GaussianNoise:
 def gaussian_fit(data: Simulation, prior: Prior, method: Method) -> ridge.Ridge:
     """`fit` under `GaussianPrior(n_params)`, without the covariance, which the study does not use."""
 
-    by_the_paper = getattr(method, "search", None) == "paper"
+    def relaxed(prior: Prior) -> Problem:
+        return Inputs.of(Linear(data.X), data.y, prior, (), noise_model(method), None, 1).problem()[0].compressed()
 
-    def relaxed(prior: Prior) -> ridge.Ridge:
-        inputs = Inputs.of(Linear(data.X), data.y, prior, (), noise_model(method), None, 1)
-        problem = inputs.problem()[0].compressed()
-        return paper.of_ridge(method, problem) if isinstance(method, Laplace) and by_the_paper else ridge.fit(problem)
-
-    rival = partial(relaxed, GaussianPrior(len(data.w)))
-    if by_the_paper or not isinstance(method, Laplace) or not isinstance(prior, SparsePrior):
-        return rival()
+    rival = relaxed(GaussianPrior(len(data.w)))
+    if isinstance(method, Laplace) and method.search == "paper":
+        return paper.of_ridge(method, rival)
+    if not isinstance(method, Laplace) or not isinstance(prior, SparsePrior):
+        return ridge.fit(rival)
     # At scale 1 this is the fit that the sparse search starts from, and XLA makes it only once.
-    return when(jnp.any(prior.scale != 1), rival, relaxed(prior))
+    return when(jnp.any(prior.scale != 1), lambda: ridge.fit(rival), ridge.fit(relaxed(prior)))
 
 
 def to_suit_a_mean(method: Method) -> Method:
@@ -126,6 +124,8 @@ class Experiment:
     prior: Prior
     method: Method = static()
     n_obs: int = static()
+
+    compiler_effort: ClassVar[str] = "less"
 
     @property
     def checkpoint_description(self) -> Description:

@@ -21,9 +21,12 @@ _RED, _GREEN, _GREY = "#b2182b", "#1b7837", "#7f8c9a"
 
 
 def _panels(title: str, rows: int = 1, columns: int = 2) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(5.4 * columns + (columns == 1), 3.5 * rows + 0.6), layout="constrained")
-    figure.suptitle(title)
-    return figure, figure.subplots(rows, columns)
+    """With fixed margins, in inches: a layout engine would double the time of drawing."""
+    width, height = 5.6 * columns + (columns == 1), 3.7 * rows + 0.4
+    margins = {"left": 0.85 / width, "right": 1 - 0.5 / width, "bottom": 0.55 / height, "top": 1 - 0.45 * rows / height}
+    figure = Figure(figsize=(width, height))
+    figure.suptitle(title, y=1 - 0.1 / height)
+    return figure, figure.subplots(rows, columns, gridspec_kw=margins | {"wspace": 0.3, "hspace": 0.42})
 
 
 def _induced() -> Any:

@@ -46,18 +46,21 @@ def run(
         return dataset
 
     first, *later = parts
-    *most, of_square = figures.FIGURES
     writes = jax.process_index() == 0
     # Compiling and drawing leave cores idle, so they go on beside a sweep.
-    with ThreadPoolExecutor(len(later)) as pool:
+    aside = ThreadPoolExecutor(1)
+    try:
         if on_cpu() and jax.process_count() == 1 and not (checkpoint and (checkpoint / first).exists()):
             for name in later:  # a few data sets, which compile the part
-                pool.submit(parts[name], n_datasets=1, checkpoint=None, progress=False, **options)
+                aside.submit(parts[name], n_datasets=1, checkpoint=None, progress=False, **options)
         wide = part(first)
         study = results.Study(wide, xr.Dataset(), part("examples"), method)
-        drawing = pool.submit(figures.write, study, folder, most if writes else [])
+        *most, of_square = figures.FIGURES
+        drawing = aside.submit(figures.write, study, folder, most if writes else [])
         study = study._replace(square=part("sweep_32x32"))
         drawing.result()
+    finally:
+        aside.shutdown(cancel_futures=True)
     found = claims.assess(study)
     if writes:
         figures.write(study, folder, [of_square])

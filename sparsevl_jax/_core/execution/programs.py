@@ -14,6 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from sparsevl_jax._core.execution import interpreter
 from sparsevl_jax._core.jaxprs import equations
+from sparsevl_jax._core.platforms import default_platform
 from sparsevl_jax._core.tree import flatten
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -76,7 +77,7 @@ def program(function: F) -> F:
                 _programs[key] = known
         if known is not None:
             return known(leaves)
-        with _without_collections():
+        with without_collections():
             new = _Program(function, structure, leaves)
             with _lock:
                 _programs[key] = new
@@ -88,7 +89,7 @@ def program(function: F) -> F:
 
 
 @contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
+def without_collections() -> Iterator[None]:
     """A trace makes many objects and no garbage, and collections would add a fifth to its time."""
     enabled = gc.isenabled()
     gc.disable()
@@ -116,7 +117,4 @@ def _type_of(leaf: Any) -> Any:
 
 def _on_default_cpu(leaves: list[Any]) -> bool:
     """False where the caller has chosen a device, so that XLA decides where the results go."""
-    default = jax.default_device.value
-    if (getattr(default, "platform", default) or jax.default_backend()) != "cpu":
-        return False
-    return not any(getattr(leaf, "committed", False) for leaf in leaves)
+    return default_platform() == "cpu" and not any(getattr(leaf, "committed", False) for leaf in leaves)

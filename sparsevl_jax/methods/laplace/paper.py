@@ -162,5 +162,5 @@ def of_ridge(method: Laplace, problem: Problem) -> ridge.Ridge:
     state, total = jax.lax.while_loop(
         lambda carry: carry[0].status == RUNNING, one_round, (first, jnp.array(jnp.inf, origin.dtype))
     )
-    has_digits = spectrum.condition(jnp.exp(state.noise.sum())) * jnp.finfo(origin.dtype).eps < 1e-3
+    has_digits = spectrum.keeps_three_digits(jnp.exp(state.noise.sum()))
     return ridge.Ridge(state.z, state.noise, total, jnp.array(False), has_digits & (state.status == Status.PAPER_RULE))

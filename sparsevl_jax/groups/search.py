@@ -16,13 +16,13 @@ from sparsevl_jax.groups.population import Population
 from sparsevl_jax.groups.stand_ins import Cavity, StandIn
 from sparsevl_jax.methods.options import EP, Laplace
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.methods.report import RUNNING, Report
+from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING, Report
 from sparsevl_jax.numerics.blocks import invert
 from sparsevl_jax.numerics.special import LOG_2PI
 
 _MOST_AT_ONCE, _MOST_VALUES = 64, 2**21  # of subjects, and of outputs of g among them
 _HYPERPARAMETER_SD = 1 / 3
-_CLOSE_ENOUGH, _ROUNDING_PATIENCE, _PATIENCE = 0.02, 15, 100  # in SDs; iterations without progress
+_ROUNDING_PATIENCE, _PATIENCE = 15, 100  # iterations without progress
 
 ProblemOf = Callable[[jax.Array], Problem]  # of a subject, by number
 
@@ -119,7 +119,7 @@ def search(
         tolerance = max(method.tolerance, float(jnp.finfo(best.dtype).eps) ** 0.5)
         status = Report.first_status(
             (~jnp.isfinite(outcome.error + outcome.findings.free_energy), Status.NOT_FINITE),
-            (outcome.error <= jnp.where(idle >= _ROUNDING_PATIENCE, _CLOSE_ENOUGH, tolerance), Status.CONVERGED),
+            (outcome.error <= jnp.where(idle >= _ROUNDING_PATIENCE, CLOSE_ENOUGH, tolerance), Status.CONVERGED),
             (count + 1 >= method.max_iterations, Status.MAX_ITERATIONS),
             (idle >= _PATIENCE, Status.STALLED),
         )

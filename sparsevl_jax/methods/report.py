@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from sparsevl_jax._core.status import Status
 
 RUNNING = -1  # the status of a search that has not ended
+CLOSE_ENOUGH = 0.02  # in posterior SDs; a search that can get no further counts as converged within it
 
 
 class Report(NamedTuple):

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from sparsevl_jax._core.execution import interpreter
+from sparsevl_jax._core.execution.answers import Answers, Sameness
 from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.platforms import default_platform
 from sparsevl_jax._core.tree import flatten
@@ -28,7 +29,9 @@ _LEAST_WEIGHT = 100
 class _Program:
     """A function traced for one structure of arguments."""
 
-    def __init__(self, function: Callable[..., Any], structure: Any, leaves: list[Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], structure: Any, leaves: list[Any], sameness: Sameness | None
+    ) -> None:
         def flat(*leaves: Any) -> list[Any]:
             outputs, self._structure = flatten(function(*structure.unflatten(leaves)))
             return outputs
@@ -41,27 +44,34 @@ class _Program:
         self._routine = interpreter.Routine(closed) if on_cpu and interpreter.can_run(closed) else None
         self._equations = sum(1 for _ in equations(closed.jaxpr))
         self._calls, self._wasted, self.weight = 0, 0.0, max(_LEAST_WEIGHT, self._equations)
+        self._answers = sameness and Answers(sameness, self._structure)
 
-    def __call__(self, leaves: list[Any]) -> Any:
+    def __call__(self, arguments: tuple[Any, ...], leaves: list[Any]) -> Any:
         if self._calls >= CALLS_BEFORE_COMPILING or self._wasted > interpreter.compilation_time(self._equations):
             self._routine = None
-        if (routine := self._routine) is None or not _on_default_cpu(leaves):
-            return self._structure.unflatten(self._compiled(*leaves))
+        routine, on_cpu = self._routine, _on_default_cpu(leaves)
+        result = self._structure.unflatten(
+            self._run(routine, leaves) if routine and on_cpu else self._compiled(*leaves)
+        )
+        return self._answers.consistent(arguments, result, compiled=not routine) if self._answers and on_cpu else result
+
+    def _run(self, routine: interpreter.Routine, leaves: list[Any]) -> list[jax.Array]:
         with np.errstate(over="ignore"):
             arguments = [np.asarray(leaf).astype(dtype)[()] for leaf, dtype in zip(leaves, self._dtypes, strict=True)]
         outputs, wasted = interpreter.run(routine, arguments)
         self._calls, self._wasted = self._calls + 1, self._wasted + wasted
-        return self._structure.unflatten(jax.device_put([np.asarray(output) for output in outputs]))
+        return jax.device_put([np.asarray(output) for output in outputs])
 
 
 _programs: OrderedDict[Any, _Program] = OrderedDict()
 _lock = threading.Lock()
 
 
-def program(function: F) -> F:
+def program(function: F, sameness: Sameness | None = None) -> F:
     """Every argument is a pytree of arrays, and the only static values are those in its structure.
 
     Inside a trace this is `jax.jit`. Outside, small work on a CPU starts on NumPy, and is compiled if it is repeated.
+    With `sameness`, that step does not change the answer to a call that was made before.
     """
     jitted = jax.jit(function)
 
@@ -76,14 +86,14 @@ def program(function: F) -> F:
             if known is not None:
                 _programs[key] = known
         if known is not None:
-            return known(leaves)
+            return known(arguments, leaves)
         with without_collections():
-            new = _Program(function, structure, leaves)
+            new = _Program(function, structure, leaves, sameness)
             with _lock:
                 _programs[key] = new
                 while len(_programs) > 1 and sum(one.weight for one in _programs.values()) > _CAPACITY:
                     _programs.popitem(last=False)
-        return new(leaves)
+        return new(arguments, leaves)
 
     return cast(F, call)
 

@@ -26,7 +26,7 @@ from sparsevl_jax.methods.ep.update import (
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Problem, Start
-from sparsevl_jax.methods.report import RUNNING, Report
+from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING, Report
 from sparsevl_jax.numerics.acceleration import Anderson
 
 _LARGEST_CHANGE = 0.5  # of a log hyperparameter, or the relative fall of a precision, in one extrapolation
@@ -38,7 +38,6 @@ _CIRCLING = 12  # the sites' precisions are slowed down
 _SKEW_PATIENCE = 25  # the run starts again with the drift as a precision
 _NEAR_PATIENCE = 60  # an error that is close enough is accepted
 _PATIENCE = 150  # it is going nowhere
-_CLOSE_ENOUGH = 0.02  # in posterior SDs
 _ZERO_SITE_VARIANCE = 0.01  # of the prior's, for a weight that the start has at zero
 _TRUST = 1.2  # the most that the misfit may exceed what the linearisation promised
 
@@ -149,7 +148,7 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
     progress, eps = error < 0.9 * state.best_error, float(jnp.finfo(here.dtype).eps)
     at_rounding_level = (state.idle >= _ROUNDING_PATIENCE) & (error < eps**0.25)
     recent = jnp.fmax(jnp.minimum(error, 1), 0.8 * state.recent_error)
-    as_near_as_it_gets = (state.idle >= _NEAR_PATIENCE) & (recent < _CLOSE_ENOUGH)
+    as_near_as_it_gets = (state.idle >= _NEAR_PATIENCE) & (recent < CLOSE_ENOUGH)
     arrived = (error <= max(method.tolerance, eps**0.5)) | at_rounding_level | as_near_as_it_gets
     out_of_time, stuck = count >= method.max_iterations, state.idle >= _PATIENCE
     hopeless = result.ill_conditioned & (state.idle >= _ROUNDING_PATIENCE)
@@ -166,7 +165,7 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
 
 
 def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:
-    wandering, circling = (count % _FLOOR_PERIOD == 0) & (error > 0.1), (idle >= _CIRCLING) & (error > _CLOSE_ENOUGH)
+    wandering, circling = (count % _FLOOR_PERIOD == 0) & (error > 0.1), (idle >= _CIRCLING) & (error > CLOSE_ENOUGH)
     if point.skew is not None:  # the linearisation may have far to travel
         circling &= count >= 2 * _FLOOR_PERIOD
     floor, pace = point.restraint.floor * jnp.where(wandering, 3, 1), point.restraint.pace * jnp.where(circling, 0.9, 1)

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.methods.laplace import stopping
 from sparsevl_jax.methods.laplace.energy import Expansion
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
+from sparsevl_jax.methods.report import CLOSE_ENOUGH
 from sparsevl_jax.priors import Space
 
 _NEAR = 0.5  # to the solution, in posterior SDs
@@ -18,4 +18,4 @@ def curvature(space: Space, local: Expansion) -> jax.Array:
 
 
 def is_over(outlook: Outlook, progress: Progress) -> jax.Array:
-    return (outlook.error < _NEAR) | (outlook.distance < stopping.CLOSE_ENOUGH) | progress.stuck
+    return (outlook.error < _NEAR) | (outlook.distance < CLOSE_ENOUGH) | progress.stuck

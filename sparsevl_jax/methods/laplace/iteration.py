@@ -12,7 +12,7 @@ from sparsevl_jax.methods.laplace.energy import Expansion, Point, Result
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.methods.report import RUNNING
+from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING
 from sparsevl_jax.numerics.acceleration import Secant
 
 _START_ITERATIONS, _WINDOW_ITERATIONS, _WINDOW_TOLERANCE = 100, 20, 0.1
@@ -68,7 +68,7 @@ class Phase(NamedTuple):
         limit = jnp.where(starting, min(_START_ITERATIONS, method.max_iterations), method.max_iterations)
         out_of_time = state.progress.iteration >= jnp.where(in_window, _WINDOW_ITERATIONS, limit)
         # A start needs no precision, except to equal the closed form, which learns no scale.
-        tolerance = jnp.where(starting & bool(problem.space.learned_size), stopping.CLOSE_ENOUGH, method.tolerance)
+        tolerance = jnp.where(starting & bool(problem.space.learned_size), CLOSE_ENOUGH, method.tolerance)
         tolerance = jnp.where(in_window, _WINDOW_TOLERANCE, tolerance)
         return cls(in_window, starting, sparse, out_of_time, (state.finishing | out_of_time) & ~starting, tolerance)
 
@@ -98,12 +98,13 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
     may_end = (phase.finishing | phase.starting) & (sidestep is None or ~sidestep.any())
     status, leaves_saddle = _decide(method, problem, phase, state, local, curvatures, outlook, result, may_end)
     near = (state.finishing | approach.is_over(outlook, state.progress)) & ~phase.starting
+    gained |= leaves_saddle | stopping.is_creeping(outlook, move, curvatures.is_stand_in)
     moved = State(
         point=select(leaves_saddle, finish.off_saddle(point, local), following._replace(z=z)),
         finishing=near,
         damping=steps.next_damping(state.damping, move),
         secant=secant._replace(move=jnp.where(near & ~state.finishing, 0, secant.move)),  # the curvature changes
-        progress=state.progress.after(outlook, gained | leaves_saddle),
+        progress=state.progress.after(outlook, gained),
         reversals=state.reversals.after(outlook.shift, state.finishing & phase.sparse),
         left_saddle=state.left_saddle | leaves_saddle,
         pending=pending,

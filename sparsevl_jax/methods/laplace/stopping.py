@@ -10,10 +10,9 @@ from sparsevl_jax.methods.laplace import energy, steps
 from sparsevl_jax.methods.laplace.curvature import Curvatures
 from sparsevl_jax.methods.laplace.energy import Expansion, Point
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.methods.report import RUNNING, Report
+from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING, Report
 from sparsevl_jax.numerics.linalg import too_ill_conditioned
 
-CLOSE_ENOUGH = 0.02  # in posterior SDs; a search that can get no further counts as converged within it
 _PATIENCE = 12
 
 
@@ -63,6 +62,11 @@ class Progress(NamedTuple):
         gained |= outlook.error < 0.9 * self.best_error
         best_error = jnp.where(gained, outlook.error, self.best_error)
         return Progress(self.iteration + 1, outlook.distance, best_error, jnp.where(gained, 0, self.idle + 1))
+
+
+def is_creeping(outlook: Outlook, move: steps.Move, passing: jax.Array) -> jax.Array:
+    """Past a saddle, whole steps can gain too little for float32 to show it."""
+    return passing & (move.length == 1) & (outlook.distance > 8 * outlook.rounding)
 
 
 def has_arrived(outlook: Outlook, progress: Progress, tolerance: jax.Array, passing: jax.Array) -> jax.Array:

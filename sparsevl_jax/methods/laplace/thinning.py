@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods.laplace.energy import Point, energy_at
 from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.numerics.special import divide_or_zero
 
 _ROUNDS, _STEPS = 10, 14  # the noise is updated once a round
 _MOMENTUM = 0.92
@@ -42,7 +43,10 @@ def thin(problem: Problem, point: Point, *, rough: bool) -> Point:
             z, ahead = carry[:2]
             w, slope = jax.jvp(space.to_params, (ahead,), (jnp.ones_like(z),))
             left = target - rows @ w
-            moved = ahead + (ratio * slope * (left @ rows) - ahead) / (1 + ratio * bound * slope**2)
+            force = ratio * slope * (left @ rows)
+            # The transform's curvature, as for θ³. Without it a weight that is pushed to zero swings chaotically.
+            bend = 2 * jnp.maximum(-divide_or_zero(force, ahead), 0)
+            moved = ahead + (force - ahead) / (1 + ratio * bound * slope**2 + bend)
             return moved, moved + _MOMENTUM * (moved - z), slope, left
 
         carry = jax.lax.fori_loop(0, _STEPS, step, state[:4], unroll=2)

@@ -59,12 +59,17 @@ def test_a_linear_model_with_learned_noise_equals_quadrature(tmp_path):
 def test_importance_batches_and_has_gradients():
     X, ys = regression(10, 3)[0], np.random.default_rng(0).standard_normal((2, 10))
 
-    def evidence(y):
-        post = svl.fit(svl.Linear(X), y, svl.GaussianPrior(3), likelihood=svl.GaussianNoise(0.5), method=IMPORTANCE)
+    ys += X @ [2.0, -1.0, 1.5]  # far from zero, where a derivative by the scale is hardest
+
+    def evidence(y, scale):
+        prior, noise = svl.GaussianPrior(3, scale=scale), svl.GaussianNoise(0.5)
+        post = svl.fit(svl.Linear(X), y, prior, likelihood=noise, method=IMPORTANCE)
         return post.free_energy, post
 
-    gradients, batch = jax.jit(jax.vmap(jax.grad(evidence, has_aux=True)))(ys)
-    assert_allclose(gradients, -ys @ np.linalg.inv(X @ X.T + 0.25 * np.eye(10)), atol=0.03)
+    (by_y, by_scale), batch = jax.jit(jax.vmap(jax.grad(evidence, (0, 1), has_aux=True), (0, None)))(ys, 1.0)
+    precision = np.linalg.inv(X @ X.T + 0.25 * np.eye(10))
+    assert_allclose(by_y, -ys @ precision, atol=0.01)
+    assert_allclose(by_scale, np.sum((ys @ precision @ X) ** 2, axis=1) - np.trace(X.T @ precision @ X), atol=0.03)
     assert_allclose(batch.interval()[0][1], lane(batch, 1).interval()[0])
 
 

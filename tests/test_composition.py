@@ -206,8 +206,12 @@ SETTINGS = {"high": 3.0, "scale": 1.5, "shift": 0.1, "link": 0.3, "df": 5.0, "wi
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
-def test_every_piece_batches_differentiates_and_saves(method, tmp_path):
+@pytest.mark.parametrize(
+    ("method", "error"),
+    [(svl.Laplace(), 1e-4), (svl.EP(tolerance=1e-10), 1e-4), (svl.Importance(), 0.02)],  # the last is Monte-Carlo error
+    ids=["laplace", "ep", "importance"],
+)
+def test_every_piece_batches_differentiates_and_saves(method, error, tmp_path):
     point, unflatten = ravel_pytree(SETTINGS)
     direction = np.random.default_rng(0).standard_normal(len(point))
 
@@ -220,6 +224,6 @@ def test_every_piece_batches_differentiates_and_saves(method, tmp_path):
     (values, batch), gradients = batched(points)
     assert batch.converged.all()
     assert np.abs(gradients).min() > 0
-    assert_allclose(gradients[0] @ direction, (values[1] - values[2]) / 2e-5, rtol=1e-4)
+    assert_allclose(gradients[0] @ direction, (values[1] - values[2]) / 2e-5, rtol=error)
     batch.save(tmp_path / "fit")
     assert_allclose(flat(svl.load(tmp_path / "fit").interval()), flat(batch.interval()))

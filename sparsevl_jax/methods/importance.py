@@ -74,8 +74,27 @@ def _adapted(proposal: _Proposal, x: jax.Array, log_weights: jax.Array) -> _Prop
     enough = 1 / jnp.sum(candidates**2, axis=1) >= min(10 * x.shape[1] + 20, len(x) / 5)
     weights = candidates[jnp.argmax(enough.at[-1].set(True))]
     centre, kept = weights @ x, x.shape[1] / (x.shape[1] + 1 / (weights @ weights))
-    deviations = (x - centre) * weights[:, None] ** 0.5
-    return _Proposal.of(centre, (1 - kept) * deviations.T @ deviations + kept * proposal.root @ proposal.root.T)
+    spread = (weights * (x - centre).T) @ (x - centre)
+    return _Proposal.of(centre, (1 - kept) * spread + kept * proposal.root @ proposal.root.T)
+
+
+@jax.custom_jvp
+def _following(proposal: _Proposal, joint: Joint, standard: jax.Array) -> _Proposal:
+    """`proposal`, which for derivatives moves with the posterior. Under a fixed one they are many times noisier."""
+    return proposal
+
+
+@_following.defjvp
+def _following_jvp(primals: Any, tangents: Any) -> tuple[_Proposal, _Proposal]:
+    proposal, joint, standard = primals
+
+    def adapted(joint: Joint) -> _Proposal:
+        return _adapted(proposal, *_weigh(joint, proposal, standard))
+
+    with jax.default_matmul_precision("highest"):  # a rule is traced after its caller's context has ended
+        change = jax.jvp(adapted, (joint,), (tangents[1],))[1]
+        # The weights are right only if the log determinant is that of this triangular root, not the adapted one.
+        return proposal, change._replace(log_det=jnp.sum(change.root.diagonal() / proposal.root.diagonal()))
 
 
 def _log_evidence_of_zero(joint: Joint, proposal: _Proposal, standard: jax.Array, members: jax.Array) -> jax.Array:
@@ -112,7 +131,6 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
             f"Importance suits some tens of parameters, not {problem.space.layout.size:,}; "
             "use EP(), or a sampler on log_density"
         )
-    # The proposal is only a means: the derivative is that of the weights.
     still, starts = jax.lax.stop_gradient((joint, starts))
     still = Joint(still.problem.compressed())
     proposal, size = _first_proposal(still, starts), space.layout.size
@@ -124,6 +142,7 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
 
     keys = jax.random.split(jax.random.key(method.seed), 4 + min(size // 4, 8))
     proposal, history = jax.lax.scan(adapt, proposal, keys[1:])
+    proposal = _following(proposal, joint, _standard_draws(keys[1], method.draws, proposal.centre))
     standard = _standard_draws(keys[0], method.draws, proposal.centre)
     x, log_weights = _weigh(joint, proposal, standard)
     free_energy, weights = jax.nn.logsumexp(log_weights) - jnp.log(len(x)), jax.nn.softmax(log_weights)

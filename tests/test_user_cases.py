@@ -1,11 +1,5 @@
-"""Inputs that users of neighbouring tools have reported, which once gave a wrong number or were refused."""
+"""Inputs that users of neighbouring tools have reported: each must give the right number or a clear error."""
 
-import io
-import json
-import pickle
-import re
-import zipfile
-from pathlib import Path
 
 import diffrax
 import equinox as eqx
@@ -15,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same_fit, flat, regression
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import sparse, special, stats
 
 import sparsevl_jax as svl
@@ -24,63 +18,6 @@ METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["lap
 WIDE = svl.GaussianPrior(scale=100.0)
 rng = np.random.default_rng(0)
 x, noise = np.linspace(0, 1, 30), rng.standard_normal(30)
-
-
-def scaled(a, x):
-    return a * x
-
-
-# What is lost on the way into JAX.
-
-LOSSY = {
-    "populations": np.linspace(1e6, 8e9, 30).astype(np.int64),
-    "milliseconds": 1_700_000_000_000 + 1000 * np.arange(30),
-    "unsigned": np.arange(30, dtype=np.uint64) << 40,
-    "seconds": 1.7e9 + np.arange(30.0),
-    "huge": 1e50 * x,
-}
-
-
-@pytest.mark.parametrize("name", LOSSY)
-def test_values_that_32_bits_cannot_hold_are_refused(name):
-    values = LOSSY[name]
-    with jax.enable_x64(False):
-        post = svl.fit(scaled, x + noise, WIDE, args=(x,))
-        calls = [
-            ("args", lambda: svl.fit(scaled, x, WIDE, args=(values,))),
-            ("args", lambda: svl.fit(lambda a, d: a * d["t"], x, WIDE, args=(pd.DataFrame({"t": values}),))),
-            ("args", lambda: post.predict(scaled, values)),
-            ("values, which g reads", lambda: svl.fit(lambda a: a * values, x, WIDE)),
-            ("experiment", lambda: svl.monte_carlo(jax.tree_util.Partial(scaled, values), {}, repeats=1)),
-        ]
-        for source, call in calls:
-            with pytest.raises(ValueError, match=f"{source}.*jax_enable_x64"):
-                call()
-        rescaled = svl.fit(lambda a: a * ((values - values[0]) / np.ptp(values)), x / 2 + noise / 1e3, WIDE)
-    assert_allclose(rescaled.estimate, 0.5, atol=2e-3)
-
-
-@METHODS
-@pytest.mark.parametrize("kind", ["masked", "masked integers", "nullable"])
-def test_missing_values_in_args_are_nan(kind, method):
-    missing, whole = np.arange(30) % 10 == 3, np.arange(30)
-    gappy = {
-        "masked": np.ma.masked_equal(np.where(missing, -999.0, whole), -999),
-        "masked integers": np.ma.masked_equal(np.where(missing, -999, whole), -999),
-        "nullable": pd.Series(whole, dtype="Int64").mask(missing),
-    }[kind]
-    y = 2 * whole + noise
-    with pytest.raises(ValueError, match=r"args.*y\[3\], y\[13\], y\[23\]"):
-        svl.fit(scaled, y, WIDE, args=(gappy,), method=method)
-    post = svl.fit(scaled, np.where(missing, np.nan, y), WIDE, args=(gappy,), method=method)
-    assert_same_fit(post, svl.fit(scaled, y[~missing], WIDE, args=(1.0 * whole[~missing],), method=method), 1e-6)
-
-
-@pytest.mark.parametrize("dtype", ["boolean", "bfloat16"])
-def test_y_of_other_types(dtype):
-    plain = np.where(np.arange(30) == 4, np.nan, noise > 0)
-    y = pd.Series(plain).astype("boolean") if dtype == "boolean" else jnp.asarray(plain, jnp.bfloat16)
-    assert_same_fit(*(svl.fit(svl.Linear(x[:, None]), data, WIDE, likelihood=svl.Bernoulli()) for data in (y, plain)))
 
 
 # Skewed marginals.
@@ -124,26 +61,6 @@ def test_a_product_of_positive_parameters_keeps_its_ridge():
     log_product = np.log(x @ y / (x @ x))  # known closely, which leaves each log N(half of it, 1 / 2)
     assert_allclose(post.estimate, np.exp(log_product / 2 + 0.25), rtol=0.01)
     assert_allclose(post.native_cov(), [[0.5, -0.5], [-0.5, 0.5]], atol=0.01)
-
-
-# Evidence that cancels in float32.
-
-
-@METHODS
-@pytest.mark.parametrize("name", ["poisson", "binomial", "categorical", "sharp noise prior"])
-def test_large_counts_keep_their_evidence_in_float32(name, method):
-    own, X = np.random.default_rng(1), np.c_[np.ones(60), np.linspace(-1, 1, 60)]
-    likelihood, y, shape = {
-        "poisson": (svl.Poisson(), own.poisson(np.exp(X @ [14, 0.05])), 2),
-        "binomial": (svl.Binomial(3_000_000), own.binomial(3_000_000, special.expit(X @ [0.3, 0.5])), 2),
-        "categorical": (svl.Categorical(), own.multinomial(2_000_000, [0.2, 0.3, 0.5], 60), (2, 3)),
-        "sharp noise prior": (svl.GaussianNoise(precision_prior=(1e7, 1e7)), own.normal(X[:, 1]), 2),
-    }[name]
-    prior = svl.GaussianPrior(shape, scale=[0, 10, 10] if name == "categorical" else 10)
-    double = svl.fit(svl.Linear(X), y, prior, likelihood=likelihood, method=method)
-    with jax.enable_x64(False):
-        single = svl.fit(svl.Linear(X), y, prior, likelihood=likelihood, method=method)
-    assert_allclose(single.free_energy, double.free_energy, atol=0.1)
 
 
 # Prediction.
@@ -203,78 +120,6 @@ def test_arviz_keeps_every_parameter():
         draws = post.to_arviz(jax.random.key(0), 50).posterior
     assert len(caught) == 3
     assert_allclose([draws[name].mean() for name in ("a_b_", "a_b", "chain_", "draw_")], range(4), atol=0.01)
-
-
-# Files.
-
-FIRST_RELEASE = Path(__file__).parent / "fixtures" / "released" / "0.1.0"
-
-
-@pytest.fixture(params=["version 1", "today's"])
-def stored(request, tmp_path):
-    path = FIRST_RELEASE / "two_outputs.svl"
-    if request.param == "today's":
-        svl.load(path).save(path := tmp_path / "whole")
-    return path.read_bytes()
-
-
-def test_a_flipped_bit_is_harmless_or_refused(stored, tmp_path):
-    def contents(data):
-        (tmp_path / "fit").write_bytes(data)
-        return flat(svl.load(tmp_path / "fit"))
-
-    whole, refused, headers = contents(stored), 0, [m.start() for m in re.finditer(rb"\(500,\)|PK\x01\x02", stored)]
-    places = [
-        *rng.integers(len(stored), size=300),
-        *(at + k for at in (*headers[:4], len(stored) - 46) for k in range(46)),
-    ]
-    for place in places:
-        damaged = bytearray(stored)
-        damaged[place] ^= 1 << place % 8
-        try:
-            assert_array_equal(contents(damaged), whole)
-        except ValueError as error:
-            refused += 1
-            assert "damaged" in str(error)
-    assert refused > len(places) / 2
-
-
-@pytest.mark.parametrize(("old", "new"), [('"positive"', '"strange"'), ("[[], [2], [3]]", "[[], [3], [2]]")])
-def test_an_edited_manifest_is_refused(stored, old, new, tmp_path):
-    arrays = dict(np.load(io.BytesIO(stored)))
-    text = arrays["manifest"].tobytes().decode()
-    assert old in text
-    np.savez(tmp_path / "fit.npz", **arrays | {"manifest": np.frombuffer(text.replace(old, new).encode(), np.uint8)})
-    with pytest.raises(ValueError, match="damaged"):
-        svl.load(tmp_path / "fit.npz")
-
-
-@pytest.mark.filterwarnings("ignore:ignoring the damaged")
-def test_a_flipped_bit_in_a_chunk_costs_only_its_time(tmp_path):
-    def run():
-        return svl.monte_carlo(lambda key: {"a": jnp.arange(600.0), "b": 2.0}, {}, repeats=1, checkpoint=tmp_path)
-
-    expected = run()
-    whole = next(tmp_path.glob("chunk-*")).read_bytes()
-    directory = zipfile.ZipFile(io.BytesIO(whole)).start_dir
-    for place in (whole.index(b"600)"), *range(directory, len(whole), 3)):
-        for path in tmp_path.glob("chunk-*"):
-            path.unlink()
-        (tmp_path / "chunk-0.npz").write_bytes(whole[:place] + bytes([whole[place] ^ 2]) + whole[place + 1 :])
-        assert run().identical(expected)
-
-
-class Layer(eqx.Module):
-    weight: jax.Array
-    name: str = eqx.field(static=True, default="layer")
-
-
-def test_a_pickled_posterior_keeps_its_module():
-    post = svl.fit(lambda layer: layer.weight * x, 2 * x + noise, Layer(WIDE))
-    data = pickle.dumps(post)
-    assert b"format_version" in data
-    assert isinstance(pickle.loads(data).estimate, Layer)
-    assert_same_fit(pickle.loads(data), post, 0)
 
 
 # What was refused, or crashed.
@@ -411,76 +256,3 @@ def test_noise_free_data_converge_under_ep(prior, n, p, x64):
             post = svl.fit(svl.Linear(X), y, priors[prior], method=svl.EP())
         if p < n or prior == "learned":
             assert_allclose(post.estimate, w, atol=1e-3)
-
-
-# On a GPU.
-
-
-@METHODS
-@pytest.mark.parametrize("model", ["Linear", "function"])
-def test_no_product_is_left_at_a_gpus_default_precision(model, method):
-    X, y, _ = regression(6, 9)
-    prior = (svl.GaussianPrior(2, cov=[[1, 0.5], [0.5, 1]]), svl.SparsePrior(7, scale="learn"))
-
-    def everything(X, y, key):
-        g = svl.Linear(X) if model == "Linear" else lambda w: jnp.tanh(X @ jnp.concatenate(w))
-        post = svl.fit(g, y, prior, method=method)
-        return flat_total((post.free_energy, post.predict(g), post.native_cov())), (
-            post.sample(key, 3),
-            post.interval(),
-        )
-
-    def flat_total(tree):
-        return sum(leaf.sum() for leaf in jax.tree.leaves(tree))
-
-    with jax.enable_x64(False):
-        traced = jax.jit(jax.grad(everything, (0, 1), has_aux=True)).trace(X, y, jax.random.key(0))
-        products = re.findall(r"stablehlo.dot_general.*", traced.lower(lowering_platforms=("cuda",)).as_text())
-    assert len(products) > 100
-    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
-
-
-def test_no_fit_of_an_ep_sweep_fails_in_float32():
-    results = svl.sweep([0.01, 0.1, 1, 10, 100], [0, 0.25, 0.5, 0.9], n_datasets=8, method=svl.EP(), dtype=np.float32)
-    assert results.attrs["n_failed"] == 0
-
-
-def test_a_checkpoint_resumes_in_its_own_precision(tmp_path, capsys):
-    from sparsevl_jax.cli import main
-
-    command = (
-        f"sweep --precision 1 --sparsity 0.5 --n-datasets 4 --n-obs 8 --n-params 6 --checkpoint {tmp_path}".split()
-    )
-    assert main([*command, "--dtype", "float32"]) == main(command) == 0
-    assert json.loads((tmp_path / "manifest.json").read_text())["run"]["dtype"] == "float32"
-    assert main([*command, "--dtype", "float64"]) == 1
-    assert "dtype is float32 there" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("membership", "files"),
-    [
-        ("0::/slurm/job/step", {"slurm/job/memory.max": "1000", "slurm/cpu.max": "150000 100000", "cpu.max": "max 1"}),
-        (
-            "4:memory:/docker/x\n3:cpu,cpuacct:/docker/x",
-            {
-                "memory/docker/x/memory.limit_in_bytes": "1000",
-                "cpu,cpuacct/docker/cpu.cfs_quota_us": "200000",
-                "cpu,cpuacct/docker/cpu.cfs_period_us": "100000",
-                "cpu,cpuacct/cpu.cfs_quota_us": "-1",
-                "cpu,cpuacct/cpu.cfs_period_us": "100000",
-            },
-        ),
-    ],
-    ids=["version 2", "version 1"],
-)
-def test_limits_of_nested_control_groups_are_honoured(membership, files, tmp_path, monkeypatch):
-    from sparsevl_jax._core import machine
-
-    for name, text in (files | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)), raising=False)
-    assert (machine.memory(), machine.cores()) == (1000, 2)

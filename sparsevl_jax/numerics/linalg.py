@@ -97,7 +97,7 @@ class PlainFactor(NamedTuple):
     @classmethod
     def of(cls, A: jax.Array) -> "PlainFactor":
         gram = inner(A, A) if A.shape[1] > len(A) else inner(A.T, A.T)
-        return cls(A, _cholesky(gram + jnp.eye(len(gram), dtype=A.dtype)))
+        return cls(A, unbatched_on_cpu(_cholesky)(gram + jnp.eye(len(gram), dtype=A.dtype)))
 
     @property
     def _is_wide(self) -> bool:
@@ -108,7 +108,7 @@ class PlainFactor(NamedTuple):
         return 2 * jnp.sum(jnp.log(diagonal_of(self.lower)))
 
     def leverage(self) -> jax.Array:
-        root = _inverse_transposed(self.lower)
+        root = unbatched_on_cpu(_inverse_transposed)(self.lower)
         return 1 - jnp.sum(root**2, axis=1) if self._is_wide else jnp.sum(inner(self.A, root.T) ** 2, axis=1)
 
     def solve(self, residual: jax.Array, extra: jax.Array) -> jax.Array:
@@ -117,13 +117,11 @@ class PlainFactor(NamedTuple):
         return _divide(self.lower, residual @ self.A + extra)
 
 
-@unbatched_on_cpu
 def _cholesky(H: jax.Array) -> jax.Array:
     # H is symmetric, and its transpose is in the column order that LAPACK reads.
     return jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
 
 
-@unbatched_on_cpu
 def _inverse_transposed(lower: jax.Array) -> jax.Array:
     return jax.lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True).T
 

@@ -203,11 +203,14 @@ class Sparsified(Prior):
         loose = peak_cost > 2 * quadrature.DEPTH
         return quadrature.zoom(lambda z: cavity.log_tilted(z, self.to_site(z)), low, high, loose, NODES)
 
-    def _rule(self, cavity: Cavity, count: int, to_site: Any = None) -> tuple[quadrature.Rule, jax.Array]:
+    def _rule(self, cavity: Cavity, count: int) -> tuple[quadrature.Rule, jax.Array]:
         """Also x at its nodes."""
+        return self._trapezoid(cavity, count, self.to_site)
+
+    def _trapezoid(self, cavity: Cavity, count: int, to_site: tilted.Map) -> tuple[quadrature.Rule, jax.Array]:
         window = type(self)._window(*jax.lax.stop_gradient((self, cavity)))
         # Without the barrier XLA works x out again for each use.
-        x = jax.lax.optimization_barrier((to_site or self.to_site)(quadrature.grid(*window, count)))
+        x = jax.lax.optimization_barrier(to_site(quadrature.grid(*window, count)))
         return quadrature.trapezoid(lambda z: cavity.log_tilted(z, x), *window, count), x
 
     def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
@@ -217,9 +220,8 @@ class Sparsified(Prior):
         of_slab = unbatched_on_cpu(type(self)._of_slab_by_shortcuts, type(self)._of_slab)
         return cavity.with_spike(self.slab, *of_slab(self, cavity))
 
-    def _of_slab(self, cavity: Cavity, **options: Any) -> tuple[jax.Array, ...]:
-        rule, x = self._rule(cavity, NODES, **options)
-        return rule.log_integral, *rule.moments(x), rule.mean(rule.nodes)
+    def _of_slab(self, cavity: Cavity) -> tuple[jax.Array, ...]:
+        return _slab_moments(*self._rule(cavity, NODES))
 
     def _of_slab_by_shortcuts(self, cavity: Cavity) -> tuple[jax.Array, ...]:
         """A Gaussian slab has a closed form, and the usual omegas need no logarithm."""
@@ -231,7 +233,9 @@ class Sparsified(Prior):
             )
 
         curved = jnp.any((self.rho > 0) | (self.omega > 1))
-        return when(curved, lambda: self._of_slab(cavity, to_site=to_site), cavity.times_gaussian(self.gain))
+        return when(
+            curved, lambda: _slab_moments(*self._trapezoid(cavity, NODES, to_site)), cavity.times_gaussian(self.gain)
+        )
 
     def tilted_summary(self, cavity: Cavity, moments: Moments) -> tuple[Pair, Pair]:
         weight = self.scale * moments.mean, self.scale**2 * moments.variance
@@ -240,3 +244,7 @@ class Sparsified(Prior):
     def tilted_table(self, cavity: Cavity) -> Table:
         rule, x = self._rule(cavity, tilted.TABLE_NODES)
         return Table.of(rule, x, cavity.slab_share(self.slab, rule.log_integral)[1])
+
+
+def _slab_moments(rule: quadrature.Rule, x: jax.Array) -> tuple[jax.Array, ...]:
+    return rule.log_integral, *rule.moments(x), rule.mean(rule.nodes)

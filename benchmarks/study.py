@@ -5,10 +5,11 @@ import tempfile
 from common import fresh, show
 from versions import RELEASE, sources
 
+ROUNDS = 3
 PAPER = "import sys; sys.path.insert(0, {!r}); from sparsevl_jax.cli import main; assert main({!r}) == 0"
 rows = []
 with sources() as folders, tempfile.TemporaryDirectory() as out:
-    for version, method in (("today", "laplace"), (RELEASE, "laplace"), ("today", "paper")):
+    for version, method in [*ROUNDS * [("today", "laplace"), (RELEASE, "laplace")], ("today", "paper")]:
         wall, memory, _ = fresh(PAPER.format(folders[version], ["paper", "--method", method, "--out", out]))
         rows.append({"sparsevl paper": version, "--method": method, "seconds": wall, "peak GB": memory})
 show(rows)

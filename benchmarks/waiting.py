@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import DATA, ROOT, fresh, real_data, show
+from versions import RELEASE, sources
 
 ROUNDS = 3
 README = re.search(r"```python\n(.*?print\(post\)\n)", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
@@ -72,8 +73,12 @@ show(
 )
 
 if real_data("riboflavin") is not None:
-    command = f"from sparsevl_jax.cli import main; main(['fit', {str(DATA / 'riboflavin.csv')!r}, '--target', 'y'])"
-    print(f"sparsevl fit on riboflavin: {np.median([fresh(command)[0] for _ in range(3)]):.1f} s\n")
+    command = "import sys; sys.path.insert(0, {!r}); from sparsevl_jax.cli import main; assert main({!r}) == 0"
+    options = ["fit", str(DATA / "riboflavin.csv"), "--target", "y"]
+    with sources() as folders:
+        turns = [[fresh(command.format(folders[v], options))[0] for v in ("today", RELEASE)] for _ in range(ROUNDS)]
+    now, before = np.median(turns, axis=0)
+    print(f"sparsevl fit on riboflavin: {now:.1f} s, which is {now / before:.2f} of the time under {RELEASE}\n")
 
 BUSY = """
 fit = lambda: svl.fit(svl.Linear(X), y, prior, method=svl.EP())

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
-from sparsevl_jax._core.execution.interpreter import CPU_OPTIONS
+from sparsevl_jax._core.execution.compiler import CPU_OPTIONS
 
 # For large programs that run a few times, where optimising would only double the wait.
 QUICKLY = CPU_OPTIONS | {"xla_backend_optimization_level": 0}

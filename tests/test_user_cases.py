@@ -1,6 +1,5 @@
 """Inputs that users of neighbouring tools have reported: each must give the right number or a clear error."""
 
-
 import diffrax
 import equinox as eqx
 import jax

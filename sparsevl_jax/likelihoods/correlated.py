@@ -66,6 +66,5 @@ class KnownCorrelation(CorrelatedNoise):
 
     def with_rows(self, y: jax.Array) -> WhiteNoise:
         fields = {name: value for name, value in vars(self).items() if name != "whiteners"}
-        return WhiteNoise._of(**fields | {"log_weight_sum": self.log_weight_sum + 2 * self._log_det(y[:0])}).with_rows(
-            y
-        )
+        fields["log_weight_sum"] = self.log_weight_sum + 2 * self._log_det(y[:0])
+        return WhiteNoise._of(**fields).with_rows(y)

@@ -90,15 +90,13 @@ class Problem:
             return self
         eta, jacobian = self.linearise(w)
         rows = jnp.concatenate([term.relative_rows(eta[at], jacobian[at]) for term, at in self.data])
-
         copies = jnp.concatenate([term.row_copies + jnp.zeros_like(eta[at]) for term, at in self.data])
 
         def centred(prior: Any, at: slice) -> Any:
             power = jnp.sum(rows[:, at] ** 2, axis=1)
             informative = power.sum() > 0
-            variance = jnp.where(informative, jnp.sum(copies, where=power > 0), 1) / jnp.where(
-                informative, power.sum(), 1
-            )
+            count = jnp.where(informative, jnp.sum(copies, where=power > 0), 1)
+            variance = count / jnp.where(informative, power.sum(), 1)
             return prior.with_reference_scale(jnp.sqrt(variance)) if prior.learns_scale else prior
 
         return replace(self, space=self.space.mapped(centred, self.space.layout.slices))

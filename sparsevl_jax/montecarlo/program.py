@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from sparsevl_jax._core import keys
-from sparsevl_jax._core.execution.interpreter import CPU_OPTIONS
+from sparsevl_jax._core.execution import compiler
 from sparsevl_jax._core.execution.programs import without_collections
 from sparsevl_jax._core.jaxprs import is_key
 from sparsevl_jax._core.platforms import default_platform
@@ -22,19 +22,6 @@ from sparsevl_jax.montecarlo.experiment import Skeleton
 from sparsevl_jax.montecarlo.grid import RESERVED_NAMES, Grid, Value, is_valid_name
 
 Outputs = dict[str, Any]
-# Every core is busy with a loop of its own, and then XLA's usual schedule is the quicker.
-_LOOP_OPTIONS = {name: value for name, value in CPU_OPTIONS.items() if "scheduler" not in name}
-_LOOP_OPTIONS["xla_cpu_prefer_vector_width"] = 512  # where the CPU has such vectors
-# Passes that cost seconds on a solver's nested loops, and gain the package's own experiments nothing.
-_SKIPPED_PASSES = ",".join(
-    filter(None, [CPU_OPTIONS.get("xla_disable_hlo_passes"), "while-loop-invariant-code-motion"])
-)
-# By an experiment's `compiler_effort`. The least suits a run that is over sooner than its compilation.
-_EFFORTS: dict[str, dict[str, Any]] = {
-    "full": {},
-    "less": {"xla_disable_hlo_passes": _SKIPPED_PASSES},
-    "least": {"xla_disable_hlo_passes": _SKIPPED_PASSES, "xla_backend_optimization_level": 0},
-}
 _RECENT = 12  # compiled experiments that are kept; each may hold a thousand memory maps
 
 
@@ -66,8 +53,8 @@ class _Chunks:
         def batch(arrays: list[Any], inputs: Inputs, count: Any) -> Outputs:
             return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
-        self.loop = jax.jit(loop, compiler_options=_LOOP_OPTIONS | _EFFORTS[effort])
-        self.batch = jax.jit(batch, compiler_options=CPU_OPTIONS if default_platform() == "cpu" else None)
+        self.loop = jax.jit(loop, compiler_options=compiler.for_loop(effort))
+        self.batch = jax.jit(batch, compiler_options=compiler.CPU_OPTIONS if default_platform() == "cpu" else None)
 
 
 _chunks: OrderedDict[Hashable, _Chunks] = OrderedDict()

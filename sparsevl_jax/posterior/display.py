@@ -137,7 +137,7 @@ def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]
             f"residuals are autocorrelated ({size:.2f}), so the SDs are off; check g{_or_autoregression(posterior)}"
         )
     if count := int(found("outliers").sum()):
-        lines.append(f"{count:,} residuals are outliers; check those rows, or use StudentT()")
+        lines.append(f"residuals have outliers ({count:,}); check those rows, or use StudentT()")
     if posterior._method == "EP" and (alike := lookalikes.pairs(posterior, selected)):
         example = " and ".join(labels[i] for i in alike[0])
         remedy = "use SpikeSlabPrior with Gibbs()" if _suits_gibbs(posterior) else "their sum is surer than each"

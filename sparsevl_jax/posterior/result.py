@@ -104,9 +104,9 @@ class Posterior:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """`r_squared`, `residual_autocorrelation` and the number of `outliers`, in the structure of y; and `pareto_k`.
+        """`r_squared`, `residual_autocorrelation` and the number of `outliers`, in the structure of y.
 
-        A value that does not apply is `None`.
+        `Importance` adds `pareto_k` and `effective_draws`. A value that does not apply is `None`.
         """
         outputs, found = flatten(self._likelihoods, _is_likelihood)[1], self._diagnostics
         names, blank = ("r_squared", "residual_autocorrelation", "outliers"), [None] * outputs.num_leaves
@@ -275,12 +275,10 @@ class Posterior:
         return jax.device_get(result) if widened and not jax.enable_x64.value else result
 
     def _unflatten(self, flat: Any) -> PyTree:
-        if isinstance(flat, np.ndarray) or self._layout.shapes == ((self._layout.size,),):
-            return (
-                self._layout.structure.unflatten([flat])
-                if isinstance(flat, jax.Array)
-                else self._layout.unflatten(flat)
-            )
+        if isinstance(flat, np.ndarray):
+            return self._layout.unflatten(flat)
+        if self._layout.shapes == ((self._layout.size,),):  # one vector needs no program
+            return self._layout.structure.unflatten([flat])
         with self._own_precision():
             return _unflatten(self._layout, flat)
 

@@ -147,9 +147,9 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
 def read(stored: bytes, name: str, like: PyTree) -> Fields:
     fields = _read(stored, name)
     if like is not None:
-        layout, stored = layout_of(like), fields["_approximation"].space.layout
-        if layout.shapes != stored.shapes:
-            raise ValueError(f"like has parameters of shapes {layout.shapes}, but the file has {stored.shapes}")
+        layout, saved = layout_of(like), fields["_approximation"].space.layout
+        if layout.shapes != saved.shapes:
+            raise ValueError(f"like has parameters of shapes {layout.shapes}, but the file has {saved.shapes}")
         fields = _restructured(fields, layout.structure)
     if not _fits_jax(fields):
         warn(
@@ -177,10 +177,8 @@ def _restructured(fields: Fields, structure: Any) -> Fields:
 
 def for_pickle(fields: Mapping[str, Any]) -> tuple[bytes, bool, bytes | None]:
     """The file; whether its arrays were NumPy's; and the classes of the parameters and of y, if they have names."""
-    classes, trees = (
-        None,
-        (fields["_approximation"].space.layout.structure, flatten(fields["_likelihoods"], _is_settings)[1]),
-    )
+    trees = fields["_approximation"].space.layout.structure, flatten(fields["_likelihoods"], _is_settings)[1]
+    classes = None
     with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
         classes = pickle.dumps([tree.unflatten(range(tree.num_leaves)) for tree in trees])
     return as_bytes(fields), isinstance(fields["trace"], np.ndarray), classes

@@ -17,19 +17,13 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from sparsevl_jax._core.execution import indexing  # noqa: F401  (adds its rules)
+from sparsevl_jax._core.execution.compiler import CPU_OPTIONS
 from sparsevl_jax._core.execution.rules import ELEMENTWISE, IRRELEVANT, RULES, Function
 from sparsevl_jax._core.jaxprs import equations
 
 # Seconds, measured on one machine. Only their ratios matter.
 _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled code; a call from one to the other
 _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
-
-# A small program loses more by handing operations to other threads than it gains.
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-if jax.__version_info__ < (0, 11):
-    # The older code generator compiles in about half the time and runs as fast. That pass would remove optimisation
-    # barriers before they have kept XLA from fusing.
-    CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone

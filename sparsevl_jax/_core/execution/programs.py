@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from sparsevl_jax._core.execution import interpreter
+from sparsevl_jax._core.execution import compiler, interpreter
 from sparsevl_jax._core.execution.answers import Answers, Sameness
 from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.platforms import default_platform
@@ -38,11 +38,12 @@ class _Program:
 
         # JAX keeps traces and executables for as long as their function lives, and `flat` dies with this object.
         flat.__name__, on_cpu = function.__name__, _on_default_cpu(leaves)
-        self._compiled = jax.jit(flat, compiler_options=interpreter.CPU_OPTIONS if on_cpu else None)
-        closed = self._compiled.trace(*leaves).jaxpr
+        closed = jax.jit(flat).trace(*leaves).jaxpr
+        sizes = [max((getattr(v.aval, "size", 0) for v in one.outvars), default=0) for one in equations(closed.jaxpr)]
+        self._compiled = jax.jit(flat, compiler_options=compiler.for_program(max(sizes, default=0)) if on_cpu else None)
         self._dtypes = [one.dtype for one in closed.in_avals]
         self._routine = interpreter.Routine(closed) if on_cpu and interpreter.can_run(closed) else None
-        self._equations = sum(1 for _ in equations(closed.jaxpr))
+        self._equations = len(sizes)
         self._calls, self._wasted, self.weight = 0, 0.0, max(_LEAST_WEIGHT, self._equations)
         self._answers = sameness and Answers(sameness, self._structure)
 

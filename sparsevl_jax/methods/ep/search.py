@@ -53,14 +53,9 @@ class _State(NamedTuple):
 
     @classmethod
     def at(cls, point: Point, iteration: jax.Array) -> "_State":
+        zero = 0 * point.restraint.floor
         return cls(
-            point,
-            Anderson.start(_flat(point)),
-            point.restraint.floor * jnp.inf,
-            point.restraint.floor * 0,
-            0 * iteration,
-            iteration,
-            jnp.int32(RUNNING),
+            point, Anderson.start(_flat(point)), zero + jnp.inf, zero, 0 * iteration, iteration, jnp.int32(RUNNING)
         )
 
 

@@ -144,11 +144,8 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
         problem.model.is_linear and term is not None and all(p.is_gaussian or not p.has_density for p in space.priors)
     )
     if is_exact:
-        small, coordinates, noise = (
-            problem.compressed(),
-            space.site_coordinates(),
-            jnp.zeros(term.learned_size, zero.dtype),
-        )
+        small, coordinates = problem.compressed(), space.site_coordinates()
+        noise = jnp.zeros(term.learned_size, zero.dtype)
         rows, data = small.data.least_squares(*small.model.linearise(coordinates.params(zero)), noise)
         start = jnp.exp(term.at_noise_share(10 * LEAST_INITIAL_NOISE).sum())
         target = _target(space, coordinates.pull_back(rows), data, zero + 1, start, term.noise_conjugate)

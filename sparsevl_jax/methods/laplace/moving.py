@@ -64,10 +64,8 @@ def mode(
     if sidestep is not None:
         step, allowance = step + sidestep, slack + sidestep.any() * (1 + abs(here) / 10)
 
-    objective, path = (
-        partial(energy.energy_at, problem, noise=noise),
-        steps.Path.of(problem.space, point.z, step, local),
-    )
+    objective = partial(energy.energy_at, problem, noise=noise)
+    path = steps.Path.of(problem.space, point.z, step, local)
     move = steps.line_search(objective, path, here, promise, allowance)
     if optimizer is not None:
         gradient = (jax.grad if problem.model.allows_reverse else jax.jacfwd)(objective)

@@ -88,10 +88,8 @@ def _end_round(
     """One plain update of the noise. Also the free energy, which was `last` after the round before."""
     noise = state.noise + problem.data.learn(state.noise, Fit(residual, leverage, _refuse), plain=True)[0]
     here = energy.variational_energy(problem, eta, state.z, noise)
-    total, rounds = (
-        energy.free_energy(problem, Point(state.z, noise, noise[:0]), here, log_det),
-        state.rounds + 1,
-    )
+    total = energy.free_energy(problem, Point(state.z, noise, noise[:0]), here, log_det)
+    rounds = state.rounds + 1
     status = Report.first_status(
         (~jnp.isfinite(total), Status.NOT_FINITE),
         ((jnp.abs(total - last) < _FREE_ENERGY_TOLERANCE) | (rounds >= _ROUNDS), Status.PAPER_RULE),
@@ -122,11 +120,8 @@ def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
             lambda: _end_round(method, problem, state, last, eta, residual, factor.leverage(), factor.log_det),
             (stepped, last),
         )
-        return (
-            following._replace(status=problem.unless_called_off(following.status, state.trials, last)),
-            last,
-            state.noise,
-        )
+        status = problem.unless_called_off(following.status, state.trials, last)
+        return following._replace(status=status), last, state.noise
 
     zero, trace = jnp.int32(0), jnp.zeros(min(_ROUNDS, method.max_iterations), nothing.dtype)
     noise = problem.data.prior_mean(problem.model(start.params))

@@ -16,7 +16,7 @@ from sparsevl_jax.numerics.pareto import tail_index
 IMPORTANCE, KEY = svl.Importance(), jax.random.key(0)
 
 
-@pytest.mark.parametrize("name", ["saturation", "q-learning"])
+@pytest.mark.parametrize("name", ["saturation", pytest.param("q-learning", marks=pytest.mark.slow)])
 def test_skewed_posteriors_equal_quadrature(name):
     axis = np.linspace(-6, 6, 301)
     theta = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)

@@ -98,7 +98,9 @@ def test_paper_writes_the_whole_study(tmp_path):
     assert "nan" not in report.split()
 
 
-@pytest.mark.parametrize("options", [[], ["--groups", "--robust"], ["--method", "gibbs"]], ids=" ".join)
+@pytest.mark.parametrize(
+    "options", [[], ["--groups", "--robust"], pytest.param(["--method", "gibbs"], marks=pytest.mark.slow)], ids=" ".join
+)
 def test_fit_gives_a_verdict_on_each_categorical_column(options, tmp_path, capsys):
     level, path = np.arange(100), str(tmp_path / "t.csv")
     columns = {"site": [f"s{k}" for k in level % 10], "arm": [f"a{k}" for k in level // 25], "dose": X[:, 0]}

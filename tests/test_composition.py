@@ -103,7 +103,7 @@ def test_gradient_through_a_nonlinear_fit(curvature):
 
 @pytest.mark.parametrize(
     ("method", "omega"),
-    [(svl.Laplace(tolerance=1e-12), "learn"), (svl.EP(tolerance=1e-12), 2.0)],
+    [pytest.param(svl.Laplace(tolerance=1e-12), "learn", marks=pytest.mark.slow), (svl.EP(tolerance=1e-12), 2.0)],
     ids=["laplace", "ep"],
 )
 def test_gradient_through_learned_hyperparameters(method, omega):
@@ -157,6 +157,7 @@ def exponentiated(A):
     return TIMES[:, None] ** np.arange(30) @ jnp.stack(series)
 
 
+@pytest.mark.slow
 def test_ode_under_the_default_adjoint_equals_its_closed_form():
     y = exponentiated(np.array([[-0.5, 1.0], [-1.0, 0.0]])) + 0.05 * np.random.default_rng(0).standard_normal((20, 2))
     assert_same_fit(*(svl.fit(g, y, svl.GaussianPrior((2, 2))) for g in (solved, exponentiated)), 1e-4)

@@ -79,6 +79,7 @@ def test_ep_is_exact_on_an_orthogonal_design():
     assert_allclose(post.free_energy, np.log(slab + spike).sum(), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_beats_susie_on_real_genotypes(shared_data):
     susie, rows, sure, sets = reference("fine_mapping.csv"), [], [], []
     for X, y, w in fine_mapping(shared_data, susie.seed):
@@ -103,6 +104,7 @@ def test_eight_copies_of_a_column_give_one_set_of_eight(method, tmp_path):
     assert repr(post).splitlines()[2].split()[0] == "inclusion"
 
 
+@pytest.mark.slow
 def test_a_dense_truth_gets_more_slots():
     rng = np.random.default_rng(0)
     X, w = rng.standard_normal((200, 60)), rng.choice([-1, 1], 60) * (np.arange(60) < 35)
@@ -130,9 +132,9 @@ def test_other_models_go_through_ep_and_batch():
 
 
 def test_chains_that_disagree_have_not_converged():
-    X, y = correlated(40, 300, 0, 0.99)
+    X, y = correlated(40, 48, 0, 0.99)
     with pytest.warns(svl.ConvergenceWarning, match="chains disagree"):
-        assert not svl.fit(svl.Linear(X), 5 * y, svl.SpikeSlabPrior(300), method=svl.Gibbs(100)).converged
+        assert not svl.fit(svl.Linear(X), 5 * y, svl.SpikeSlabPrior(48), method=svl.Gibbs(100)).converged
 
 
 def test_pairs_that_cannot_work_name_the_one_to_use():

@@ -125,6 +125,7 @@ def test_binary_outcomes_agree_with_quadrature():
     assert_allclose(group.free_energy, evidence, atol=0.25)
 
 
+@pytest.mark.slow
 def test_learners_agree_with_nuts_in_float32():
     choices, rewards, _ = hard_models.bandit_study(20, 50, 0)
     choices[3, 30:] = rewards[3, 30:] = np.nan

@@ -18,7 +18,7 @@ import sparsevl_jax as svl
 METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
 
 
-@pytest.mark.parametrize("name", ["Lotka-Volterra", "Lorenz"])
+@pytest.mark.parametrize("name", ["Lotka-Volterra", pytest.param("Lorenz", marks=pytest.mark.slow)])
 def test_equations_are_found_without_a_start(name):
     system = SYSTEMS[name]
     for seed in range(100, 103):

@@ -57,6 +57,7 @@ def test_a_factor_alone_gets_the_f_tests_p_value():
         assert_allclose(stats.norm.isf(found), stats.norm.isf(expected), atol=0.3)
 
 
+@pytest.mark.slow
 def test_groups_over_a_networks_inputs_find_friedmans_five():
     x, y = hard_models.friedman(300, 0)
     prior = hard_models.network_prior() | {"first": svl.SpikeSlabPrior((20, 8), groups=np.arange(20)[:, None])}

@@ -33,6 +33,7 @@ def test_sweep_agrees_with_vba_in_each_cell(results):
         assert_allclose(results[name].mean("dataset"), vba[name], atol=0.1, err_msg=name)
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same_cell_means(results):
     single = svl.sweep(*GRID, n_datasets=24, dtype=np.float32)
     assert single["delta_f"].dtype == np.float32

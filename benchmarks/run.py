@@ -9,6 +9,7 @@ from pathlib import Path
 
 NAMES = (
     "waiting",
+    "repeats",
     "speed",
     "sweeps",
     "batches",

@@ -12,7 +12,7 @@ import numpy as np
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.status import Status, warn
 from sparsevl_jax._core.threads import single_threaded_blas
-from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax._core.tree import PyTree, flatten
 from sparsevl_jax._core.watching import watching
 from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.methods.dispatch import sparsevl_fit
@@ -63,16 +63,23 @@ def fit(
     """
     check_method(method)
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
-    posterior = sparsevl_fit(inputs, method) if is_tracing() else _fit_now(inputs, method, progress)
+    posterior, source = (sparsevl_fit(inputs, method), None) if is_tracing() else _fit_now(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
     posterior = posterior if names is None else replace(posterior, _names=names)
-    source = inputs.model, inputs.model.outputs.structure.unflatten([leaf for leaf, _ in inputs.pairs])
-    if not is_tracing() and sum(map(np.size, jax.tree.leaves(source))) <= _KEPT_VALUES:
-        vars(posterior)["_source"] = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, source)
+    if source is not None:
+        vars(posterior)["_source"] = source
     return posterior
 
 
-def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
+def _source_of(inputs: Inputs) -> PyTree:
+    """A copy of the model and y, unless they are large."""
+    leaves, structure = flatten((inputs.model, inputs.model.outputs.structure.unflatten([y for y, _ in inputs.pairs])))
+    if sum(map(np.size, leaves)) > _KEPT_VALUES:
+        return None
+    return structure.unflatten([leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves])
+
+
+def _fit_now(inputs: Inputs, method: Method, progress: bool) -> tuple[Posterior, PyTree]:
     shared, model = inputs.with_shared_rows(method), inputs.model
     n, p = model.outputs.size, layout_of(inputs.prior).size
     work = n * p * (min(n, p) if model.is_linear else p)
@@ -84,6 +91,7 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
         if progress or work >= _WATCHED_WORK or (not isinstance(model, LinearModel) and model.program.has_loops):
             watch = context.enter_context(watching(16 if work < _WATCHED_WORK else 1, progress))
         posterior = sparsevl_fit(replace(shared, watch=watch), method)
+        source = _source_of(inputs)  # while XLA is at work
         status = posterior.status
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
         _explain_failure(inputs, posterior)
@@ -92,9 +100,9 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     elif failed := [name for name, ok in posterior._families.get("converged", {}).items() if not ok]:
         warn(f"fit: EP did not converge under these priors, which carry no weight: {'; '.join(failed)}")
     if shared is inputs:
-        return posterior
+        return posterior, source
     padded, rows = shared.pairs[0][0].shape, len(inputs.pairs[0][0])
-    return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded, rows))
+    return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded, rows)), source
 
 
 @program

@@ -1,5 +1,6 @@
 """What 32 bits lose, and what a GPU would."""
 
+import contextlib
 import json
 import re
 
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import sparsevl_jax as svl
+from sparsevl_jax._core.checks import check_survives_jax
 
 METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
 WIDE = svl.GaussianPrior(scale=100.0)
@@ -52,6 +54,17 @@ def test_values_that_32_bits_cannot_hold_are_refused(name):
                 call()
         rescaled = svl.fit(lambda a: a * ((values - values[0]) / np.ptp(values)), x / 2 + noise / 1e3, WIDE)
     assert_allclose(rescaled.estimate, 0.5, atol=2e-3)
+
+
+def test_a_table_is_refused_just_when_float32_blurs_one_of_its_columns():
+    rng, verdicts = np.random.default_rng(1), []
+    for _ in range(500):
+        table = (10 ** rng.uniform(0, 7, 3) + rng.standard_normal((6, 3))) * 10 ** rng.uniform(-1, 1, 3)
+        verdicts.append(np.any(abs(table.astype(np.float32) - table) > 0.01 * np.ptp(table, axis=0)))
+        expected = pytest.raises(ValueError, match="cannot keep") if verdicts[-1] else contextlib.nullcontext()
+        with jax.enable_x64(False), expected:
+            check_survives_jax(table, "X")
+    assert 0.2 < np.mean(verdicts) < 0.8
 
 
 @METHODS

@@ -53,6 +53,8 @@ def check_survives_jax(array: np.ndarray, name: str) -> None:
     """Without `jax_enable_x64`, JAX narrows 64-bit values whatever becomes of them."""
     if array.dtype.itemsize < 8 or array.dtype.kind not in "iuf" or not array.size or jax.enable_x64.value:
         return
+    if array.dtype.kind == "f" and _is_well_spread(array):
+        return
     with np.errstate(all="ignore"):
         narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         if array.dtype.kind == "f":
@@ -71,13 +73,19 @@ def check_survives_jax(array: np.ndarray, name: str) -> None:
         )
 
 
+def _is_well_spread(array: np.ndarray) -> bool:
+    """A quick sign that float32 will do: every column's ends are far apart for the size of the largest value."""
+    size = float(abs(array).max())
+    return size < 1e38 and (array.ndim == 0 or bool((abs(array[-1] - array[0]) > 1e-5 * size).all()))
+
+
 def finite(value: Any) -> Any:
     return (value > -np.inf) & (value < np.inf)
 
 
 def raise_on_failure(conditions: Iterable[Condition]) -> None:
     for acceptable, message in conditions:
-        if not isinstance(acceptable, jax.core.Tracer) and not np.all(acceptable):
+        if not isinstance(acceptable, jax.core.Tracer) and not np.asarray(acceptable).all():
             raise ValueError(message)
 
 

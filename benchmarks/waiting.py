@@ -15,7 +15,7 @@ README = re.search(r"```python\n(.*?print\(post\)\n)", (ROOT / "README.md").read
 DATA_LINES = "".join(line for line in README.splitlines(True) if not re.search("svl|post", line))
 LASSO = DATA_LINES + "from sklearn.linear_model import LassoCV\nprint(LassoCV().fit(X, y))\n"
 TIMED = """
-import io, time, jax, jax.numpy as jnp, matplotlib.figure, pandas, scipy.special
+import io, time, jax, jax.numpy as jnp, matplotlib.figure, pandas, scipy.special, sparsevl_jax.plots
 def timed(name, function):
     start = time.perf_counter()
     jax.block_until_ready(function())

@@ -150,7 +150,7 @@ def trace(posterior: Posterior, *, ax: "Axes | None" = None) -> "Axes":
     """The free energy after each iteration; a line for each fit of a batch."""
     from matplotlib.ticker import MaxNLocator
 
-    ax, histories = _axes(ax), np.reshape(posterior.trace, (-1, np.shape(posterior.trace)[-1]))
+    ax, histories = _axes(ax), np.asarray(posterior.trace).reshape(-1, posterior.trace.shape[-1])
     for history, count in zip(histories, np.ravel(posterior.iterations), strict=True):
         ax.plot(np.arange(1, count + 1), history[:count], ".-", color=_ACCENT, alpha=max(0.15, 1 / len(histories)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,5 +1,6 @@
 """When a fit compiles, which fits share a program, and what a long or busy process keeps."""
 
+import copy
 import dataclasses
 import functools
 import gc
@@ -16,6 +17,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from helpers import assert_same_fit, flat, regression, seeded_dataset
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
@@ -56,6 +58,31 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path, env={"HOME": str(tmp_path)})
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
+@pytest.mark.parametrize("groups", [None, np.arange(14) // 2], ids=["single", "grouped"])
+def test_looking_at_a_fit_compiles_nothing(method, groups, compilations):
+    X, y, _ = regression(37, 14)
+    post = svl.fit(svl.Linear(X), y, svl.SparsePrior(14, groups=groups), method=method)
+    compilations.clear()
+    axes = Figure().subplots(3)
+    str(post), post._repr_html_(), post.summary(), post.interval(0.9)
+    svl.plots.coefficients(post, ax=axes[0])
+    svl.plots.fit(post, svl.Linear(X), y, ax=axes[1])
+    svl.plots.trace(post, ax=axes[2])
+    assert not compilations
+
+
+def test_an_interval_does_not_depend_on_those_asked_for_before():
+    X, y, _ = regression(37, 14)
+    post = svl.fit(svl.Linear(X), y, svl.SparsePrior(14), method=svl.EP())
+    jax.eval_shape(lambda: post.interval(0.9))
+    for level in (0.9, 0.9, 0.5, 0.9):
+        assert_allclose(post.interval(level), copy.copy(post).interval(level), atol=1e-10)
+    with jax.enable_x64(False):
+        low = post.interval(0.9)[0]
+    assert isinstance(low, np.ndarray) and not low.flags.writeable
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [(svl.Laplace(), 1e-7), (svl.EP(), 1e-4)], ids=["laplace", "ep"])

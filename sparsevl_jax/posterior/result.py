@@ -164,7 +164,13 @@ class Posterior:
 
     def _flat_interval(self, level: float, wanted: np.ndarray | None = None) -> tuple[jax.Array, jax.Array]:
         check_probability(level, "level")
-        return self._compute(_interval, self._approximation, level, wanted)
+        if wanted is not None or type(level) is not float or is_tracing():
+            return self._compute(_interval, self._approximation, level, wanted)
+        # Printing, the summary and the plot all ask for the same one.
+        question, last = (level, jax.enable_x64.value), vars(self).get("_last_interval")
+        if last is None or last[0] != question:
+            last = vars(self)["_last_interval"] = question, self._compute(_interval, self._approximation, level, None)
+        return last[1]
 
     def support(self, alpha: float = 0.05, *, fdr: bool = False) -> PyTree:
         """Which parameters count as non-zero.
@@ -239,7 +245,7 @@ class Posterior:
         given |= {"p_value": flat.p_value, "selected": self._flat_support(alpha, fdr), "inclusion": flat.inclusion}
         columns = {name: np.array(values) for name, values in given.items() if values is not None}
         if flat.lead is not None:
-            leads = np.reshape(flat.lead, (-1, self._layout.size))[0]
+            leads = np.asarray(flat.lead).reshape(-1, self._layout.size)[0]
             columns["group"] = np.unique(leads, return_inverse=True)[1]
         wanted = shown(columns) if shown is not None and len(blank) > _MANY else None
         if wanted is None or len(wanted):

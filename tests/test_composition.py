@@ -82,7 +82,7 @@ def assert_gradient_matches_differences(function, inputs, rtol=1e-5):
         assert_allclose(gradient @ direction, difference, rtol=rtol)
 
 
-@pytest.mark.parametrize("curvature", ["hessian", "gauss-newton"])
+@pytest.mark.parametrize("curvature", ["hessian", pytest.param("gauss-newton", marks=pytest.mark.slow)])
 def test_gradient_through_a_nonlinear_fit(curvature):
     X, y, _ = regression(25, 5)
 

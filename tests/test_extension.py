@@ -77,6 +77,7 @@ def test_ep_gives_the_moments_and_the_evidence(g, tmp_path):
     assert post.support().tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_the_new_prior_has_gradients():
     def evidence(scale):
         prior, method = HeavyTailed(2, 0.5)._replace(scale=scale), svl.EP(tolerance=1e-9)

@@ -77,6 +77,7 @@ def test_a_batch_asks_the_host_little(method):
     assert 2 <= conditions_in_an_iteration(experiment.Experiment(svl.SparsePrior(128), method, 64)) <= 4
 
 
+@pytest.mark.slow
 def test_a_sweeps_tolerance_hardly_moves_its_results(results):
     exact = svl.sweep(*GRID, n_datasets=24, method=svl.Laplace(tolerance=1e-7))
     assert results["iterations"].mean() < 0.85 * exact["iterations"].mean()

@@ -48,7 +48,7 @@ def test_stragglers_do_not_hold_up_a_batch():
     assert len(lanes) < turns.max() + np.sum(np.maximum(turns - np.quantile(turns, 0.6), 0)) / 22
 
 
-@pytest.mark.parametrize("n", [12, 20], ids=["pooled", "one by one"])
+@pytest.mark.parametrize("n", [12, pytest.param(20, marks=pytest.mark.slow)], ids=["pooled", "one by one"])
 def test_batched_fits_equal_single_ones(n):
     Xs, ys = map(np.stack, zip(*(regression(n, 30, seed=seed)[:2] for seed in range(64)), strict=True))
     Xs[5] *= 1e5  # has no closed-form start, and so climbs twice

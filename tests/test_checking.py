@@ -90,6 +90,7 @@ def test_pareto_k_of_a_known_tail(k):
     assert_allclose(jax.jit(tail_index)(np.log(weights)), k, atol=0.15)
 
 
+@pytest.mark.slow
 def test_numpyro_samples_the_log_density():
     X, y, _ = regression(15, 4, sd=0.5)
     prior = {"offset": svl.PositivePrior(), "w": svl.SparsePrior(4, scale="learn")}
@@ -136,7 +137,10 @@ def test_each_fault_gets_its_line():
         assert found["outliers"] == 4 * (fault == "outliers")
 
 
-@pytest.mark.parametrize(("n", "p", "method"), [(12, 3, svl.Laplace()), (64, 128, svl.EP()), (64, 128, svl.Laplace())])
+@pytest.mark.parametrize(
+    ("n", "p", "method"),
+    [(12, 3, svl.Laplace()), *(pytest.param(64, 128, m, marks=pytest.mark.slow) for m in (svl.EP(), svl.Laplace()))],
+)
 def test_well_specified_fits_seldom_get_a_line(n, p, method):
     texts = []
     for seed in range(200):

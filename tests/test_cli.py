@@ -82,6 +82,7 @@ def test_help_imports_nothing_heavy():
     )
 
 
+@pytest.mark.slow
 def test_sweep_by_ep(tmp_path, capsys):
     arguments = "sweep --precision 1 --sparsity 0.5,0.9 --n-datasets 30 --n-obs 24 --n-params 32 --method ep --out"
     assert main([*arguments.split(), str(tmp_path / "sweep.nc")]) == 0

@@ -21,7 +21,9 @@ QUICKLY = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
 
 
-@METHODS
+@pytest.mark.parametrize(
+    "method", [pytest.param(svl.Laplace(), marks=pytest.mark.slow), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"]
+)
 def test_batch_equals_loop_and_a_bad_lane_stays_alone(method):
     Xs, ys, _ = map(np.array, zip(*(regression(12, 20, seed) for seed in range(5)), strict=True))
     scales = np.array([1.0, 0.5, 2.0, -1.0, 1.0])
@@ -125,6 +127,7 @@ def evidence_of(y, X, iterations=50):
     return svl.fit(svl.Linear(X), y, svl.GaussianPrior(4), likelihood=svl.GaussianNoise(0.5), method=method).free_energy
 
 
+@pytest.mark.slow
 def test_batched_gradient_equals_the_closed_form():
     X, ys = regression(10, 4)[0], np.random.default_rng(0).standard_normal((3, 10))
     gradients = jax.jit(jax.vmap(jax.grad(evidence_of), (0, None)))(ys, X)

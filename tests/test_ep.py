@@ -152,6 +152,7 @@ def sparse_weights(p):
     return numpyro.deterministic("w", svl.sparsify(numpyro.sample("theta", dist.Normal().expand([p]))))
 
 
+@pytest.mark.slow
 def test_logistic_model_matches_nuts():
     X, _, w = regression(80, 30)
     y = np.random.default_rng(1).binomial(1, special.expit(X @ w))

@@ -46,6 +46,7 @@ def test_equals_enumeration():
             assert weights @ supports[:, members].any(axis=1) > 0.88
 
 
+@pytest.mark.slow
 def test_learned_noise_scale_and_share_equal_quadrature():
     X, y = correlated(25, 6, 0, 0.7)
     supports, logs = np.array(list(itertools.product([0, 1], repeat=6))), np.linspace(-6, 6, 81)
@@ -114,6 +115,7 @@ def test_a_dense_truth_gets_more_slots():
     assert_array_equal(post.support(), w != 0)
 
 
+@pytest.mark.slow
 def test_other_models_go_through_ep_and_batch():
     X, _, w = regression(150, 8)
     ys = np.random.default_rng(1).binomial(1, special.expit(X @ w), (2, 150))

@@ -253,6 +253,7 @@ def test_the_papers_search_gives_vbas_results():
         assert (gap < [0.015, 0.015, 0.015, 0.015, 2]).all(), gap
 
 
+@pytest.mark.slow
 def test_the_papers_search_batches_and_names_what_it_cannot_do():
     X, ys = regression(12, 20)[0], np.array([regression(12, 20, sd=sd)[1] for sd in (0.1, 1, 3)])
 

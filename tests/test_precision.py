@@ -137,6 +137,7 @@ def test_no_product_is_left_at_a_gpus_default_precision(model, method):
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
 
 
+@pytest.mark.slow
 def test_no_fit_of_an_ep_sweep_fails_in_float32():
     results = svl.sweep([0.01, 0.1, 1, 10, 100], [0, 0.25, 0.5, 0.9], n_datasets=8, method=svl.EP(), dtype=np.float32)
     assert results.attrs["n_failed"] == 0

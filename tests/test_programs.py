@@ -133,6 +133,7 @@ def test_fewer_rows_share_a_program_and_change_nothing(name, method, traces):
     jax.tree.map(functools.partial(assert_allclose, rtol=1e-6), padded.noise_precision, exact.noise_precision)
 
 
+@pytest.mark.slow
 def test_wide_sparse_fits_in_float32_converge_and_repeat(traces):
     """Of a thousand data sets, these are some that rounding tips into another mode, or that creep past a saddle."""
     seeds = 77, 104, 381, 611, 735, 1168, 1260

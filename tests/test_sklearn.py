@@ -19,11 +19,8 @@ X, y, w = regression(100, 10)
 
 
 @pytest.mark.filterwarnings("ignore:.*carry no weight")
-@pytest.mark.parametrize(
-    "estimator",
-    [SparseVLRegressor(), pytest.param(SparseVLClassifier(), marks=pytest.mark.slow)],
-    ids=["regressor", "classifier"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", [SparseVLRegressor(), SparseVLClassifier()], ids=["regressor", "classifier"])
 def test_passes_scikit_learns_checks(estimator):
     check_estimator(estimator, on_skip=None)
 

@@ -63,10 +63,10 @@ def fit(
     """
     check_method(method)
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
-    posterior, source = (sparsevl_fit(inputs, method), None) if is_tracing() else _fit_now(inputs, method, progress)
+    posterior = sparsevl_fit(inputs, method) if is_tracing() else _fit_now(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
     posterior = posterior if names is None else replace(posterior, _names=names)
-    if source is not None:
+    if not is_tracing() and (source := _source_of(inputs)) is not None:
         vars(posterior)["_source"] = source
     return posterior
 
@@ -79,7 +79,7 @@ def _source_of(inputs: Inputs) -> PyTree:
     return structure.unflatten([leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves])
 
 
-def _fit_now(inputs: Inputs, method: Method, progress: bool) -> tuple[Posterior, PyTree]:
+def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     shared, model = inputs.with_shared_rows(method), inputs.model
     n, p = model.outputs.size, layout_of(inputs.prior).size
     work = n * p * (min(n, p) if model.is_linear else p)
@@ -91,7 +91,6 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> tuple[Posterior,
         if progress or work >= _WATCHED_WORK or (not isinstance(model, LinearModel) and model.program.has_loops):
             watch = context.enter_context(watching(16 if work < _WATCHED_WORK else 1, progress))
         posterior = sparsevl_fit(replace(shared, watch=watch), method)
-        source = _source_of(inputs)  # while XLA is at work
         status = posterior.status
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
         _explain_failure(inputs, posterior)
@@ -100,9 +99,9 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> tuple[Posterior,
     elif failed := [name for name, ok in posterior._families.get("converged", {}).items() if not ok]:
         warn(f"fit: EP did not converge under these priors, which carry no weight: {'; '.join(failed)}")
     if shared is inputs:
-        return posterior, source
+        return posterior
     padded, rows = shared.pairs[0][0].shape, len(inputs.pairs[0][0])
-    return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded, rows)), source
+    return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded, rows))
 
 
 @program

@@ -21,9 +21,7 @@ QUICKLY = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param(svl.Laplace(), marks=pytest.mark.slow), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"]
-)
+@METHODS
 def test_batch_equals_loop_and_a_bad_lane_stays_alone(method):
     Xs, ys, _ = map(np.array, zip(*(regression(12, 20, seed) for seed in range(5)), strict=True))
     scales = np.array([1.0, 0.5, 2.0, -1.0, 1.0])

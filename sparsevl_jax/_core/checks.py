@@ -74,7 +74,10 @@ def check_survives_jax(array: np.ndarray, name: str) -> None:
 
 
 def _is_well_spread(array: np.ndarray) -> bool:
-    """A quick sign that float32 will do: every column's ends are far apart for the size of the largest value."""
+    """Spares most arrays the full check, which would show in the time of a small fit.
+
+    float32 errs by at most 6e-8 of the largest value, which is under 1% of a spread above 1e-5 of it.
+    """
     size = float(abs(array).max())
     return size < 1e38 and (array.ndim == 0 or bool((abs(array[-1] - array[0]) > 1e-5 * size).all()))
 

@@ -12,10 +12,11 @@ from sparsevl_jax.priors.joint import JointCavity, Statistic
 from sparsevl_jax.priors.tilted import Cavity
 
 
-def p_values(approximation: Approximation, which: int, groups: Groups, observations: Any) -> jax.Array:
+def p_values(approximation: Approximation, which: int, groups: Groups, observations: Any, unseen: Any = 0) -> jax.Array:
     """For each parameter of the sparse prior number `which`, that of its group.
 
     With the number of `observations` from which a noise was learned, this is an F-test, and otherwise a χ² test.
+    `unseen` is the log evidence against zero that a linearised g has hidden from the cavities.
     """
     slices = approximation.space.layout.slices
     at = slices[which]
@@ -32,7 +33,7 @@ def p_values(approximation: Approximation, which: int, groups: Groups, observati
     cavities = [own and own.cavity for own in approximation.tilted]
     found = jax.vmap(of_component)(approximation.centres, approximation.covariances, cavities)
     (chi_squared, rank, misfit, own), used = jax.tree.map(lambda x: approximation.weights @ x, found)
-    chi_squared, rank = jnp.maximum(chi_squared, 0), jax.lax.stop_gradient(jnp.maximum(rank, 1))
+    chi_squared, rank = jnp.maximum(chi_squared, 0) + 2 * unseen, jax.lax.stop_gradient(jnp.maximum(rank, 1))
     if observations is None:
         return jax.lax.igammac(rank / 2, chi_squared / 2)
     # Where the weights use up most of the data, the learned prior says as much of the spread as the noise does.

@@ -1,5 +1,6 @@
 """EP's marginal of a group of parameters: what all else says of them together, and that times their prior."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,9 @@ from sparsevl_jax.priors.tilted import Cavity
 
 _NULL = 1e-3  # a direction with less of the members' own precision takes no part in a test
 
+# From the log probability of each group's spike, the log evidence against it that the cavity lacks.
+AgainstZero = Callable[[Stack, jax.Array], jax.Array]
+
 
 class GroupMoments(NamedTuple):
     mean: jax.Array
@@ -18,6 +22,7 @@ class GroupMoments(NamedTuple):
     nonzero: jax.Array
     log_odds: jax.Array  # Eq. 11's F₀ - F
     by_gain: jax.Array  # the derivative of the log normaliser by the log of the prior's scale
+    unseen: jax.Array  # the log evidence against zero that the cavity lacks
 
 
 class Statistic(NamedTuple):
@@ -51,7 +56,7 @@ class JointCavity(NamedTuple):
         return self.pull + times(self.precision, self.mean)
 
     def times_mixture(
-        self, stack: Stack, variances: jax.Array, log_shares: jax.Array
+        self, stack: Stack, variances: jax.Array, log_shares: jax.Array, against_zero: AgainstZero | None
     ) -> tuple[GroupMoments, jax.Array, jax.Array]:
         """Under isotropic Gaussians, (components, groups, 1), of which the first is the spike.
 
@@ -61,6 +66,10 @@ class JointCavity(NamedTuple):
         shrinkage, log_det = invert(identity + variances[..., None] * self.precision)
         pulls, moves = times(shrinkage, self.pull_at_zero), times(shrinkage, variances * self.pull - self.mean)
         fits = (jnp.sum(moves * self.pull - self.mean * pulls, axis=-1) - log_det)[..., None] / 2
+        unseen = jnp.zeros_like(fits[0])
+        if against_zero:
+            unseen = against_zero(stack, jax.nn.log_softmax(fits + log_shares, axis=0)[0])
+            fits = fits.at[0].add(-unseen)
         log_normaliser = jax.nn.logsumexp(fits + log_shares, axis=0)
         weights, left = jax.nn.softmax(fits + log_shares, axis=0), shrinkage.diagonal(axis1=-2, axis2=-1)
         mean = jnp.sum(weights * variances * pulls, axis=0)
@@ -70,6 +79,7 @@ class JointCavity(NamedTuple):
             nonzero=jnp.minimum(weights[1:].sum(axis=0), 1),
             log_odds=fits[0] - log_normaliser,
             by_gain=jnp.sum(weights * (variances * pulls**2 - (1 - left)), axis=(0, 2))[:, None],
+            unseen=unseen,
         )
         return moments, log_normaliser, jnp.sum(weights * pulls, axis=0)
 

@@ -3,34 +3,31 @@
 A group's cavity keeps its correlations. Its site is isotropic, as its prior is, so the precision stays diagonal.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.methods.ep.rows import Restraint, Sites
+from sparsevl_jax.methods.ep.trust import Linearisation
 from sparsevl_jax.numerics.blocks import Stack
 from sparsevl_jax.priors.joint import GroupMoments, JointCavity
 from sparsevl_jax.priors.tilted import Cavity
 
 
 def match(
-    prior: Any,
-    sites: Sites,
-    cavity: Cavity,
-    mean: jax.Array,
-    blocks: Callable[[Stack], jax.Array],
-    restraint: Restraint,
+    prior: Any, sites: Sites, cavity: Cavity, mean: jax.Array, linearisation: Linearisation, restraint: Restraint
 ) -> tuple[Sites, GroupMoments, jax.Array]:
     """Sites that give each group its tilted mean and total variance; those moments; and their part of the evidence."""
+    against_zero = linearisation.against_zero if prior.has_spike and linearisation.changes else None
 
     def of_stack(stack: Stack, old: jax.Array, own: Cavity, mean: jax.Array, spread: jax.Array, mixture: Any) -> Any:
         def average(x: jax.Array) -> jax.Array:
             return jnp.mean(x, axis=1, keepdims=True, where=stack.mask)
 
-        joint = JointCavity.of(stack, blocks(stack), mean, own)
-        moments, log_normaliser, pull = joint.times_mixture(stack, *(x[..., :1] for x in mixture))
+        joint = JointCavity.of(stack, linearisation.blocks(stack), mean, own)
+        variances, log_shares = (x[..., :1] for x in mixture)
+        moments, log_normaliser, pull = joint.times_mixture(stack, variances, log_shares, against_zero)
         least = jnp.finfo(mean.dtype).eps ** 0.35 * jnp.minimum(average(spread), 1 / average(own.root**2))
         wanted, present = jnp.maximum(average(moments.variance), least), average(joint.covariance.diagonal(0, 1, 2))
         # A Newton step on one over the mean variance, which is exact for a group of one.

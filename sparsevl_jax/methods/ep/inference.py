@@ -65,7 +65,7 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
         table = {title: dict(zip(families, column, strict=True)) for title, column in columns.items()}
     approximation = _average(problem.space, results, weights)
     if problem.space.is_grouped:
-        approximation = _with_group_tests(approximation, problem)
+        approximation = _with_group_tests(approximation, problem, results.moments)
     if any(prior.has_spike for prior in problem.space.priors):
         approximation = replace(
             approximation, marginals=_with_inclusion(approximation.marginals, results, counts, problem.space)
@@ -107,12 +107,14 @@ def _p_values(space: Space, score: jax.Array) -> jax.Array:
     return jax.lax.erfc(jnp.where(one_sided, score, jnp.abs(score)) * 0.5**0.5) / (1 + one_sided).astype(score.dtype)
 
 
-def _with_group_tests(approximation: Approximation, problem: Problem) -> Approximation:
+def _with_group_tests(approximation: Approximation, problem: Problem, moments: Any) -> Approximation:
     p_value: Any = approximation.marginals.p_value
     learns_noise = all(term.is_least_squares and term.learns_precision for term in problem.data.terms)
+    observations = problem.data.count if learns_noise else None
     for k, (prior, at) in enumerate(problem.space):
         if prior.grouping:
-            joint = joint_tests.p_values(approximation, k, prior.grouping, problem.data.count if learns_noise else None)
+            unseen = approximation.weights @ moments[k].unseen
+            joint = joint_tests.p_values(approximation, k, prior.grouping, observations, unseen)
             p_value = p_value.at[at].set(jnp.where(prior.is_testable(), joint, p_value[at]))
     return replace(approximation, marginals=approximation.marginals._replace(p_value=p_value))
 

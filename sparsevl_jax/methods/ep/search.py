@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from sparsevl_jax._core.batching import loop
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select, zeros_like_result
-from sparsevl_jax.methods.ep import rows
+from sparsevl_jax.methods.ep import rows, trust
 from sparsevl_jax.methods.ep.rows import Gaussian, Sites
 from sparsevl_jax.methods.ep.update import (
     Point,
@@ -39,7 +39,6 @@ _SKEW_PATIENCE = 25  # the run starts again with the drift as a precision
 _NEAR_PATIENCE = 60  # an error that is close enough is accepted
 _PATIENCE = 150  # it is going nowhere
 _ZERO_SITE_VARIANCE = 0.01  # of the prior's, for a weight that the start has at zero
-_TRUST = 1.2  # the most that the misfit may exceed what the linearisation promised
 
 
 class _State(NamedTuple):
@@ -174,7 +173,7 @@ def _trusted(problem: Problem, point: Point, z: jax.Array, misfit: jax.Array) ->
         return point._replace(z=point.z + share * (z - point.z))
 
     def fails(share: jax.Array) -> jax.Array:
-        return ~(misfit_at(problem, at(share)) < _TRUST * misfit + 2) & (share > 0.01)
+        return ~(misfit_at(problem, at(share)) < trust.tolerated(misfit)) & (share > 0.01)
 
     return at(jax.lax.while_loop(fails, lambda share: share / 2, jnp.ones_like(misfit))).z
 

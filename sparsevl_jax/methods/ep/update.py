@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.tree import concatenate, take
 from sparsevl_jax.likelihoods.base import Fit
-from sparsevl_jax.methods import summaries
 from sparsevl_jax.methods.ep import groups, rows
 from sparsevl_jax.methods.ep.rows import Gaussian, Restraint, Sites
+from sparsevl_jax.methods.ep.trust import Linearisation
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.linalg import Digest, factorise, has_quick_digest, quick_digest, too_ill_conditioned
@@ -99,6 +99,12 @@ def misfit_at(problem: Problem, point: Point) -> jax.Array:
     return jnp.sum(_rows(problem, point, eta, eta[:, None])[1] ** 2)
 
 
+def _changes(problem: Problem, point: Point, eta: jax.Array, moves: jax.Array) -> jax.Array:
+    """How g departs from `eta`, in the units of the rows, for each row of `moves`."""
+    moved = jax.vmap(problem.model)(problem.space.site_coordinates().params(point.z + moves))
+    return _rows(problem, point, eta, (moved - eta).T)[0].T
+
+
 def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
     """The gradient of ½ ln|Σ| in the linearisation point, given `gain` = A Σ.
 
@@ -143,10 +149,11 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     marginal = Gaussian(mean, variance)
     cavity = _cavity(sites, marginal, explained, residual @ A + drift - extra * mean)
 
+    changes = None if problem.model.is_linear else functools.partial(_changes, problem, point, eta)
     parts = [
-        _match(prior, h, *take((sites, cavity, marginal, explained), at), blocks, point.restraint, differentiable)
+        _match(prior, h, *take((sites, cavity, marginal, explained), at), here, point.restraint, differentiable)
         for (prior, at), h in zip(space, space.split(point.learned), strict=True)
-        for blocks in [summaries.blocks_of(factor().covariance, at) if prior.grouping else None]
+        for here in [Linearisation(point.z, A, before, factor().covariance, changes, at) if prior.grouping else None]
     ]
     z, matched, learned = concatenate([part[:3] for part in parts])
 
@@ -163,8 +170,8 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
         else rows.match(term, h, own, fit.of(at), reserve)
         for (term, at), own, h in zip(data, point.row_sites, data.split(point.noise), strict=True)
     ]
-    row_sites, row_marginals, of_rows, changes = zip(*outputs, strict=True)
-    noise = point.noise + jnp.concatenate(changes)
+    row_sites, row_marginals, of_rows, noise_steps = zip(*outputs, strict=True)
+    noise = point.noise + jnp.concatenate(noise_steps)
     evidence = (
         sum(part.evidence for part in parts) + sum(of_rows) - digest.log_det / 2 + data.learning_gain(point.noise)
     )
@@ -208,7 +215,7 @@ def _match(
     cavity: Cavity,
     marginal: Gaussian,
     explained: jax.Array,
-    blocks: Any,
+    linearisation: Linearisation | None,  # for a prior with groups
     restraint: Restraint,
     differentiable: bool,
 ) -> _Matched:
@@ -217,8 +224,8 @@ def _match(
     if prior.is_gaussian:
         centre, spread = prior.typical_site()
         return _Matched(mean, Sites(1 / spread, centre), h, None, -mean @ mean / 2)
-    if prior.grouping:
-        sites, moments, evidence = groups.match(prior, sites, cavity, mean, blocks, restraint)
+    if linearisation:
+        sites, moments, evidence = groups.match(prior, sites, cavity, mean, linearisation, restraint)
     else:
         moments = prior.tilted_moments(cavity, differentiable=differentiable)
         sites, evidence = _single_sites(prior, sites, cavity, marginal, moments, restraint)

@@ -4,9 +4,10 @@ import itertools
 
 import hard_models
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import linear_gaussian, on_a_grid, regression
+from helpers import linear_gaussian, on_a_grid, product, regression
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit, logit, logsumexp, softmax
@@ -46,6 +47,56 @@ def test_ep_gives_the_inclusion_and_evidence_of_groups_as_enumeration_does():
     assert set(np.count_nonzero(post.sample(jax.random.key(0), 400)[:, 5:8], axis=1)) == {0, 3}
 
 
+PAIRS = np.repeat(np.arange(3), 2)
+
+
+def fit_pairs(g, X, y, *others, init=None):
+    prior = svl.SpikeSlabPrior(6, scale=1.0, share=0.3, groups=PAIRS)
+    prior = (*others, prior) if others else prior
+    args = () if isinstance(g, svl.Linear) else (X,)
+    return svl.fit(g, y, prior, args=args, likelihood=svl.GaussianNoise(0.5), method=svl.EP(), init=init)
+
+
+def with_gain(params, X):
+    return params[0] * X @ params[1]
+
+
+@pytest.mark.parametrize("truth", [[2, -1, 0, 0, 0, 0], [2, -1, 1, 1, 0, 0]])
+def test_a_gain_does_not_make_a_needed_group_seem_dispensable(truth):
+    rng = np.random.default_rng(1)
+    X, gains = rng.standard_normal((40, 6)), np.linspace(-8, 10, 91)
+    y, supports = X @ truth + 0.5 * rng.standard_normal(40), np.array(list(itertools.product([0, 1], repeat=3)))
+    given = [[linear_gaussian(a * X, y, 0.5, np.zeros(6), np.diag(on[PAIRS]))[2] for a in gains] for on in supports]
+    scores = logsumexp(given + stats.norm.logpdf(gains, 1, 2), axis=1) + stats.bernoulli(0.3).logpmf(supports).sum(1)
+    post = fit_pairs(with_gain, X, y, svl.GaussianPrior(mean=1.0, scale=2.0))
+    assert_allclose(post.inclusion[1], (softmax(scores) @ supports)[PAIRS], atol=0.02)
+    assert post.support(0.001)[1].tolist() == [w != 0 for w in truth]
+
+
+def test_groups_get_the_same_from_a_plain_function_as_from_linear():
+    X, y, _ = regression(40, 6, sd=0.5)
+    plain, linear = (fit_pairs(g, X / 8, y / 8).summary() for g in (product, svl.Linear(X / 8)))
+    for column in ("estimate", "inclusion", "p_value"):
+        assert_allclose(plain[column], linear[column], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_g_may_be_undefined_where_a_group_is_zero():
+    def with_log_length(params, X):
+        return with_gain(params, X) + 0.1 * jnp.log(params[1][:2] @ params[1][:2])
+
+    def evidence(y):
+        post = fit_pairs(with_log_length, X, y, svl.GaussianPrior(mean=1.0, scale=2.0), init=(1.0, np.ones(6)))
+        return post.free_energy, post
+
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 6))
+    y = X[:, :2] @ [2, -1] + 0.5 * rng.standard_normal(40)
+    gradient, post = jax.jit(jax.grad(evidence, has_aux=True))(y)
+    assert post.converged
+    assert np.isfinite(gradient).all()
+
+
 def test_a_factor_alone_gets_the_f_tests_p_value():
     rng, level = np.random.default_rng(0), np.arange(200) % 20
     X = np.column_stack([np.ones(200), np.eye(20)[level][:, 1:]])
@@ -58,11 +109,13 @@ def test_a_factor_alone_gets_the_f_tests_p_value():
 
 
 @pytest.mark.slow
-def test_groups_over_a_networks_inputs_find_friedmans_five():
-    x, y = hard_models.friedman(300, 0)
+@pytest.mark.parametrize("seed", [0, 104])
+def test_groups_over_a_networks_inputs_find_friedmans_five(seed):
+    x, y = hard_models.friedman(300, seed)
     prior = hard_models.network_prior() | {"first": svl.SpikeSlabPrior((20, 8), groups=np.arange(20)[:, None])}
-    inclusion = svl.fit(hard_models.network, y, prior, args=(x,), method=svl.EP()).inclusion["first"]
-    assert np.flatnonzero(inclusion[:, 0] > 0.5).tolist() == [0, 1, 2, 3, 4]
+    post = svl.fit(hard_models.network, y, prior, args=(x,), method=svl.EP())
+    assert_allclose(post.inclusion["first"][:, 0], np.arange(20) < 5, atol=0.01)
+    assert post.support(1e-6)["first"][:, 0].tolist() == [k < 5 for k in range(20)]
 
 
 @pytest.mark.parametrize("n", [60, 15])

@@ -3,6 +3,8 @@
 import copy
 import functools
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -19,6 +21,13 @@ REFERENCE = Path(__file__).parent / "reference"
 def reference(name):
     path = REFERENCE / name
     return pd.read_csv(path) if path.suffix == ".csv" else json.loads(path.read_text())
+
+
+def assert_runs_in_a_fresh_interpreter(code, folder):
+    (folder / "example.py").write_text(code, encoding="utf-8")
+    done = subprocess.run([sys.executable, "example.py"], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "ConvergenceWarning" not in done.stderr
 
 
 def seeded_dataset(seed, precision, sparsity, n=64, p=128):

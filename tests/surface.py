@@ -4,6 +4,15 @@ import inspect
 
 import sparsevl_jax as svl
 from sparsevl_jax import cli, montecarlo, sklearn
+from sparsevl_jax.evidence import Comparison
+from sparsevl_jax.groups.result import Effect, GroupPosterior
+from sparsevl_jax.groups.selection import GroupComparison
+from sparsevl_jax.posterior import Prediction
+from sparsevl_jax.posterior.responses import Response
+from sparsevl_jax.sampling import Density
+
+# What functions return. Their members are public, though they are not.
+RESULTS = (svl.Posterior, Comparison, GroupComparison, GroupPosterior, Effect, Prediction, Response, Density)
 
 
 def _parameters(function):
@@ -23,9 +32,10 @@ def describe():
         for method in ("fit", "predict", "predict_proba", "decision_function"):
             if hasattr(estimator, method):
                 objects[f"sklearn.{name}.{method}"] = getattr(estimator, method)
-    for name in (*dir(svl.Posterior), *svl.Posterior.__annotations__):
-        if not name.startswith("_"):
-            objects[f"Posterior.{name}"] = getattr(svl.Posterior, name, None)
+    for result in RESULTS:
+        for name in {*dir(result), *result.__annotations__} - {*dir(tuple)}:
+            if not name.startswith("_"):
+                objects[f"{result.__name__}.{name}"] = getattr(result, name, None)
     built_by_users = {
         name: value
         for name, value in objects.items()

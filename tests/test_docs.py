@@ -1,12 +1,11 @@
 """Every Python example of the manual runs, and so does every notebook."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import nbformat
 import pytest
+from helpers import assert_runs_in_a_fresh_interpreter
 from nbclient import NotebookClient
 
 import sparsevl_jax as svl
@@ -26,10 +25,7 @@ def cases(paths):
 
 @pytest.mark.parametrize("page", cases(filter(examples, PAGES)))
 def test_examples_run_at_default_settings(page, tmp_path):
-    (tmp_path / "example.py").write_text("\n".join(examples(page)), encoding="utf-8")
-    done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "ConvergenceWarning" not in done.stderr
+    assert_runs_in_a_fresh_interpreter("\n".join(examples(page)), tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

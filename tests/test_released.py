@@ -10,14 +10,15 @@ import numpy as np
 import pytest
 import surface
 import xarray as xr
-from helpers import flat
+from helpers import assert_runs_in_a_fresh_interpreter, flat
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import sparsevl_jax as svl
 
 RELEASED = Path(__file__).parent / "fixtures" / "released"
-FIRST = RELEASED / "0.1.0"
+FIRST, SECOND = RELEASED / "0.1.0", RELEASED / "0.3.1"
+EACH_RELEASE = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda folder: folder.name)
 SWEEP = {"precision": [0.1, 10], "sparsity": [0.5, 0.9], "n_datasets": 300, "n_obs": 32, "n_params": 48, "seed": 3}
 
 
@@ -31,6 +32,18 @@ def test_names_and_signatures_stay(path):
         assert all(p in today[name] for p in released if not p["kind"].startswith("VAR")), name
         added = [p for p in today[name] if p not in released]
         assert all(p["default"] is not None or p["kind"].startswith("VAR") for p in added), name
+
+
+def manual_examples():
+    """An example that several manuals share runs once."""
+    paths = {path.read_text(encoding="utf-8"): path for path in sorted(RELEASED.glob("*/manual/*.txt"))}
+    return [pytest.param(code, id=f"{path.parents[1].name}/{path.stem}") for code, path in paths.items()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", manual_examples())
+def test_examples_of_released_manuals_still_run(code, tmp_path):
+    assert_runs_in_a_fresh_interpreter(code, tmp_path)
 
 
 def members(post):
@@ -47,7 +60,11 @@ def members(post):
     }
 
 
-@pytest.mark.parametrize("path", sorted(RELEASED.glob("*/*.svl")), ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize(
+    "path",
+    sorted({*RELEASED.glob("*/*.svl")} - {SECOND / "population.svl"}),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
 def test_saved_posterior_opens_whole_and_saves_again(path, tmp_path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     svl.load(path).save(tmp_path / "again")
@@ -67,8 +84,20 @@ def test_saved_group_opens_whole():
         assert group.free_energy == expected["free_energy"]
 
 
-def test_pickled_regressor_predicts_as_it_did():
-    model, X, expected = pickle.loads((FIRST / "regressor.pkl").read_bytes())
+def test_saved_population_opens_whole_and_saves_again(tmp_path):
+    expected = json.loads((SECOND / "expected.json").read_text())["population"]
+    opened = svl.load(SECOND / "population.svl")
+    opened.save(tmp_path / "again")
+    for group in (opened, svl.load(tmp_path / "again"), pickle.loads(pickle.dumps(opened))):
+        for name, values in expected.items():
+            found = group.subjects.estimate if name == "subjects" else getattr(group, name)
+            assert_allclose(flat(found), values, rtol=1e-9, err_msg=name)
+        assert "Population" in repr(group)
+
+
+@EACH_RELEASE
+def test_pickled_regressor_predicts_as_it_did(release):
+    model, X, expected = pickle.loads((release / "regressor.pkl").read_bytes())
     for same in (model, pickle.loads(pickle.dumps(model))):
         assert_allclose(same.predict(X, return_std=True), expected, rtol=1e-10)
         assert_array_equal(same.posterior_.support()["coefficients"], same.support_)
@@ -92,23 +121,35 @@ def test_other_pickled_objects_open():
         assert svl.fit(old["model"], old["y"] > 0, svl.GaussianPrior(4), likelihood=likelihood).converged
 
 
-def test_sweep_results_open_and_plot():
-    results = xr.load_dataset(FIRST / "sweep.nc")
+def test_pickled_models_and_comparisons_open():
+    old = pickle.loads((SECOND / "pickles.pkl").read_bytes())
+    assert_allclose(old["posterior"].predict(old["model"], noise=True).sd, old["predicted_sd"], rtol=1e-9)
+    for prior, likelihood, method, expected in old["fits"]:
+        again = svl.fit(old["model"], old["y"], prior, likelihood=likelihood, method=method)
+        assert_allclose(flat(again.estimate), expected, atol=0.01)
+    assert_allclose(old["selection"].summary()["frequency"], [0.7, 0.3], atol=1e-3)
+    assert "4 subjects" in repr(old["selection"])
+
+
+@EACH_RELEASE
+def test_sweep_results_open_and_plot(release):
+    results = xr.load_dataset(release / "sweep.nc")
     assert results.attrs["format_version"] == 1
     assert_allclose(svl.plots.heatmap(results).images[0].get_array(), results["delta_f"].mean("dataset"))
 
 
-def test_killed_sweep_resumes_with_its_rows(tmp_path):
-    folder = shutil.copytree(FIRST / "killed_sweep", tmp_path / "run")
-    resumed, released = svl.sweep(**SWEEP, checkpoint=folder), xr.load_dataset(FIRST / "sweep.nc")
-    for path in (FIRST / "killed_sweep").glob("chunk-*"):
+@EACH_RELEASE
+def test_killed_sweep_resumes_with_its_rows(release, tmp_path):
+    folder = shutil.copytree(release / "killed_sweep", tmp_path / "run")
+    resumed, released = svl.sweep(**SWEEP, checkpoint=folder), xr.load_dataset(release / "sweep.nc")
+    for path in (release / "killed_sweep").glob("chunk-*"):
         assert (folder / path.name).read_bytes() == path.read_bytes()
         with np.load(path) as chunk:
             for name in set(released) - {"failed"}:
                 assert_array_equal(resumed[name].data.ravel()[chunk["positions"]], chunk[f"outputs/{name}"])
     assert not resumed["failed"].any()
-    assert resumed.attrs["sparsevl_jax_version"] == svl.__version__ != "0.1.0"
-    assert json.loads(resumed.attrs["other_versions"]) == [{"jax": "0.10.2", "sparsevl_jax": "0.1.0"}]
+    assert resumed.attrs["sparsevl_jax_version"] == svl.__version__ != release.name
+    assert json.loads(resumed.attrs["other_versions"]) == [{"jax": "0.10.2", "sparsevl_jax": release.name}]
     assert svl.__version__ in (folder / "manifest.json").read_text()
     assert_allclose(resumed["r_gaussian"], released["r_gaussian"], atol=1e-3)
     assert_allclose(resumed["r_sparse"].mean("dataset"), released["r_sparse"].mean("dataset"), atol=0.005)

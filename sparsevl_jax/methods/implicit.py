@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +66,8 @@ def _differentiate(search: Search, inspect: Inspect, primals: Any, tangents: Any
 
     inputs, still = {i: leaves[i] for i in moved}, jnp.zeros_like(point)
     (_, result), linear = jax.linearize(update_and_result, inputs, still)
+    # A search may work on fewer rows than `inspect` does, so a result must hold nothing by row.
+    chex.assert_trees_all_equal_shapes_and_dtypes(result, solution.result)
     push = -linear(moved, _linear_zeros(still, next(iter(moved.values()), still)))[0]
 
     def response(offset: jax.Array) -> jax.Array:

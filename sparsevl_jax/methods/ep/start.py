@@ -42,7 +42,7 @@ def _exponents(problem: Problem, result: Result) -> jax.Array:
     posterior's own directions, as when it multiplies two such parameters.
     """
     (z, noise, _), space = result.point, problem.space
-    eta = result.eta
+    eta, jacobian = problem.linearise(space.params(z))
     chosen, variances = np.flatnonzero(space.where(lambda prior: prior.straightens)), result.covariance.variances()
     prior_sd = jnp.where(space.native_sd > 0, space.native_sd, 1)
     strides = jnp.clip(prior_sd * jnp.sqrt(variances), *_STRIDES)
@@ -62,7 +62,7 @@ def _exponents(problem: Problem, result: Result) -> jax.Array:
 
     batch = min(len(chosen), 64)
     exponents = jnp.zeros_like(z).at[chosen].set(jax.lax.map(along_axis, chosen, batch_size=batch))
-    rows, _ = problem.data.least_squares(*problem.linearise(space.params(z)), noise)
+    rows, _ = problem.data.least_squares(eta, jacobian, noise)
 
     def bends(i: jax.Array) -> jax.Array:
         """What a linearisation misses one SD away, without the exponents and with them."""

@@ -29,7 +29,6 @@ class Result(NamedTuple):
     point: Point
     covariance: Covariance
     free_energy: jax.Array
-    eta: jax.Array
 
 
 class Expansion(NamedTuple):
@@ -148,7 +147,7 @@ def assess(problem: Problem, point: Point, local: Expansion, factor: Factor, C: 
             if prior.learned_size:
                 shifts[k], penalty = prior.learn_at_mode(shifts[k], w[at], explained[at])
                 total -= penalty
-    return Point(step, noise_shift, jnp.concatenate(shifts)), Result(point, factor.covariance, total, local.eta)
+    return Point(step, noise_shift, jnp.concatenate(shifts)), Result(point, factor.covariance, total)
 
 
 def step_in_sds(point: Point, local: Expansion, step: jax.Array) -> jax.Array:

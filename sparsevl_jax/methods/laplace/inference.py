@@ -52,7 +52,7 @@ def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
         memory.require(12 * p * starts.nbytes, f"{problem.description}, with its {p:,} × {p:,} Hessian,", advice)
     problem.require_memory(6, starts)
 
-    _, _, (point, covariance, free_energy, _), report = solve(method, problem, starts)
+    _, _, (point, covariance, free_energy), report = solve(method, problem, starts)
     space = with_prior_at(problem, point).space
     approximation, log_copies = of_gaussian(space, point.z, covariance)
     report = report._replace(trace=report.trace + jax.lax.stop_gradient(log_copies))

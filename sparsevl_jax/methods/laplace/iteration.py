@@ -47,6 +47,7 @@ class Stage(NamedTuple):
 
 class Outcome(NamedTuple):
     result: Result
+    eta: jax.Array
     conditional_sd: jax.Array
     status: jax.Array
 
@@ -111,7 +112,7 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
     )
     if given.model.is_linear:
         moved, status = select(pending.is_done, (moved, status), (state._replace(pending=pending), jnp.int32(RUNNING)))
-    return moved, Outcome(result, jax.lax.rsqrt(1 + local.information), status)
+    return moved, Outcome(result, local.eta, jax.lax.rsqrt(1 + local.information), status)
 
 
 def _factorise(

@@ -135,7 +135,7 @@ def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
     rounding = jnp.finfo(nothing.dtype).eps * jnp.sqrt(problem.data.squared_size(eta, last_noise))
     status = jnp.where(too_ill_conditioned(factor.condition, rounding), int(Status.ILL_CONDITIONED), state.status)
     report = Report.of(status, state.rounds, jnp.resize(state.trace, (method.max_iterations,)), total)
-    return Solution(point, point, Result(point, factor.covariance, total, eta), report)
+    return Solution(point, point, Result(point, factor.covariance, total), report)
 
 
 def of_ridge(method: Laplace, problem: Problem) -> ridge.Ridge:

@@ -26,8 +26,8 @@ _MARGIN = 1.0  # nats, by which a second attempt must be better
 _Carry = tuple[State, Outcome, jax.Array]  # the last is the trace
 
 
-def _climb(method: Laplace, problem: Problem, stage: Stage, state: State, wanted: Any = True) -> Solution:
-    """`wanted` is false in a lane of a batch that has no more climbs to make."""
+def _climb(method: Laplace, problem: Problem, stage: Stage, state: State, wanted: Any = True) -> tuple[Solution, jax.Array]:
+    """Also g at the solution. `wanted` is false in a lane of a batch that has no more climbs to make."""
     if stage.window is not None:
         problem = windows.within(problem, stage.window)
     if not problem.model.is_linear:
@@ -45,13 +45,12 @@ def _climb(method: Laplace, problem: Problem, stage: Stage, state: State, wanted
 
     blank = zeros_like_result(step, problem, stage, state)[1]._replace(status=jnp.int32(RUNNING) * wanted)
     initial = (state, blank, jnp.zeros(method.max_iterations, state.damping.dtype))
-    state, (result, sd, status), trace = loop(
+    state, (result, eta, sd, status), trace = loop(
         lambda carry: carry[1].status == RUNNING, advance, (problem, stage), initial
     )
     units = jax.tree.map(jnp.ones_like, result.point)._replace(z=sd)
-    return Solution(
-        result.point, units, result, Report.of(status, state.progress.iteration - 1, trace, result.free_energy)
-    )
+    report = Report.of(status, state.progress.iteration - 1, trace, result.free_energy)
+    return Solution(result.point, units, result, report), eta
 
 
 class _Plan(NamedTuple):
@@ -79,10 +78,10 @@ def _climbs(method: Laplace, problem: Problem, given: Start, opening: start.Open
     whole = jnp.int32(windows.length(problem.data.layout))
     first = Stage(~given.given & ~opening.solved if sparse else None, whole if has_windows else None)
     if not sparse and not has_windows:
-        return _climb(method, problem, first, State.at(opening.point, opening.solved, opening.damping))
+        return _climb(method, problem, first, State.at(opening.point, opening.solved, opening.damping))[0]
 
     @jax.jit
-    def climb(stage: Stage, point: Point, wanted: jax.Array) -> Solution:
+    def climb(stage: Stage, point: Point, wanted: jax.Array) -> tuple[Solution, jax.Array]:
         damping = opening.damping
         if stage.relaxed is not None:
             point = when(
@@ -94,13 +93,13 @@ def _climbs(method: Laplace, problem: Problem, given: Start, opening: start.Open
         return _climb(method, problem, stage, State.at(point, ~yes, damping), wanted)
 
     def turn(plan: _Plan) -> _Plan:
-        solution, (relaxed, window) = climb(plan.stage, plan.point, ~plan.done), plan.stage
+        (solution, eta), (relaxed, window) = climb(plan.stage, plan.point, ~plan.done), plan.stage
         point, best, goes_on = solution.point, solution, ~yes
         if window is not None:
             in_window = plan.stage.is_partial(problem)
             may_retry = ~plan.second_attempt & ~given.given & (yes if relaxed is None else relaxed)
             best = select(plan.second_attempt & (in_window | ~_is_better(solution, plan.best)), plan.best, solution)
-            residual = problem.data.residuals(solution.result.eta, point.noise)
+            residual = problem.data.residuals(eta, point.noise)
             retries = may_retry & (~solution.report.converged | windows.has_missed(problem, residual))
             afresh = opening.point._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
             goes_on = retries | in_window
@@ -109,7 +108,7 @@ def _climbs(method: Laplace, problem: Problem, given: Start, opening: start.Open
         done = ~goes_on & (yes if relaxed is None else ~relaxed | (best.report.status == Status.NOT_FINITE))
         return _Plan(Stage(None if relaxed is None else goes_on, window), point, best, goes_on, done)
 
-    initial = _Plan(first, opening.point, zeros_like_result(climb, first, opening.point, yes), ~yes, ~yes)
+    initial = _Plan(first, opening.point, zeros_like_result(climb, first, opening.point, yes)[0], ~yes, ~yes)
     return jax.lax.while_loop(lambda plan: ~plan.done, turn, initial).best
 
 

@@ -1,7 +1,6 @@
 """`fit`: check the inputs, state the problem, run a method, and report how it went."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,21 +10,18 @@ import numpy as np
 
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.status import Status, warn
-from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax._core.tree import PyTree, flatten
-from sparsevl_jax._core.watching import watching
 from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.methods import diagnostics
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.inputs import Inputs
-from sparsevl_jax.methods.options import Laplace, Method, check_method
-from sparsevl_jax.models import Linear, LinearModel
+from sparsevl_jax.methods.options import Gibbs, Importance, Laplace, Method, check_method
+from sparsevl_jax.methods.running import running
+from sparsevl_jax.models import Linear
+from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.priors.space import layout_of
 
 _KEPT_VALUES = 2**18  # a fit of no more data remembers them, outside its pytree, for `to_arviz`
-# Products in one factorisation, from which ...
-_THREADED_WORK = 1e8  # BLAS threads save more than they cost
-_WATCHED_WORK = 1e7  # a fit may take long enough to be interrupted
 
 
 def fit(
@@ -65,7 +61,7 @@ def fit(
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
     posterior = sparsevl_fit(inputs, method) if is_tracing() else _fit_now(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
-    posterior = posterior if names is None else replace(posterior, _names=names)
+    posterior = replace(posterior, _names=names, _signature=Signature.of(g, args))
     if not is_tracing() and (source := _source_of(inputs)) is not None:
         vars(posterior)["_source"] = source
     return posterior
@@ -80,18 +76,11 @@ def _source_of(inputs: Inputs) -> PyTree:
 
 
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
-    shared, model = inputs.with_shared_rows(method), inputs.model
-    n, p = model.outputs.size, layout_of(inputs.prior).size
-    work = n * p * (min(n, p) if model.is_linear else p)
-    with contextlib.ExitStack() as context:
-        context.enter_context(_explaining_solver_errors())
-        if work < _THREADED_WORK:
-            context.enter_context(single_threaded_blas())
-        watch = None
-        if progress or work >= _WATCHED_WORK or (not isinstance(model, LinearModel) and model.program.has_loops):
-            watch = context.enter_context(watching(16 if work < _WATCHED_WORK else 1, progress))
+    shared = inputs.with_shared_rows(method)
+    with running("fit", inputs.work, isinstance(method, Gibbs | Importance), progress) as watch:
         posterior = sparsevl_fit(replace(shared, watch=watch), method)
         status = posterior.status
+    diagnostics.check_independent(posterior._diagnostics)
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
         _explain_failure(inputs, posterior)
     elif not status.is_converged():
@@ -126,15 +115,3 @@ def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
         raise ValueError(f"args hold NaN or inf (or masked values), and g is not finite at {rows}")
     where = f" (at {rows})" if len(labels) else ""
     warn(f"fit: {posterior.status}{where}")
-
-
-@contextlib.contextmanager
-def _explaining_solver_errors() -> Iterator[None]:
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if "maximum number of solver steps" not in str(error) and "max_steps" not in str(error):
-            raise
-        raise RuntimeError(
-            "g's solver ran out of steps at a trial point: pass throw=False to diffeqsolve, so that fit can step back"
-        ) from None

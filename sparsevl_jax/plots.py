@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from sparsevl_jax._core.labels import axes_of, check_order
 from sparsevl_jax.evidence import Comparison
 from sparsevl_jax.groups.selection import GroupComparison
+from sparsevl_jax.models.signature import rows_of
 from sparsevl_jax.posterior import Posterior, display
 
 if TYPE_CHECKING:
@@ -122,6 +124,7 @@ def fit(
     from scipy.special import ndtri
 
     posterior._require_one_fit("plots.fit")
+    check_order([*axes_of(y, "y"), *axes_of(x, "x"), *rows_of(g, args)])
     noisy = isinstance(posterior.noise_precision, jax.Array | np.ndarray)
     mean, sd = (np.asarray(part) for part in posterior.predict(g, *args, noise=noisy))
     for name, values in (("y", y), ("x", y if x is None else x)):

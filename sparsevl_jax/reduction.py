@@ -1,38 +1,46 @@
 """`reduce`: a posterior under a narrower prior, from the likelihood that it implies (Friston et al. 2016)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core import labels
 from sparsevl_jax._core.checks import Condition, all_hold
 from sparsevl_jax._core.execution import is_tracing
 from sparsevl_jax._core.status import Status, warn
-from sparsevl_jax._core.tree import PyTree, take
-from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax._core.tree import PyTree, flatten, take
+from sparsevl_jax.likelihoods import GaussianNoise, Likelihood
+from sparsevl_jax.likelihoods.repeated import SummarisedNoise
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.ep import inference as ep
+from sparsevl_jax.methods.ep.update import NOISE_RESERVE
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.laplace import inference as laplace
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.models import Linear
-from sparsevl_jax.numerics.linalg import factorise, inverse_cholesky
-from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero
+from sparsevl_jax.numerics.acceleration import Secant
+from sparsevl_jax.numerics.linalg import Factor, factorise, inverse_cholesky
+from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.priors import Prior, Space
 from sparsevl_jax.priors.space import flatten_priors, layout_of
 
 _SLACK = 1e-3  # relative; by which rounding may make a prior seem wider
 _INFORMED = 0.99  # a weight that keeps more of its prior variance under Laplace has been zeroed
+_NOISE_ERROR = 0.5  # nats, that the free energy may lose by keeping the noise as it was
+_MOST_ITERATIONS = 100
+_UNJUDGED_MISFIT = 10.0  # costs about that among 40 observations
 
 
 def reduce(posterior: Posterior, prior: PyTree) -> Posterior:
     """The posterior and free energy under a narrower `prior`, without g or the data. It works under `jit` and `vmap`.
 
-    A zero scale removes a parameter, which is Eq. 11. Noise that was learned stays as it was.
+    A zero scale removes a parameter, which is Eq. 11. Gaussian noise that was learned is learned again.
 
     >>> import sparsevl_jax as svl
     >>> full = svl.fit(svl.Linear(np.eye(2)), [3.0, 0.0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1.0))
@@ -43,6 +51,8 @@ def reduce(posterior: Posterior, prior: PyTree) -> Posterior:
     _check(posterior, prior)
     reduced, checks = posterior._compute(_reduce, posterior, prior)
     if not is_tracing():
+        if not np.all(checks.pop(_UNJUDGED, True)):
+            warn(_UNJUDGED, UserWarning)
         if failed := [message for message, holds in checks.items() if not np.all(holds)]:
             raise ValueError(failed[0])
         if np.any(np.asarray(posterior.converged) & ~np.asarray(reduced.converged)):
@@ -58,6 +68,14 @@ def _check(posterior: Any, prior: PyTree) -> None:
     if layout_of(prior) != posterior._layout:
         own, new = (layout.structure.unflatten(layout.shapes) for layout in (posterior._layout, layout_of(prior)))
         raise ValueError(f"prior has the shapes {new}, but the posterior has {own}; remove a parameter by a zero scale")
+    for axis in Prior.axes(prior):
+        fitted = [
+            labels.Axis("the columns of the fit", type(axis.labels)(names))
+            for names in posterior._signature.columns
+            if axis.labels.inferred_type == "string"
+        ]
+        labels.check_order([axis], fitted)
+    labels.check_order(Prior.axes(prior))
     if posterior._learned:
         raise ValueError(
             f"reduce needs a fit whose prior was fixed, and this one learned its {' and '.join(posterior._learned)}; "
@@ -77,12 +95,19 @@ def _reduce(posterior: Posterior, prior: PyTree) -> tuple[Posterior, dict[str, j
     is_conjugate = not any(old.tilted) and all(map(_are_alike, old.space.priors, new.priors))
     if old.space.is_sparse and not is_conjugate:
         raise ValueError("under Laplace a sparse prior can only be reduced to one of its own kind; fit with EP()")
-    reduced, conditions = (_in_closed_form if is_conjugate else _by_ep)(posterior, prior, new)
+    freedom = _freedom_of_white_noise(posterior)
+    reduced, conditions, noise = (_in_closed_form if is_conjugate else _by_ep)(posterior, prior, new, freedom)
+    likelihoods = posterior._likelihoods
+    if freedom is not None:
+        (own,), outputs = flatten(likelihoods, _is_likelihood)
+        likelihoods = outputs.unflatten([own._replace(precision=own.precision * noise.ratio)])
+    else:
+        conditions += _noise_stays(posterior, noise.added_misfit)
     conditions += [condition for one in flatten_priors(prior)[0] for condition in one.conditions()]
     checks: dict[str, jax.Array] = {}
     for holds, message in conditions:
         checks[message] = checks.get(message, True) & jnp.all(holds)
-    valid = all_hold(conditions)
+    valid = all_hold(one for one in conditions if one[1] != _UNJUDGED)
     status = jnp.where(jnp.isfinite(reduced.free_energy), reduced._status, int(Status.NOT_FINITE))
     status = jnp.where(posterior.converged, jnp.where(valid, status, int(Status.INVALID_INPUT)), posterior._status)
     failed = ~Status.is_converged(status)
@@ -95,15 +120,45 @@ def _reduce(posterior: Posterior, prior: PyTree) -> tuple[Posterior, dict[str, j
         trace=energy[None],
         _status=status,
         _approximation=replace(approximation, marginals=marginals),
-        _diagnostics={},
+        _likelihoods=likelihoods,
+        _diagnostics={name: found for name, found in posterior._diagnostics.items() if name == "noise_freedom"},
     ), {message: holds | ~posterior.converged for message, holds in checks.items()}
+
+
+class _Noise(NamedTuple):
+    ratio: jax.Array  # of the new precision to the old
+    added_misfit: jax.Array  # in the old noise's variances
+
+
+def _is_likelihood(node: Any) -> bool:
+    return isinstance(node, Likelihood)
+
+
+def _freedom_of_white_noise(posterior: Posterior) -> jax.Array | None:
+    """If all that was learned is one precision, which only scales the likelihood."""
+    first, *others = flatten(posterior._likelihoods, _is_likelihood)[0]
+    is_white = not others and isinstance(first, GaussianNoise) and not first.ar
+    return posterior._diagnostics.get("noise_freedom", [None])[0] if is_white else None
+
+
+def _noise_stays(posterior: Posterior, added_misfit: jax.Array) -> list[Condition]:
+    """Any other learned noise is kept, as long as learning it again would gain little."""
+    freedoms = jax.tree.leaves(posterior._diagnostics.get("noise_freedom"))
+    if not freedoms:
+        terms = flatten(posterior._likelihoods, _is_likelihood)[0]
+        may_be_learned = any(one.noise_precision is not None and one.sd is None for one in cast(Any, terms))
+        return [(added_misfit < _UNJUDGED_MISFIT, _UNJUDGED)] * may_be_learned
+    freedom = jnp.min(jnp.stack(freedoms))
+    return [(added_misfit - freedom * jnp.log1p(added_misfit / freedom) < 2 * _NOISE_ERROR, _NOISE_CHANGES)]
 
 
 def _are_alike(old: Prior, new: Prior) -> bool:
     return (old.is_gaussian and new.is_gaussian) or type(old) is type(new)
 
 
-def _in_closed_form(posterior: Posterior, _: PyTree, new: Space) -> tuple[Posterior, list[Condition]]:
+def _in_closed_form(
+    posterior: Posterior, _: PyTree, new: Space, freedom: jax.Array | None
+) -> tuple[Posterior, list[Condition], _Noise]:
     """The old standardised parameters are offset + basis · the new ones."""
     old: Any = posterior._approximation
     space, (centre, covariance) = old.space, take((old.centres, old.covariances), 0)
@@ -113,24 +168,43 @@ def _in_closed_form(posterior: Posterior, _: PyTree, new: Space) -> tuple[Poster
     offset = jnp.where(space.each(lambda prior: prior.is_fixed()), 0, offset)
     if all(prior.correlation_root is None for prior in (*space.priors, *new.priors)):
         basis = divide_or_zero(new.native_sd, space.native_sd) * ~fixed
-        rows, C, widest = A * basis, 1 + (c - 1) * basis**2, jnp.max(basis**2)
+        rows, own, identity, widest = A * basis, (c - 1) * basis**2, unit, jnp.max(basis**2)
 
         def to_old(u: jax.Array) -> jax.Array:
             return basis * u
     else:
         moves = new.each(lambda prior, z: prior.colour(z), jnp.diag(unit)) * ~fixed
         basis = space.each(lambda prior, move: prior.uncolour(move), moves).T
-        rows, C = A @ basis, jnp.diag(unit) + basis.T @ ((c - 1)[:, None] * basis)
+        rows, own, identity = A @ basis, basis.T @ ((c - 1)[:, None] * basis), jnp.diag(unit)
         widest = jnp.where(jnp.isfinite(inverse_cholesky((1 + _SLACK) * jnp.diag(unit) - basis.T @ basis)).all(), 1, 2)
 
         def to_old(u: jax.Array) -> jax.Array:
             return basis @ u
 
-    factor, gap = factorise(rows, C), centre - offset
-    pull = c * gap + offset
-    u = factor.solve(A @ gap, pull * basis if basis.ndim == 1 else pull @ basis)
-    z, miss = offset + to_old(u), gap - to_old(u)
-    gain = (log_det - factor.log_det + z @ z - u @ u - jnp.sum((A @ miss) ** 2) - c @ miss**2) / 2
+    gap, used = centre - offset, jnp.sum(1 - covariance.variances())
+
+    def added_misfit(move: jax.Array) -> jax.Array:
+        return jnp.sum((A @ move) ** 2) + (c - 1) @ move**2 - 2 * centre @ move
+
+    def under(ratio: jax.Array) -> tuple[Factor, jax.Array, jax.Array]:
+        """With the likelihood to this power: the new factor and mean, and what the move adds to the misfit."""
+        factor, pull = factorise(ratio**0.5 * rows, identity + ratio * own), ratio * (c * gap + offset)
+        u = factor.solve(ratio**0.5 * (A @ gap), pull * basis if basis.ndim == 1 else pull @ basis)
+        return factor, u, added_misfit(to_old(u) - gap)
+
+    def shift(log_ratio: jax.Array, freedom: jax.Array) -> jax.Array:
+        """At the old noise's own fixed point, the misfit was the freedom that the fit left."""
+        factor, _, added = under(jnp.exp(log_ratio))
+        return jnp.log((freedom - jnp.sum(1 - factor.covariance.variances())) / (freedom - used + added)) - log_ratio
+
+    log_ratio = 0 * log_det
+    if freedom is not None:  # it starts as a fit does, with all of y as noise
+        start = jnp.log(freedom / jnp.maximum(freedom - used + added_misfit(-gap), freedom))
+        log_ratio = _root(partial(shift, freedom=freedom), jax.lax.stop_gradient(start))
+    factor, u, added = under(ratio := jnp.exp(log_ratio))
+    gain, noise = (log_det - factor.log_det + centre @ centre - u @ u - ratio * added) / 2, _Noise(ratio, added)
+    if freedom is not None:
+        gain += (freedom * log_ratio - (ratio - 1) * (freedom - used)) / 2
 
     if posterior._method == "EP":
         approximation = ep.of_gaussian(new, u, factor.covariance)
@@ -141,7 +215,25 @@ def _in_closed_form(posterior: Posterior, _: PyTree, new: Space) -> tuple[Poster
     if space.is_sparse:
         zeroed = space.sparse & space.is_testable() & (covariance.variances() > _INFORMED) & (jnp.abs(centre) < 0.01)
         conditions.append((~zeroed, _ZEROED))
-    return replace(posterior, free_energy=posterior.free_energy + gain, _approximation=approximation), conditions
+    return replace(posterior, free_energy=posterior.free_energy + gain, _approximation=approximation), conditions, noise
+
+
+def _root(shift: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+    """Where `shift`, the plain update of a log precision, is zero. It has a derivative."""
+    tolerance = max(float(jnp.finfo(start.dtype).eps) ** 0.7, 300 * float(jnp.finfo(start.dtype).eps))
+
+    def solve(shift: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+        def advance(state: tuple) -> tuple:
+            secant = state[1].advance(shift(state[0])[None], trusted=True, limit=10.0)
+            return state[0] + secant.move[0], secant, state[2] + 1
+
+        def goes_on(state: tuple) -> jax.Array:
+            return (state[2] == 0) | ((jnp.abs(state[1].shift[0]) > tolerance) & (state[2] < _MOST_ITERATIONS))
+
+        root, secant, _ = jax.lax.while_loop(goes_on, advance, (start, Secant.start(start[None]), jnp.int32(0)))
+        return jnp.where(jnp.abs(secant.shift[0]) < 1e-2, root, jnp.nan)
+
+    return jax.lax.custom_root(shift, start, solve, lambda linear, push: push / linear(jnp.ones_like(push)))
 
 
 _WIDER = (
@@ -150,6 +242,14 @@ _WIDER = (
 _ZEROED = (
     "Laplace has set a weight to zero, where its posterior is its prior whatever the data say, so it cannot be "
     "reduced; fit with method=EP()"
+)
+_NOISE_CHANGES = (
+    "that prior fits so much worse that the learned noise would change, and reduce learns only white Gaussian noise "
+    "of one output again; fit the model under that prior"
+)
+_UNJUDGED = (
+    "reduce: this posterior was saved without what it takes to learn its noise again, and the fit is now worse, so the "
+    "free energy and the SDs are too low; fit the full model again, and reduce that"
 )
 _UNLIKE = (
     "prior allows values that the fit's own did not, or changes its bounds or its sparsify transform other than by "
@@ -165,7 +265,9 @@ def _same_maps(old: Space, new: Space, offset: jax.Array, to_old: Any) -> Iterat
         yield jnp.abs(old.params(offset + to_old(u)) - wanted) <= slack, _UNLIKE
 
 
-def _by_ep(posterior: Posterior, prior: PyTree, new: Space) -> tuple[Posterior, list[Condition]]:
+def _by_ep(
+    posterior: Posterior, prior: PyTree, new: Space, freedom: jax.Array | None
+) -> tuple[Posterior, list[Condition], _Noise]:
     """EP on the linear Gaussian model that stands in for g and the likelihood."""
     old: Any = posterior._approximation
     space, (A, residual, log_likelihood) = old.space, _stand_in(posterior)
@@ -175,15 +277,26 @@ def _by_ep(posterior: Posterior, prior: PyTree, new: Space) -> tuple[Posterior, 
         X = space.each(lambda prior, unit: prior.uncolour(unit), jnp.eye(A.shape[1], dtype=A.dtype)) @ A.T
         g, y, prior = Linear(X.T), y + space.params(0 * A[0]) @ X, tuple(flatten_priors(prior)[0])
     args = () if isinstance(g, Linear) else (A, space)
-    reduced = sparsevl_fit(Inputs.of(g, y, prior, args, GaussianNoise(1.0), None, 1), EP())
-    energy = reduced.free_energy + log_likelihood + (residual @ residual + len(y) * LOG_2PI) / 2
+    likelihood: Any = GaussianNoise(1.0)
+    if freedom is not None:
+        used = jnp.sum(A * take(old.covariances, 0).times(A))
+        reserve = NOISE_RESERVE * any(own and own.prior.sticks_at_zero for own in old.tilted)
+        likelihood = SummarisedNoise(freedom, freedom - used - reserve - residual @ residual)
+    reduced = sparsevl_fit(Inputs.of(g, y, prior, args, likelihood, None, 1), EP())
+    before = likelihood.bound(residual, residual.shape, False)
+    as_fitted = jnp.zeros(before.learned_size, A.dtype)
+    energy = (
+        reduced.free_energy + log_likelihood - before.log_density(0 * y, as_fitted) - before.learning_gain(as_fitted)
+    )
+    left = residual + A @ (old.centres[0] - space.standardise(reduced._marginals.estimate))
+    noise = _Noise(reduced.noise_precision, left @ left - residual @ residual)
     approximation = reduced._approximation
     approximation = replace(approximation, space=replace(approximation.space, layout=new.layout))
-    before = space.mapped(lambda own, tilted: take(tilted.prior, 0) if tilted else own, old.tilted)
-    narrower = _spread(new) <= (1 + _SLACK) * _spread(before)
-    stays = ~before.each(lambda prior: prior.is_fixed()) | (approximation.marginals.estimate == old.marginals.estimate)
+    priors = space.mapped(lambda own, tilted: take(tilted.prior, 0) if tilted else own, old.tilted)
+    narrower = _spread(new) <= (1 + _SLACK) * _spread(priors)
+    stays = ~priors.each(lambda prior: prior.is_fixed()) | (approximation.marginals.estimate == old.marginals.estimate)
     reduced = replace(reduced, free_energy=energy, _approximation=approximation)
-    return reduced, [(narrower, _WIDER), (stays | ~narrower, _UNLIKE)]
+    return reduced, [(narrower, _WIDER), (stays | ~narrower, _UNLIKE)], noise
 
 
 def _through_coordinates(params: PyTree, A: jax.Array, space: Space) -> jax.Array:

@@ -12,6 +12,7 @@ from sparsevl_jax._core.tree import Static, take
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import Bernoulli, GaussianNoise, Likelihood, StudentT, observations
 from sparsevl_jax.likelihoods.repeated import RepeatedBernoulli, RepeatedNoise, RepeatedStudentT
+from sparsevl_jax.likelihoods.student import is_tame
 from sparsevl_jax.methods import summaries
 from sparsevl_jax.methods.options import Gibbs, Method
 from sparsevl_jax.models import Linear
@@ -110,7 +111,9 @@ def regress(
     """`prior` holds the settings of `SparsePrior`; a fixed scale is in SDs of y for each SD of a column."""
     stated: observations.Pairs = [(y if repeats is None else np.where(repeats > 0, y, np.nan), GaussianNoise())]
     X, y, repeats = _merged(X, y, repeats)
-    centre, middle = (np.average(values, axis=0, weights=repeats) * intercept for values in (X, y))
+    counted = np.ones(len(y)) if repeats is None else repeats
+    usual = counted * is_tame(y, counted, np) if robust else counted
+    centre, middle = np.average(X, axis=0, weights=repeats) * intercept, np.average(y, weights=usual) * intercept
     spread = _spread(X, centre, repeats)
     per_unit = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
     likelihood: Likelihood
@@ -118,7 +121,7 @@ def regress(
         unit, level = 1.0, GaussianPrior(scale=_LOGIT_INTERCEPT_SCALE * intercept)
         likelihood = Bernoulli() if repeats is None else RepeatedBernoulli(repeats)
     else:
-        unit = float(_spread(y, middle, repeats)) or abs(y[0]) or 1.0
+        unit = float(_spread(y[usual > 0], middle, usual[usual > 0])) or abs(y[usual > 0][0]) or 1.0
         level = GaussianPrior(mean=middle, scale=_INTERCEPT_SCALE * unit * intercept)
         if robust:
             likelihood = StudentT() if repeats is None else RepeatedStudentT(repeats)
@@ -139,7 +142,7 @@ def regress(
             kept = {
                 name: found
                 for name, found in posterior._diagnostics.items()
-                if name in ("r_squared", "leads", "likeness")
+                if name in ("r_squared", "leads", "likeness", "supports", "support_weights")
             }
             posterior = replace(posterior, _data=_fingerprint(stated), _diagnostics=kept)
         return Regression(_in_table_units(jax.device_get(posterior), per_unit), centre)

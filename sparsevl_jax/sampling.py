@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from sparsevl_jax._core import failures
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.tree import PyTree
 from sparsevl_jax.likelihoods import GaussianNoise
@@ -32,7 +33,8 @@ def log_density(
     noise precision. The density integrates to the evidence. `start` is near its mode, and `to_params` also takes draws
     along leading axes.
     """
-    joint, start = _prepared(Inputs.of(g, y, prior, args, likelihood, None, 1))
+    with failures.explaining("log_density"):
+        joint, start = jax.block_until_ready(_prepared(Inputs.of(g, y, prior, args, likelihood, None, 1)))
     return Density(jax.tree_util.Partial(_log_density, joint), start, jax.tree_util.Partial(_to_params, joint))
 
 

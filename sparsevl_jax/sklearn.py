@@ -13,6 +13,8 @@ except ImportError as error:
     raise ImportError("the estimators need scikit-learn: install this package with its [sklearn] extra") from error
 
 from sparsevl_jax._core.checks import as_array, as_flag, check_probability
+from sparsevl_jax._core.labels import axes_of, check_order
+from sparsevl_jax._core.status import warn
 from sparsevl_jax.methods.options import BY_NAME, Method
 from sparsevl_jax.regression import Regression, regress
 
@@ -64,6 +66,15 @@ class _SparseVL(BaseEstimator):
         return as_array(validate_data(self, X, reset=False, dtype=np.float64, accept_sparse="csr"), "X")
 
     def _checked_for_fit(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, Any, Any]:
+        labelled = {
+            name: value
+            for name, value in {"X": X, "y": y, "sample_weight": sample_weight, "groups": self.groups}.items()
+            if hasattr(value, "loc")
+        }
+        try:
+            check_order(axis for name, value in labelled.items() for axis in axes_of(value, name))
+        except ValueError as error:  # scikit-learn's own rule is to match by position
+            warn(str(error), UserWarning)
         X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2, accept_sparse="csr", **options)
         if sample_weight is not None:
             sample_weight = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)

@@ -167,3 +167,21 @@ def test_the_estimators_and_the_command_take_it(tmp_path, capsys):
     assert sorted(map(sorted, json.loads(capsys.readouterr().out)["credible_sets"])) == [["a", "j"], ["b"], ["c"]]
     assert main(["fit", str(path), "--target", "y", "--method", "gibbs", "--out", str(tmp_path)]) == 0
     assert "set 1: one of 2" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("others", "scale", "share"), [(0, 0.7, 0.001), (100, 0.4, 0.015)])
+def test_sets_of_many_look_alikes_hold_an_effect_as_often_as_they_say(others, scale, share):
+    rng = np.random.default_rng(0)
+    X = np.hstack(
+        [rng.standard_normal((300, 1)) + 0.02 * rng.standard_normal((300, 200)), rng.standard_normal((300, others))]
+    )
+    model = (
+        svl.Linear(X),
+        0.7 * X[:, 0] + rng.standard_normal(300),
+        svl.SpikeSlabPrior(200 + others, scale=scale, share=share),
+    )
+    (members,) = svl.fit(*model, method=svl.Gibbs()).credible_sets()
+    draws = svl.fit(*model, method=svl.Gibbs(100_000, seed=1)).sample(jax.random.key(0), 20_000)
+    assert max(members) < 200
+    assert_allclose(np.mean((draws[:, np.array(members)] != 0).any(axis=1)), 0.95, atol=0.025)

@@ -2,8 +2,10 @@
 
 import pickle
 
+import chex
 import hard_models
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ import statsmodels.formula.api as smf
 from helpers import flat, on_a_grid, reference, regression
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 import sparsevl_jax as svl
 
@@ -24,7 +26,7 @@ def named(rows):
 
 @pytest.mark.parametrize("study", STUDIES, ids=lambda study: str(np.shape(study["free_energy"])))
 def test_model_selection_agrees_with_vba(study):
-    result = svl.compare_group(named(study["free_energy"]))
+    result = svl.compare_group(named(study["free_energy"]), exact=False)
     for name, error in {
         "frequency": 1e-5,
         "omnibus_risk": 1e-5,
@@ -44,6 +46,55 @@ def test_exceedance_equals_sampling_also_in_a_float32_trace(counts):
     assert_allclose(flat(svl.compare_group(energies).exceedance), expected, atol=0.003)
     with jax.enable_x64(False):
         assert_allclose(flat(jax.jit(svl.compare_group)(energies).exceedance), expected, atol=0.003)
+
+
+def by_weighing_the_prior(energies, members):
+    """Frequencies, exceedance probabilities and the omnibus risk of families, each a row of `members`."""
+    prior = (members / members.sum(axis=1, keepdims=True)).mean(axis=0)
+    draws, likelihoods = np.random.default_rng(0).dirichlet(prior, 300_000), softmax(energies, axis=0)
+    totals = draws @ members.T
+    free, equal = (np.log(r @ likelihoods).sum(axis=1) for r in (draws, draws / (totals @ members) / len(members)))
+    weights = softmax(free)
+    assert 1 / (weights @ weights) > 20_000
+    exceedance = np.bincount(totals.argmax(axis=1), weights, len(members))
+    return weights @ totals, exceedance, expit(logsumexp(equal) - logsumexp(free))
+
+
+@pytest.mark.parametrize(
+    ("sizes", "spread", "lead"), [((2, 6), 0, 0), ((2, 6), 0.3, 0.5), ((1, 1, 1, 1), 0.3, 0), ((1, 2, 1), 1, 0)]
+)
+def test_weak_evidence_gets_the_exact_answer(sizes, spread, lead):
+    members = np.repeat(np.eye(len(sizes)), sizes, axis=1)
+    energies = spread * np.random.default_rng(1).standard_normal((sum(sizes), 20)) + lead * members[-1, :, None]
+    families = {k: np.flatnonzero(own).tolist() for k, own in enumerate(members)} if max(sizes) > 1 else None
+    result = svl.compare_group(dict(enumerate(energies)), families=families, exact=None if spread < 1 else True)
+    found = result.frequency, result.exceedance, result.omnibus_risk
+    assert_allclose(flat(found), flat(by_weighing_the_prior(energies, members)), atol=0.02)
+    # A frequency's mean is that of the counts, to which each subject adds their attribution.
+    assert_allclose(
+        (flat(result.frequency) * 21 - 1 / len(sizes)), [a.sum() for a in result.attribution.values()], atol=0.2
+    )
+    assert "exact answer" in repr(result)
+    assert "variational answer" in repr(svl.compare_group(dict(enumerate(energies)), families=families, exact=False))
+
+
+def test_decisive_evidence_keeps_the_variational_answer_which_is_then_exact():
+    energies = named(np.repeat(100 * np.eye(4), [40, 35, 1, 0], axis=1))
+    default, exact = svl.compare_group(energies), svl.compare_group(energies, exact=True)
+    assert (default.exact, exact.exact) == (False, True)
+    chex.assert_trees_all_close(*({**vars(one), "exact": 0} for one in (default, exact)), atol=0.02)
+
+
+def test_a_batch_of_studies_chooses_its_answer_lane_by_lane():
+    rng = np.random.default_rng(0)
+    studies = np.stack([0.3 * rng.standard_normal((3, 15)), 30 * rng.standard_normal((3, 15))])
+    with jax.enable_x64(False):
+        batch = jax.jit(jax.vmap(lambda rows: svl.compare_group(dict(zip("abc", rows, strict=True)))))(studies)
+    assert batch.exact.tolist() == [True, False]
+    for k, study in enumerate(studies):
+        assert_allclose(
+            [batch.frequency[name][k] for name in "abc"], flat(svl.compare_group(named(study)).frequency), atol=0.02
+        )
 
 
 def test_a_family_does_not_gain_from_its_size():
@@ -105,6 +156,83 @@ def test_linear_model_with_a_covariate_and_unequal_trials_agrees_with_mixedlm(me
     assert "slope:arm=patient" in repr(group)
 
 
+def slope(w, x):
+    return w * x
+
+
+def ragged_study(seed=0):
+    rng = np.random.default_rng(seed)
+    x = [rng.standard_normal(count) for count in (20, 14, 17, 20, 9, 12, 20, 16)]
+    return x, [rng.normal(rng.normal(0.8, 0.3) * own, 0.5) for own in x]
+
+
+def padded(arrays, fill=np.nan):
+    return np.array([np.r_[own, np.full(20 - len(own), fill)] for own in arrays])
+
+
+def assert_same_population(a, b):
+    pd.testing.assert_frame_equal(a.summary(), b.summary(), rtol=2e-3)
+    assert_allclose(a.free_energy, b.free_energy, atol=0.01)
+
+
+def test_categories_are_levels_with_the_first_declared_as_reference():
+    (x, y), dose = ragged_study(), np.array([1, 2, 3, 1, 2, 3, 1, 2])
+    group = svl.fit_group(
+        slope, y, svl.GaussianPrior(), args=(x,), covariates={"dose": pd.Categorical(dose, [3, 1, 4, 2])}
+    )
+    by_hand = {"dose=1": dose == 1, "dose=2": dose == 2}
+    assert_same_population(group, svl.fit_group(slope, y, svl.GaussianPrior(), args=(x,), covariates=by_hand))
+
+
+@pytest.mark.parametrize("as_lists", [True, False])
+def test_a_subject_without_data_changes_nothing_and_gets_the_populations_prediction(as_lists):
+    (x, y), prior, ages = ragged_study(), svl.GaussianPrior(scale=1e-6), np.arange(9.0) ** 2
+    y = [1e-6 * own for own in y]  # in small units, so that no default can stand in for the missing data
+    more_x, more_y = [np.zeros(0), *x], [np.zeros(0), *y]
+    if not as_lists:
+        more_x, more_y = padded(more_x), padded(more_y)
+    group = svl.fit_group(slope, more_y, prior, args=(more_x,), covariates={"age": ages})
+    assert_same_population(group, svl.fit_group(slope, y, prior, args=(x,), covariates={"age": ages[1:]}))
+    assert_allclose(group.subjects.estimate[0], group.mean - group.effects["age"].estimate * ages[1:].mean(), rtol=1e-3)
+    assert group.subjects.sd[0] > group.between_sd
+
+
+def test_settings_may_be_ragged():
+    (x, _), rng = ragged_study(), np.random.default_rng(1)
+    trials = [rng.integers(1, 9, len(own)) for own in x]
+    y = [rng.binomial(count, expit(own)) for count, own in zip(trials, x, strict=True)]
+    group = svl.fit_group(slope, y, svl.GaussianPrior(), args=(x,), likelihood=svl.Binomial(trials))
+    by_hand = {"args": (padded(x, 0),), "likelihood": svl.Binomial(padded(trials, 1))}
+    assert_same_population(group, svl.fit_group(slope, padded(y), svl.GaussianPrior(), **by_hand))
+
+
+def test_a_custom_density_may_read_an_array_of_all_the_subjects():
+    x, y = map(padded, ragged_study())
+    sd = np.where(np.isnan(y), np.nan, np.random.default_rng(0).uniform(0.3, 1, y.shape))
+    custom = svl.Custom(lambda eta, y: jax.scipy.stats.norm.logpdf(y, eta, sd))
+    groups = (
+        svl.fit_group(slope, y, svl.GaussianPrior(), args=(x,), likelihood=one)
+        for one in (custom, svl.GaussianNoise(sd))
+    )
+    assert_same_population(*groups)
+
+
+def test_padding_is_never_silent():
+    x, y = ragged_study()
+    with pytest.raises(ValueError, match=r"subject \d, g's output changes when args are padded"):
+        svl.fit_group(lambda w, x: w * (x - x.mean()), y, svl.GaussianPrior(), args=(x,))
+    with pytest.warns(UserWarning, match="last trials are missing, in subjects 1, 2, 4, 5, 7"):
+        svl.fit_group(slope, y, svl.GaussianPrior(), args=(padded(x, 0),))
+
+
+def test_a_population_leaves_a_plateau():
+    rng, t = np.random.default_rng(0), np.linspace(0, 10, 30)
+    rates = 0.5 * np.exp(0.1 * rng.standard_normal(8))
+    y = np.exp(-rates[:, None] * t) + 0.02 * rng.standard_normal((8, 30))
+    group = svl.fit_group(lambda k: jnp.exp(-k * t), y, svl.BoundedPrior(high=100.0))
+    assert_allclose(group.subjects.estimate, rates, atol=0.03)
+
+
 def test_binary_outcomes_agree_with_quadrature():
     rng, z = np.random.default_rng(0), np.linspace(-6, 6, 61)
     successes = rng.binomial(8, expit(rng.normal(1, 1.2, 40)))
@@ -154,12 +282,20 @@ def test_subjects_share_their_support(prior):
     ("changes", "message"),
     [
         ({"y": np.ones((1, 5))}, "two or more subjects"),
-        ({"y": np.r_[np.ones((3, 5)), np.full((1, 5), np.nan)]}, "subject 3, y has no observed value"),
+        ({"y": np.r_[np.ones((1, 5)), np.full((3, 5), np.nan)]}, "observed values for two or more"),
         ({"args": (np.ones(5),)}, "first axis"),
         ({"method": svl.Gibbs()}, "EP"),
         ({"prior": svl.SparsePrior(nonnegative=True)}, "nonnegative"),
         ({"covariates": {"age": [1, 2, 3]}}, "4 subjects"),
         ({"covariates": {"age": [1, 2, 3, np.nan]}}, "missing"),
+        ({"covariates": {"arm": ["a", "b", np.nan, "a"]}}, "none missing"),
+        ({"covariates": {"arm": pd.Categorical([1, 2, None, 1])}}, "none missing"),
+        ({"covariates": {"arm": pd.Series(["a", "b", None, "a"])}}, "none missing"),
+        (
+            {"y": [np.ones(5), *np.ones((3, 4))], "args": (list(np.ones((4, 5))),)},
+            r"subject 1, y has shape \(4,\), but g",
+        ),
+        ({"args": ([np.ones(5), np.ones(5), np.ones(4), np.ones(5)],)}, r"subject 2, y has shape \(5,\), but g"),
         ({"covariates": {"arm": ["a"] * 4}}, "same for every subject"),
         ({"covariates": {"a": [1, 2, 3, 4], "b": [2, 4, 6, 8]}}, "collinear"),
     ],

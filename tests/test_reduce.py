@@ -1,5 +1,7 @@
 """`reduce` against new fits, and the lanes of a batch."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,3 +119,55 @@ def test_lanes_are_picked_and_tabulated():
             grid[wrong]
     with pytest.raises(TypeError, match="no lanes"):
         fits[0][0][0]
+
+
+SCALES = np.array([0.0, 3, 3, 3])
+
+
+@pytest.mark.parametrize(
+    ("wide", "narrow", "method", "noise"),
+    [
+        (svl.GaussianPrior(4, scale=3.0), svl.GaussianPrior(4, scale=SCALES), svl.Laplace(), svl.GaussianNoise()),
+        (
+            svl.GaussianPrior(4, scale=3.0),
+            svl.GaussianPrior(4, cov=np.diag(SCALES)),
+            svl.EP(),
+            svl.GaussianNoise(precision_prior=(2, 1)),
+        ),
+        (svl.SparsePrior(4, scale=3.0), svl.SparsePrior(4, scale=SCALES), svl.EP(), svl.GaussianNoise()),
+    ],
+    ids=["laplace", "correlated", "sparse"],
+)
+def test_noise_is_learned_again_when_a_strong_predictor_goes(wide, narrow, method, noise, tmp_path):
+    X, y, _ = regression(100, 4)
+    full, again = (svl.fit(svl.Linear(X), y, one, likelihood=noise, method=method) for one in (wide, narrow))
+    svl.reduce(full, wide).save(tmp_path / "same")
+    reduced = svl.reduce(svl.load(tmp_path / "same"), narrow)
+    assert_same_fit(reduced, again, 1e-4)
+    assert_allclose(reduced.noise_precision, again.noise_precision, rtol=1e-4)
+
+
+def test_the_noise_that_is_learned_again_has_its_derivative():
+    X, y, _ = regression(30, 4)
+    full = svl.fit(svl.Linear(X), y, svl.GaussianPrior(4))
+    found = jax.grad(lambda scale: svl.reduce(full, svl.GaussianPrior(4, scale=scale)).sd[3])(0.2)
+    above, below = (svl.fit(svl.Linear(X), y, svl.GaussianPrior(4, scale=0.2 + d)).sd[3] for d in (1e-4, -1e-4))
+    assert_allclose(found, (above - below) / 2e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("noise", [svl.StudentT(), svl.GaussianNoise(ar=1)], ids=["student", "ar"])
+def test_other_noise_is_refused_only_where_it_would_change(noise):
+    X, y, _ = regression(100, 4)
+    full = svl.fit(svl.Linear(X), y, svl.GaussianPrior(4, scale=3.0), likelihood=noise)
+    with pytest.raises(ValueError, match="noise would change"):
+        svl.reduce(full, svl.GaussianPrior(4, scale=SCALES))
+    idle = svl.GaussianPrior(4, scale=SCALES[::-1])
+    assert_allclose(
+        svl.reduce(full, idle).free_energy, svl.fit(svl.Linear(X), y, idle, likelihood=noise).free_energy, atol=0.1
+    )
+
+
+def test_a_released_file_warns_where_its_noise_would_change():
+    post = svl.load(Path(__file__).parent / "fixtures" / "released" / "0.3.1" / "batch.svl")[0]
+    with pytest.warns(UserWarning, match="saved without"):
+        svl.reduce(post, svl.GaussianPrior(3, scale=0.0))

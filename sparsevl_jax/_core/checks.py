@@ -30,6 +30,29 @@ def as_numbers(value: Any, name: str) -> Any:
     raise TypeError(f"{name} must be a dense array of real numbers, not {value!r:.60}")
 
 
+def as_setting(value: Any, name: str) -> Any:
+    """For each observation. A list of arrays, as of subjects, is padded with NaN to the longest."""
+    if type(value) is list and len({np.shape(part) for part in value}) > 1:
+        return stacked([as_numbers(part, name) for part in value], name, np.nan)
+    return as_numbers(value, name)
+
+
+def stacked(arrays: list[Any], name: str, fill: float | None) -> Any:
+    """Shorter arrays are padded at their ends with `fill`, or else with their own last values."""
+    if len({array.ndim for array in arrays}) > 1 or any(array.dtype.kind not in "biuf" for array in arrays):
+        raise ValueError(f"a list in {name} must hold an array of numbers for each subject, all with the same axes")
+    xp: Any = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    shape, largest = np.max([array.shape for array in arrays], axis=0), max(arrays, key=lambda array: array.size)
+
+    def padded(array: Any) -> Any:
+        array = array * 1.0 if fill is not None else array if array.size else largest
+        widths = [(0, most - own) for own, most in zip(array.shape, shape, strict=True)]
+        how = {"mode": "edge"} if fill is None else {"constant_values": fill}
+        return xp.pad(array, widths, **how) if widths else array
+
+    return xp.stack([padded(array) for array in arrays])
+
+
 def as_array(value: Any, name: str) -> np.ndarray:
     """`np.asarray`, but what is masked or missing becomes NaN, and a sparse matrix becomes dense."""
     if type(value) is not np.ndarray:

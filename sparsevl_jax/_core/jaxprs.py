@@ -1,11 +1,12 @@
 """Walking a trace, and reading the arrays in it."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 
 def nested_jaxprs(jaxpr: Any) -> Iterator[Any]:
@@ -18,6 +19,22 @@ def nested_jaxprs(jaxpr: Any) -> Iterator[Any]:
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     return (equation for inner in nested_jaxprs(jaxpr) for equation in inner.eqns)
+
+
+def depends(jaxpr: Any, inputs: list[int]) -> list[bool]:
+    """For each output, whether it may depend on the inputs at these positions."""
+    reached = {jaxpr.invars[k] for k in inputs}
+
+    def is_reached(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in reached
+
+    for equation in jaxpr.eqns:
+        own = [k for k, atom in enumerate(equation.invars) if is_reached(atom)]
+        outputs = [bool(own)] * len(equation.outvars)
+        if own and equation.primitive.name == "jit":
+            outputs = depends(next(iter(jaxprs_in_params(equation.params))), own)
+        reached.update(itertools.compress(equation.outvars, outputs))
+    return list(map(is_reached, jaxpr.outvars))
 
 
 def is_key(array: Any) -> bool:

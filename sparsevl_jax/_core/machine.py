@@ -34,6 +34,10 @@ def memory() -> int:
 
     names = ("memory.max", "memory.limit_in_bytes")
     limits = [limit for group in _groups("memory") for name in names for limit in _numbers(group, name)]
+    process = psutil.Process()
+    for name, taken in {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}.items():  # as `ulimit` and some schedulers set them
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+            limits.append(max(limit - getattr(process.memory_info(), taken), 0))
     return min([psutil.virtual_memory().total, *limits])
 
 

@@ -1,5 +1,6 @@
 """The base of priors, likelihoods and `Linear`: an immutable pytree whose leaves are its numbers."""
 
+import inspect
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core.checks import Condition, raise_on_failure
+from sparsevl_jax._core.labels import Axis, axes_of
 
 _BY_SAVED_NAME: dict[str, type["Settings"]] = {}
 
@@ -16,6 +18,8 @@ class Settings:
 
     A field that a release adds needs its default on the class, which old pickles then fall back on.
     """
+
+    __slots__ = ("__dict__", "__weakref__", "_axes")  # the last is no field, and so no part of the pytree
 
     static: ClassVar[tuple[str, ...]] = ("shape",)
     saved_as: ClassVar[str]  # the class's name in files, which can never change
@@ -27,6 +31,23 @@ class Settings:
         jax.tree_util.register_pytree_node_class(cls)
         cls.saved_as = saved_as or f"{cls.__module__}.{cls.__qualname__}"
         _BY_SAVED_NAME[cls.saved_as] = cls
+
+    def __new__(cls, *given: Any, **named: Any) -> Self:
+        instance = object.__new__(cls)
+        if any(hasattr(value, "loc") for value in given):
+            named |= zip(inspect.signature(cls.__init__.__get__(instance)).parameters, given, strict=False)
+        labelled = ((name, value) for name, value in named.items() if hasattr(value, "loc"))
+        object.__setattr__(instance, "_axes", [axis for name, value in labelled for axis in axes_of(value, name)])
+        return instance
+
+    @staticmethod
+    def axes(tree: Any) -> list[Axis]:
+        """The labels that the settings in `tree` were built with."""
+        nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Settings))
+        return [axis for node in nodes for axis in getattr(node, "_axes", ())]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     def _store(self, **fields: Any) -> None:
         self.__dict__.update(fields)

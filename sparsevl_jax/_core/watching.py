@@ -19,7 +19,8 @@ _bars: dict[int, Any] = {}  # of the fits that are still wanted; None for no bar
 def _heartbeat(number: Any, free_energy: Any) -> np.ndarray:
     key = int(np.ravel(number)[0])
     if (bar := _bars.get(key)) is not None:
-        bar.set_postfix_str(f"free energy {np.max(free_energy):.2f}", refresh=False)
+        if not np.isnan(free_energy).any():
+            bar.set_postfix_str(f"free energy {np.max(free_energy):.2f}", refresh=False)
         bar.update()
     return np.full(np.shape(free_energy), key not in _bars)
 

@@ -12,24 +12,28 @@ import numpy as np
 from sparsevl_jax._core import memory
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.status import Status, warn
-from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax._core.tree import PyTree, take
+from sparsevl_jax.groups import lists
+from sparsevl_jax.groups.covariates import as_covariates
 from sparsevl_jax.groups.hyperprior import Hyperprior
 from sparsevl_jax.groups.result import GroupPosterior
-from sparsevl_jax.groups.search import Outcome, each_subject, search
-from sparsevl_jax.groups.subjects import Subjects, as_covariates, listing
+from sparsevl_jax.groups.search import Outcome, each_subject, mean_over, search
+from sparsevl_jax.groups.subjects import Subjects
 from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.methods import diagnostics
 from sparsevl_jax.methods.dispatch import as_posterior
 from sparsevl_jax.methods.implicit import without_derivative
 from sparsevl_jax.methods.laplace.inference import of_gaussian
 from sparsevl_jax.methods.options import EP, Laplace, Method, check_method
 from sparsevl_jax.methods.problem import Inference, Problem
+from sparsevl_jax.methods.running import running
 from sparsevl_jax.models import Linear
+from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.posterior.approximation import Approximation
-from sparsevl_jax.priors.space import layout_of
+from sparsevl_jax.priors.space import Space, layout_of
 
 
 def fit_group(
@@ -58,18 +62,30 @@ def fit_group(
         raise ValueError(f"fit_group takes method=EP() or Laplace(), not {method!r}")
     subjects = Subjects.of(g, y, prior, args, likelihood)
     columns, size = as_covariates(covariates, subjects.count), layout_of(prior).size
+    lists.check_labels(subjects.count, y=y, args=tuple(args), covariates=covariates)
     needed = 8 * size**2 * (12 * subjects.count + 4 * (len(columns) + 1) ** 2)
     memory.require(needed, f"a fit of {size:,} parameters in {subjects.count:,} subjects", "Use fewer parameters.")
     if is_tracing():
         result = _fit(subjects, list(columns.values()), method)[0]
     else:
-        with single_threaded_blas():
-            result, undefined = _fit(subjects, list(columns.values()), method)
+        with running("fit_group", subjects.first.work, True, False) as watch:
+            watched = replace(subjects, first=replace(subjects.first, watch=watch))
+            result, undefined = _fit(watched, list(columns.values()), method)
             where = np.flatnonzero(undefined)
+        diagnostics.check_independent(result.subjects._diagnostics)
         if not result.status.is_converged():
-            warn(f"fit_group: {result.status}" + f" (for {listing(where)})" * bool(len(where)))
+            warn(f"fit_group: {result.status}" + f" (for {lists.listing(where)})" * bool(len(where)))
     names = g.names(layout_of(prior)) if isinstance(g, Linear) else None
-    return replace(result, subjects=replace(result.subjects, _names=names), _covariates=tuple(columns))
+    first = jax.tree.map(
+        lambda node: node[0] if lists.is_list(node) else np.empty(np.shape(node)[1:], bool),
+        tuple(args),
+        is_leaf=lists.is_list,
+    )
+    return replace(
+        result,
+        subjects=replace(result.subjects, _names=names, _signature=Signature.of(g, first)),
+        _covariates=tuple(columns),
+    )
 
 
 @program
@@ -83,18 +99,25 @@ def _fit(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tuple[
 def _infer(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tuple[GroupPosterior, jax.Array]:
     count, dtype = subjects.count, subjects.first.dtype
     values = subjects.first.model.outputs.size * layout_of(subjects.first.prior).size
-    spaces = each_subject(lambda subject: subjects.at(subject).problem()[0].space, count, values)
+
+    def stated(subject: jax.Array) -> tuple[Space, jax.Array]:
+        problem = subjects.at(subject).problem()[0]
+        return problem.space, problem.data.count
+
+    spaces, trials = each_subject(stated, count, values)
+    present = trials > 0  # a subject without data changes nothing for the others
     # Only the reference of a learned scale differs between subjects.
-    hyperprior = Hyperprior.of(jax.tree.map(lambda leaf: leaf[0] + jnp.mean(leaf - leaf[0], axis=0), spaces))
+    hyperprior = Hyperprior.of(jax.tree.map(lambda leaf: leaf[0] + mean_over(present, leaf - leaf[0]), spaces))
     table = jnp.stack([jnp.ones(count, dtype), *(column.astype(dtype) for column in covariates)], axis=1)
-    units = jnp.std(table, axis=0).at[0].set(1)
-    design = ((table - table.mean(axis=0)) / units).at[:, 0].set(1)
+    centred = table - mean_over(present, table)
+    units = jnp.sqrt(mean_over(present, centred**2)).at[0].set(1)
+    design = (centred / units).at[:, 0].set(1)
     valid = jnp.isfinite(design).all()
 
     def problem_of(subject: jax.Array) -> Problem:
         return replace(subjects.at(subject).problem()[0], space=hyperprior.space)
 
-    outcome, report = search(method, problem_of, hyperprior, design)
+    outcome, report = search(method, problem_of, hyperprior, design, trials)
 
     def posterior_of(subject: jax.Array) -> Posterior:
         inputs = subjects.at(subject)
@@ -105,7 +128,8 @@ def _infer(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tupl
         return as_posterior(inference, problem_of(subject), inputs, "hierarchical", valid & inputs.problem()[2])
 
     posteriors = each_subject(posterior_of, count, values)
-    status = jnp.where(posteriors._status == Status.INVALID_INPUT, posteriors._status, report.status).max()
+    is_own = (posteriors._status == Status.INVALID_INPUT) | (posteriors._status == Status.UNVERIFIED)
+    status = jnp.where(is_own, posteriors._status, report.status).max()
     failed, space, found = (
         (status == Status.NOT_FINITE) | (status == Status.INVALID_INPUT),
         hyperprior.space,
@@ -114,7 +138,7 @@ def _infer(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tupl
     scale, centre = space.native_sd / units[:, None], space.native(jnp.zeros_like(hyperprior.share))
     coefficients = (scale * outcome.population.coefficients).at[0].add(centre)
     zero = space.each(lambda prior: prior.standardised_zero())
-    means, freedom = outcome.population.coefficients, count - design.shape[1]
+    means, freedom = outcome.population.coefficients, present.sum(dtype=dtype) - design.shape[1]
     scores = found.scores.at[0].add(-zero * found.roots[0])
     p_values = jax.lax.betainc(jnp.full_like(means, freedom / 2), 0.5 + 0 * means, freedom / (freedom + scores**2))
     testable = jnp.broadcast_to(space.native_sd > 0, means.shape).at[0].set(space.is_testable())
@@ -122,6 +146,7 @@ def _infer(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tupl
         "coefficients": coefficients,
         "sds": scale * jnp.sqrt(found.variances),
         "p_values": jnp.where(testable, p_values, jnp.nan),
+        "freedom": freedom,
         "typical": space.to_params(coefficients[0]),
         "between": space.native_sd * jnp.sqrt(outcome.state.beliefs.variance),
     }

@@ -67,7 +67,7 @@ class GroupPosterior:
 
     @property
     def effects(self) -> dict[str, Effect]:
-        """By covariate. One that holds text gives `"name=level"` for each level but the first."""
+        """By covariate. One that holds text or categories gives `"name=level"` for each level but the first."""
         return {
             name: Effect(*(self._part(part, row) for part in ("coefficients", "sds", "p_values")))
             for row, name in enumerate(self._covariates, 1)
@@ -105,7 +105,8 @@ class GroupPosterior:
             raise TypeError("summary cannot be called inside jit, vmap or grad")
         numbers, batch, names = jax.device_get(self._numbers), np.shape(self._status), self.subjects._labels()
         estimate, sd, p_value = (numbers.pop(name).reshape(*batch, -1) for name in ("coefficients", "sds", "p_values"))
-        reach = sd * stdtrit(np.shape(self.subjects._status)[-1] - len(self._covariates) - 1, (1 + level) / 2)
+        freedom = numbers.get("freedom", np.shape(self.subjects._status)[-1] - len(self._covariates) - 1)
+        reach = sd * stdtrit(np.asarray(freedom)[..., None], (1 + level) / 2)
         columns = {
             "estimate": estimate,
             "sd": sd,

@@ -15,6 +15,7 @@ from sparsevl_jax.groups.hyperprior import Beliefs, Findings, Hyperprior
 from sparsevl_jax.groups.population import Population
 from sparsevl_jax.groups.stand_ins import Cavity, StandIn
 from sparsevl_jax.methods.options import EP, Laplace
+from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING, Report
 from sparsevl_jax.numerics.blocks import invert
@@ -51,7 +52,14 @@ def each_subject(function: Callable[[jax.Array], Any], count: int, values: int) 
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)
 
 
-def _first_state(problem_of: ProblemOf, hyperprior: Hyperprior, design: jax.Array, values: int) -> State:
+def mean_over(present: jax.Array, values: jax.Array) -> jax.Array:
+    """Over the first axis, which is that of the subjects."""
+    return jnp.mean(values, axis=0, where=(present & ~jnp.isnan(values.T)).T)
+
+
+def _first_state(
+    problem_of: ProblemOf, hyperprior: Hyperprior, design: jax.Array, values: int, present: jax.Array
+) -> State:
     origin, count = jnp.zeros_like(hyperprior.share), len(design)
 
     def at_origin(subject: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -59,12 +67,24 @@ def _first_state(problem_of: ProblemOf, hyperprior: Hyperprior, design: jax.Arra
         noise = problem.data.at_noise_share(1.0)
         return noise, jnp.sum(stand_ins.linearised(problem, origin, noise)[2] ** 2, axis=0)
 
-    noise, information = (jnp.nanmean(part, axis=0) for part in each_subject(at_origin, count, values))
+    noise, information = (mean_over(present, part) for part in each_subject(at_origin, count, values))
     # As wide as the prior, unless a subject's precision could then not be factorised.
     variance = 1 / (1 + jnp.finfo(origin.dtype).eps ** 0.5 * information)
-    cavities = jax.vmap(lambda _: Cavity(origin, jnp.diag(variance**-0.5)))(design)
+    centre = origin
+    if not problem_of(jnp.int32(0)).model.is_linear:
+
+        def pooled(x: jax.Array) -> jax.Array:
+            def of_subject(subject: jax.Array) -> jax.Array:
+                problem = problem_of(subject)
+                return problem.data.log_likelihood(problem.model(problem.space.params(x)), noise)
+
+            return each_subject(of_subject, count, values).sum() - x @ x / 2
+
+        better, is_better = look_around(pooled, origin, pooled(origin), lambda rows: rows / (1 + count * information))
+        centre = jnp.where(is_better, better, origin)
+    cavities = jax.vmap(lambda _: Cavity(centre, jnp.diag(variance**-0.5)))(design)
     beliefs = hyperprior.first_beliefs(variance / 2, design.shape[1])
-    return State(beliefs, beliefs.shift, noise, cavities, cavities.mean)
+    return State(beliefs, beliefs.shift.at[0].set(centre), noise, cavities, cavities.mean)
 
 
 def _noise_step(problem: Problem, noise: jax.Array, fitted: StandIn) -> tuple[jax.Array, Any]:
@@ -86,9 +106,11 @@ def _noise_step(problem: Problem, noise: jax.Array, fitted: StandIn) -> tuple[ja
 
 
 def search(
-    method: Laplace | EP, problem_of: ProblemOf, hyperprior: Hyperprior, design: jax.Array
+    method: Laplace | EP, problem_of: ProblemOf, hyperprior: Hyperprior, design: jax.Array, trials: jax.Array
 ) -> tuple[Outcome, Report]:
-    first, size = problem_of(jnp.int32(0)), len(hyperprior.share)
+    # The default prior of the noise is that of the subject with the most `trials`.
+    first, size = problem_of(jnp.argmax(trials).astype(jnp.int32)), len(hyperprior.share)
+    first.require_bend("fit_group")
     is_exact = first.model.is_linear and first.space.is_gaussian and all(t.is_least_squares for t in first.data.terms)
     # A cubature could not resolve a weight that the spike holds at zero.
     points = stand_ins.points_for(size) * (isinstance(method, EP) and not is_exact and not any(hyperprior.is_sparse))
@@ -123,9 +145,10 @@ def search(
             (count + 1 >= method.max_iterations, Status.MAX_ITERATIONS),
             (idle >= _PATIENCE, Status.STALLED),
         )
+        status = first.unless_called_off(status, count, outcome.findings.free_energy)
         return state, outcome, count + 1, best, idle, status
 
-    state, zero = _first_state(problem_of, hyperprior, design, values), jnp.int32(0)
+    state, zero = _first_state(problem_of, hyperprior, design, values, trials > 0), jnp.int32(0)
     initial = (
         state,
         zeros_like_result(iterate, state)[1],

@@ -10,23 +10,24 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import digamma, gammaln
 
-from sparsevl_jax._core import lanes
-from sparsevl_jax._core.checks import as_numbers
+from sparsevl_jax._core import labels, lanes
+from sparsevl_jax._core.checks import as_flag, as_numbers
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.status import warn
-from sparsevl_jax._core.tree import is_traced, record
+from sparsevl_jax._core.threads import single_threaded_blas
+from sparsevl_jax._core.tree import Static, is_traced, record, select, take
 from sparsevl_jax.evidence import of_same_data
-from sparsevl_jax.groups.subjects import listing
-from sparsevl_jax.numerics.special import log_gamma_excess
+from sparsevl_jax.groups import frequencies
+from sparsevl_jax.groups.lists import listing
 from sparsevl_jax.posterior import Posterior
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MAX_ITERATIONS, _NODES = 100_000, 400
+_MOST_ERROR = 0.1  # of a variational frequency that is reported by default
 _COLUMNS = ("frequency", "frequency_sd", "exceedance", "protected_exceedance")
+_BY_NAME = (*_COLUMNS, "attribution")
 
 
 @record
@@ -41,6 +42,7 @@ class GroupComparison:
         attribution: for each subject, the probability of following it; NaN for one who is excluded.
         excluded: for each subject, whether a fit failed.
         models: if there are families, the same for the models in them.
+        exact: whether this is the posterior itself, or else the variational answer.
     """
 
     frequency: dict[str, Any]
@@ -51,6 +53,7 @@ class GroupComparison:
     attribution: dict[str, Any]
     excluded: Any
     models: "GroupComparison | None" = None
+    exact: Any = False
 
     def summary(self) -> "pd.DataFrame":
         """A table with a row for each name, the most frequent first. A batch has those rows for each `lane`."""
@@ -62,7 +65,8 @@ class GroupComparison:
         if is_traced(self) or np.ndim(self.omnibus_risk):
             return None
         out = np.flatnonzero(self.excluded)
-        line = f"{len(self.excluded) - len(out):,} subjects; omnibus risk {float(self.omnibus_risk):.3f}"
+        answer = "exact answer" if self.exact else "variational answer"
+        line = f"{len(self.excluded) - len(out):,} subjects; {answer}; omnibus risk {float(self.omnibus_risk):.3f}"
         return line + f"; left out for a failed fit: {listing(out)}" * bool(len(out))
 
     def __repr__(self) -> str:
@@ -76,12 +80,16 @@ class GroupComparison:
         return html.escape(repr(self))
 
 
-def compare_group(models: Mapping[str, Any], *, families: Mapping[str, Sequence[str]] | None = None) -> GroupComparison:
+def compare_group(
+    models: Mapping[str, Any], *, families: Mapping[str, Sequence[str]] | None = None, exact: bool | None = None
+) -> GroupComparison:
     """Which model is most frequent in the population, if subjects differ in theirs. It works under `jit` and `vmap`.
 
     Args:
         models: for each name, the subjects' free energies, a list of their posteriors, or a batched posterior.
         families: for each name, the models in it. Families then have equal prior odds, and the results are theirs.
+        exact: `False` gives the variational answer, as VBA does, and `True` samples the posterior itself. `None` gives
+            the former, unless one of its frequencies is off by more than 0.1.
 
     A subject is left out, with a warning, if any of their fits did not converge or has no finite free energy.
 
@@ -95,18 +103,22 @@ def compare_group(models: Mapping[str, Any], *, families: Mapping[str, Sequence[
     if len({len(values) for values in energies.values()}) > 1:
         counts = ", ".join(f"{len(values)} for {name!r}" for name, values in energies.items())
         raise ValueError(f"every model needs the same subjects, but there are {counts}")
+    labels.check_same(
+        axis for name, value in models.items() if hasattr(value, "loc") for axis in labels.axes_of(value, repr(name))
+    )
     same, membership = _of_same_data(models), _membership(list(models), families)
+    way = Static(exact if exact is None else as_flag(exact, "exact"))
     if is_tracing():
         traced = jnp.where(same, jnp.stack(list(energies.values()), axis=1), jnp.nan)
-        return _named(_select(traced, membership), list(models), families)
+        return _named(_select(traced, membership, way), list(models), families)
     table = np.stack(list(energies.values()), axis=1)
     if len(out := np.flatnonzero(~np.isfinite(table).all(axis=1))) == len(table):
         raise ValueError("no subject has a converged fit, with a finite free energy, under every model")
     if len(out):
         failed = ", ".join(repr(name) for name, values in energies.items() if not np.isfinite(values).all())
         warn(f"compare_group leaves out {listing(out)}, whose fits failed under {failed}")
-    with jax.enable_x64(True):
-        return _named(jax.device_get(_select(table.astype(float), membership)), list(models), families)
+    with jax.enable_x64(True), single_threaded_blas():
+        return _named(jax.device_get(_select(table.astype(float), membership, way)), list(models), families)
 
 
 def _is_list_of_fits(value: Any) -> bool:
@@ -144,10 +156,10 @@ class _Fits:
         self._data, self._method = data, method
 
 
-def _membership(names: list[str], families: Mapping[str, Sequence[str]] | None) -> np.ndarray:
+def _membership(names: list[str], families: Mapping[str, Sequence[str]] | None) -> np.ndarray | None:
     """A row for each model, and a column for each family."""
     if families is None:
-        return np.eye(len(names), dtype=bool)
+        return None
     if not isinstance(families, Mapping) or len(families) < 2 or any(isinstance(f, str) for f in families.values()):
         raise ValueError(
             'families must be a dict of two or more lists of models, such as {"x": ["a", "b"], "y": ["c"]}'
@@ -160,75 +172,48 @@ def _membership(names: list[str], families: Mapping[str, Sequence[str]] | None) 
     return np.array([[name in members for members in families.values()] for name in names])
 
 
-def _named(selection: tuple[Any, Any], names: list[str], families: Any) -> GroupComparison:
-    by_family, by_model = selection
+def _named(found: dict[str, Any], names: list[str], families: Any) -> GroupComparison:
+    def one(names: list[str], first: int, models: GroupComparison | None = None) -> GroupComparison:
+        named = {title: {name: found[title][first + k] for k, name in enumerate(names)} for title in _BY_NAME}
+        shared = {"omnibus_risk": found["risk"][first], "excluded": found["excluded"], "exact": found["exact"]}
+        return GroupComparison(**named, **shared, models=models)
 
-    def one(found: dict[str, Any], names: list[str], models: GroupComparison | None = None) -> GroupComparison:
-        named = {title: dict(zip(names, found[title], strict=True)) for title in (*_COLUMNS, "attribution")}
-        return GroupComparison(**found | named, models=models)
-
-    return one(by_family, names) if families is None else one(by_family, list(families), one(by_model, names))
+    return one(names, 0) if families is None else one(list(families), len(names), one(names, 0))
 
 
 @program
-def _select(energies: Any, membership: Any) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+def _select(energies: Any, membership: Any, exact: Static) -> dict[str, Any]:
+    """For the models, and then for the families if there are any."""
     kept = jnp.isfinite(energies).all(axis=1)
     energies = jnp.where(kept[:, None], energies - energies.max(axis=1, keepdims=True), 0)
-    membership, each = membership.astype(energies.dtype), jnp.eye(len(membership), dtype=energies.dtype)
-    prior = membership @ (1 / membership.sum(axis=0)) / membership.shape[1]
-    counts, attribution, bound = _variational(energies, kept, prior, each[:, :1] * 0 + 1)
-
-    def report(groups: jax.Array) -> dict[str, jax.Array]:
-        total, chance = counts @ groups, prior @ groups
-        frequency, exceedance = total / total.sum(), _exceedance(total)
-        risk = jax.nn.sigmoid(_variational(energies, kept, prior, groups)[2] - bound)
-        found = {
-            "frequency": frequency,
-            "frequency_sd": jnp.sqrt(frequency * (1 - frequency) / (total.sum() + 1)),
-            "exceedance": exceedance,
-            "protected_exceedance": (1 - risk) * exceedance + risk * chance,
-            "omnibus_risk": risk,
-            "attribution": jnp.where(kept, (attribution @ groups).T, jnp.nan),
-        }
-        return {name: jnp.where(kept.any(), value, jnp.nan) for name, value in found.items()} | {"excluded": ~kept}
-
+    units, size = jnp.eye(energies.shape[1], dtype=energies.dtype), energies.shape[1]
+    prior, hypotheses = jnp.full_like(units[0], 1 / size), jnp.ones_like(units)[None]
     with jax.default_matmul_precision("highest"):
-        return report(membership), report(each)
+        if membership is not None:
+            membership = membership.astype(energies.dtype)
+            prior = membership @ (1 / membership.sum(axis=0)) / membership.shape[1]
+            units, hypotheses = jnp.hstack([units, membership]), jnp.stack([hypotheses[0], membership @ membership.T])
+        is_family = np.arange(units.shape[1]) >= size
+        rivals = jnp.asarray(is_family == is_family[:, None], energies.dtype)
 
+        def variational(tied: jax.Array) -> tuple[frequencies.Answer, jax.Array]:
+            counts, attribution, free_energy = frequencies.variational_counts(energies, kept, prior, tied)
+            return frequencies.of_dirichlet(counts, attribution, units, rivals), free_energy
 
-def _variational(energies: jax.Array, kept: jax.Array, prior: jax.Array, groups: jax.Array) -> tuple[jax.Array, ...]:
-    """The posterior counts, the attributions and the free energy, if each group's total frequency is its prior mean."""
+        def sampled(tied: jax.Array) -> tuple[frequencies.Answer, jax.Array]:
+            return frequencies.sampled(energies, kept, prior, tied, units, rivals)
 
-    def total(x: jax.Array) -> jax.Array:
-        return groups @ (x @ groups)
-
-    def log_frequency(counts: jax.Array) -> jax.Array:
-        return digamma(counts) - digamma(total(counts)) + jnp.log(total(prior))
-
-    def update(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        counts = prior + jnp.sum(jax.nn.softmax(energies + log_frequency(state[0])), axis=0, where=kept[:, None])
-        return counts, jnp.max(jnp.abs(counts - state[0])), state[2] + 1
-
-    tolerance = len(kept) * max(1e-12, 4 * float(jnp.finfo(prior.dtype).eps))
-    initial: tuple[jax.Array, ...] = (prior, jnp.array(jnp.inf, prior.dtype), jnp.int32(0))
-    counts = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < _MAX_ITERATIONS), update, initial)[0]
-
-    def log_beta(x: jax.Array) -> jax.Array:
-        return gammaln(x).sum() - gammaln(x @ groups).sum()
-
-    divergence = log_beta(prior) - log_beta(counts) + (counts - prior) @ (digamma(counts) - digamma(total(counts)))
-    joint = energies + log_frequency(counts)
-    return counts, jax.nn.softmax(joint), jnp.sum(jax.nn.logsumexp(joint, axis=1), where=kept) - divergence
-
-
-def _exceedance(counts: jax.Array) -> jax.Array:
-    """The probability that each of these Gamma variables is the largest, by quadrature over the log of that."""
-    most = counts.max()
-    low = jnp.maximum(jnp.log(most) - 7 / jnp.sqrt(most) - 20 / most, -15)
-    high = jnp.log(most + 8 * jnp.sqrt(most) + 25)
-    level = low + (high - low) * np.linspace(0, 1, _NODES, dtype=counts.dtype)[:, None]
-    gap = level - jnp.log(counts)
-    log_density = -log_gamma_excess(counts) - counts * (jnp.expm1(gap) - gap)
-    below = jax.lax.igamma(*jnp.broadcast_arrays(counts, jnp.exp(level)))
-    log_below = jnp.log(jnp.maximum(below, jnp.finfo(counts.dtype).tiny))
-    return jax.nn.softmax(jax.nn.logsumexp(log_density + log_below.sum(axis=1, keepdims=True) - log_below, axis=0))
+        # Frequencies are free under the first hypothesis. Under a second, those of the families are equal.
+        ways = {False: [variational], True: [sampled], None: [variational, sampled]}[exact.value]
+        results = [jax.lax.map(way, hypotheses) for way in ways]
+        off = jnp.max(jnp.abs(results[0][0].frequency[0] - results[-1][0].frequency[0])) > _MOST_ERROR
+        answers, evidence = select(off, results[-1], results[0])
+        answer, of_equal_models = take(answers, 0), jnp.sum(jnp.log(jnp.exp(energies) @ prior), where=kept)
+        risk = jax.nn.sigmoid(jnp.where(is_family, evidence[-1], of_equal_models) - evidence[0])
+        found = answer._asdict() | {
+            "protected_exceedance": (1 - risk) * answer.exceedance + risk * (prior @ units),
+            "attribution": jnp.where(kept, answer.attribution, jnp.nan),
+            "risk": risk,
+        }
+    found = {name: jnp.where(kept.any(), value, jnp.nan) for name, value in found.items()}
+    return found | {"excluded": ~kept, "exact": off | bool(exact.value)}

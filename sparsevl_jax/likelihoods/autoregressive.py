@@ -46,6 +46,7 @@ class AutoregressiveNoise(CorrelatedNoise):
     sources: Any  # (rows, m) each row itself, and then those that it is predicted from; -1 for none
     lags: Any  # (patterns, m) how far back they are; -1 for none
     pattern: Any  # of each row
+    spacing: Any  # with gaps: the lag from a row to the last observed one, which nine in ten reach
 
     static = (*WhiteNoise.static, "ar", "has_gaps", "longest")
 
@@ -59,12 +60,15 @@ class AutoregressiveNoise(CorrelatedNoise):
         for _ in range(order + _SPARE * (has_gaps and order > 1)):
             chain.append(jnp.where(white.observed & (chain[-1] >= 0), before[chain[-1]], -1))
         sources: Any = jnp.stack(chain, axis=1)
+        spacing = None
         if has_gaps:
             longest, pattern, lags = length, rows, jnp.where(sources >= 0, (rows[:, None] - sources) // width, -1)
+            below = jnp.cumsum(jnp.zeros(length, jnp.int32).at[lags[:, 1]].add(lags[:, 1] > 0))
+            spacing = jnp.argmax(10 * below >= below[-1]).astype(jnp.int32)
         else:
             longest, pattern = order + 1, np.minimum(rows // width, order)
             lags = jnp.where(np.tri(longest, dtype=bool), np.arange(longest), -1)
-        return cls._of(**vars(white), longest=longest, sources=sources, lags=lags, pattern=pattern)
+        return cls._of(**vars(white), longest=longest, sources=sources, lags=lags, pattern=pattern, spacing=spacing)
 
     @property
     def is_white_noise(self) -> bool:
@@ -90,6 +94,37 @@ class AutoregressiveNoise(CorrelatedNoise):
     def _diagonals(self, h: jax.Array) -> Pair:
         filters = self._filters(h)
         return filters[:, 0], jnp.zeros_like(self.y).at[self.sources].add(self.observed[:, None] * filters**2)
+
+    # If no two observed rows are adjacent, zero is a stationary point of the likelihood, and with the prior a mode.
+
+    def _reaching(self, correlation: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The first element of h that gives this correlation at the `spacing`; and whether zero hides such a one."""
+        size = jnp.clip(jnp.abs(correlation), 0.01, 0.9) ** (1 / jnp.maximum(self.spacing, 1).astype(correlation.dtype))
+        is_hidden = (self.spacing > self.ar) & ((correlation > 0) | (self.spacing % 2 == 1))
+        return jnp.arctanh(jnp.sign(correlation) * size), is_hidden
+
+    def at_noise_share(self, share: float) -> jax.Array:
+        h = super().at_noise_share(share)
+        if self.spacing is None:
+            return h
+        # Differences are free of a slow trend, and grow with their lag unless the correlation is negative.
+        earlier, y = self.sources[:, 1], jax.lax.stop_gradient(self.y)
+        chains = jnp.stack([earlier, jnp.where(earlier >= 0, earlier[earlier], -1)])
+        near, far = jnp.mean((y - y[chains]) ** 2, axis=1, where=chains >= 0)
+        is_negative = (far < 0.8 * near) & (self.spacing % 2 == 1)
+        first, is_hidden = self._reaching(jnp.where(is_negative, -0.5, 0.5).astype(h.dtype))
+        return h.at[-self.ar].set(jnp.where(is_hidden, first, 0))
+
+    def _off_zero(self, own: jax.Array, step: jax.Array, products: jax.Array, misfit: jax.Array) -> jax.Array:
+        """`step`, or one toward what the `products` of each innovation with the row before it call for."""
+        pairs = self.lags[:, 1] == self.spacing
+        count = jnp.maximum(pairs.sum(dtype=own.dtype), 1)
+        present = _autocorrelations(jnp.tanh(own), self.longest)[self.spacing]
+        found = present + jnp.sum(products, where=pairs) / count * self.count / misfit
+        first, is_hidden = self._reaching(jax.lax.stop_gradient(found))
+        # The other mode exists from about 1.1 standard errors, and lies beyond half of what was found.
+        is_missed = is_hidden & (found**2 * count > 1.5**2) & (present * found < found**2 / 2)
+        return jnp.where(is_missed, jnp.zeros_like(step).at[0].set(first - own[0]), step)
 
     def log_prior(self, h: jax.Array) -> Any:
         own = h[-self.ar :]
@@ -117,4 +152,8 @@ class AutoregressiveNoise(CorrelatedNoise):
         inverse, log_det = blocks.invert(information + np.diag(of_prior).astype(h.dtype))
         if self.learns_precision:  # `learning_gain` has its share
             log_det -= jnp.log(information[0, 0])
-        return jnp.pad(shift, (0, self.ar)) + inverse[:, -self.ar :] @ slope, (log_det - self.ar * LOG_2PI) / 2
+        step = inverse[:, -self.ar :] @ slope
+        if self.spacing is not None:
+            products = fit.residual * misses[:, 1] + spread[:, 1]
+            step = step.at[-self.ar :].set(self._off_zero(own, step[-self.ar :], products, misfit))
+        return jnp.pad(shift, (0, self.ar)) + step, (log_det - self.ar * LOG_2PI) / 2

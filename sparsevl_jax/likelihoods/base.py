@@ -49,12 +49,15 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     is_concave: ClassVar[bool] = True  # if not, the form has more curvature than the log density; see `excess`
     knows_typical_eta: ClassVar[bool] = True  # if not, EP starts from Laplace's fit
     responds_by_row: ClassVar[bool] = True  # see `response`
+    bends: bool = True  # its log density is not linear in eta
 
     # As stated.
 
     def data_conditions(self, y: Any) -> Iterator[Condition]:
         for name in self.by_row:
-            check_broadcasts(getattr(self, name), name, y.shape, "y")
+            if (value := getattr(self, name)) is not None:
+                check_broadcasts(value, name, y.shape, "y")
+                yield or_missing(y, value == value), f"{name} must not be NaN where y is observed"
         yield or_missing(y, finite(y)), "y must be finite, or NaN where not observed"
 
     def output_conditions(self, y: Any, shape: tuple[int, ...]) -> Iterator[Condition]:
@@ -78,6 +81,13 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         """With whatever must be known of y before the fit is traced."""
         return self
 
+    def by_subject(self, y: Any) -> tuple[Self, dict[str, Any]]:
+        """Where y's first axis is that of the subjects: what they share, and the settings that each has."""
+        found = {name: value for name in self.by_row if np.ndim(value := getattr(self, name)) == y.ndim}
+        for name, value in found.items():
+            check_broadcasts(value, name, y.shape, "y")
+        return self, {name: value[np.arange(len(y)) % len(value)] for name, value in found.items()}
+
     def resized(self, y: np.ndarray, rows: int) -> Self | None:
         """For y with rows added that are not observed; None if that cannot be."""
         changes = {}
@@ -90,7 +100,7 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         """With its data. `shape` is that of g's output, and `interpolating` says that g could fit every observation."""
         settings, observed = jax.tree.map(lambda value: jnp.asarray(value, y.dtype), self), self.is_observed(y)
         given = (name for name in self.by_row if getattr(self, name) is not None)
-        spread = {name: jnp.broadcast_to(getattr(settings, name), y.shape).ravel() for name in given}
+        spread = {name: jnp.where(y == y, getattr(settings, name), 1).ravel() for name in given}
         return settings._replace(y=jnp.where(observed, y, 0).ravel(), observed=observed.ravel(), **spread)
 
     # Once bound.
@@ -177,6 +187,10 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
         left, whole = (jnp.sum(weights * (self.y - m) ** 2) for m in (self.expected(self.where_observed(eta)), mean))
         return jnp.where(whole > 0, 1 - left / whole, jnp.nan)
 
+    def couples_rows(self, eta: jax.Array) -> jax.Array | None:
+        """Whether the density of one row depends on the eta of another; None if that cannot be."""
+        return None
+
     def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
         return {}
 
@@ -235,6 +249,11 @@ class Likelihood(Settings, saved_as="unknown likelihood"):
     def learning_gain(self, h: jax.Array) -> Any:
         """What the free energy gains over plugging in `h`."""
         return self.log_prior(h)
+
+    @property
+    def noise_freedom(self) -> jax.Array:
+        """How many observations, its prior's worth included, stand behind h."""
+        return self.count
 
     def learned_variance(self) -> jax.Array:
         """A guess at the posterior variance of each element of h."""
@@ -300,6 +319,11 @@ def floored_root(information: jax.Array) -> jax.Array:
 
 def or_missing(y: Any, acceptable: Any) -> Any:
     return acceptable | (y != y)
+
+
+def or_unknown(setting: Any, acceptable: Any) -> Any:
+    """An array of settings may hold NaN, for the rows that are not observed."""
+    return or_missing(setting, acceptable) if np.ndim(setting) else acceptable
 
 
 def is_count(value: Any) -> Any:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sparsevl_jax._core.checks import Condition, as_flag, as_numbers
-from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing, safe_log
+from sparsevl_jax._core.checks import Condition, as_flag, as_setting
+from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing, or_unknown, safe_log
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
 from sparsevl_jax.numerics.special import log_poisson
 
@@ -69,10 +69,10 @@ class Binomial(_Successes, saved_as="binomial"):
     by_row = ("trials",)
 
     def __init__(self, trials: ArrayLike, logits: bool = True) -> None:
-        self._store(trials=as_numbers(trials, "trials"), logits=as_flag(logits, "logits"))
+        self._store(trials=as_setting(trials, "trials"), logits=as_flag(logits, "logits"))
 
     def conditions(self) -> Iterator[Condition]:
-        yield is_count(self.trials), "trials must be whole numbers of at least 0"
+        yield or_unknown(self.trials, is_count(self.trials)), "trials must be whole numbers of at least 0"
 
     def data_conditions(self, y: Any) -> Iterator[Condition]:
         yield from super().data_conditions(y)

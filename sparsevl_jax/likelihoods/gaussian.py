@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sparsevl_jax._core.checks import Condition, as_numbers, check_count, finite
+from sparsevl_jax._core.checks import Condition, as_numbers, as_setting, check_count, finite
 from sparsevl_jax._core.tree import is_traced
 from sparsevl_jax.likelihoods.autoregressive import AutoregressiveNoise, levinson
-from sparsevl_jax.likelihoods.base import Pair
+from sparsevl_jax.likelihoods.base import Pair, or_unknown
 from sparsevl_jax.likelihoods.correlated import KnownCorrelation
 from sparsevl_jax.likelihoods.white import WhiteNoise
 from sparsevl_jax.numerics.special import LOG_2PI
@@ -47,7 +47,7 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
         if sd is not None and precision_prior is not None:
             raise ValueError("give sd (known noise) or precision_prior (learned noise), not both")
         given = {"sd": sd, "precision_prior": precision_prior, "weights": weights}
-        fields = {name: None if value is None else as_numbers(value, name) for name, value in given.items()}
+        fields = {name: None if value is None else as_setting(value, name) for name, value in given.items()}
         if precision_prior is not None and as_numbers(precision_prior, "precision_prior").shape != (2,):
             raise ValueError("precision_prior must be a pair (shape, rate)")
         check_count(ar, "ar", 0)
@@ -60,11 +60,15 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
         self._store(**fields)
 
     def conditions(self) -> Iterator[Condition]:
-        for name in ("sd", "precision_prior"):
-            if (value := getattr(self, name)) is not None:
-                yield finite(value) & (value > 0), f"{name} must be finite and above 0"
+        if self.sd is not None:
+            yield or_unknown(self.sd, finite(self.sd) & (self.sd > 0)), "sd must be finite and above 0"
+        if (pair := self.precision_prior) is not None:
+            yield finite(pair) & (pair > 0), "precision_prior must be finite and above 0"
         if self.weights is not None:
-            yield finite(self.weights) & (self.weights >= 0), "weights must be finite and at least 0"
+            yield (
+                or_unknown(self.weights, finite(self.weights) & (self.weights >= 0)),
+                "weights must be finite and at least 0",
+            )
         if (matrix := self.correlation) is not None:
             yield abs(matrix - matrix.T) < 1e-5, "correlation must be finite and symmetric"
             yield abs(matrix.diagonal() - 1) < 1e-5, "correlation must have 1 on its diagonal; give the SDs as sd"

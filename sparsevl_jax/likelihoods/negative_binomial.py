@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sparsevl_jax._core.checks import Condition, as_numbers, finite
-from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing
+from sparsevl_jax._core.checks import Condition, as_setting, finite
+from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing, or_unknown
 from sparsevl_jax.likelihoods.poisson import Poisson
 from sparsevl_jax.numerics.special import log_gamma_excess, log_poisson
 
@@ -25,11 +25,14 @@ class NegativeBinomial(Poisson, saved_as="negative binomial"):
     by_row = ("dispersion",)
 
     def __init__(self, dispersion: ArrayLike | None = None) -> None:
-        self._store(dispersion=None if dispersion is None else as_numbers(dispersion, "dispersion"))
+        self._store(dispersion=None if dispersion is None else as_setting(dispersion, "dispersion"))
 
     def conditions(self) -> Iterator[Condition]:
         if self.dispersion is not None:
-            yield finite(self.dispersion) & (self.dispersion > 0), "dispersion must be finite and above 0"
+            yield (
+                or_unknown(self.dispersion, finite(self.dispersion) & (self.dispersion > 0)),
+                "dispersion must be finite and above 0",
+            )
 
     def data_conditions(self, y: Any) -> Iterator[Condition]:
         yield from Likelihood.data_conditions(self, y)

@@ -18,6 +18,7 @@ from sparsevl_jax.numerics.special import log_gamma_excess, safe_sqrt
 _DEFAULT_SHAPE = 1e-3
 _DEFAULT_RATE = 1e-12
 _DEFAULT_RATE_IF_INTERPOLATING = 1e-7
+_FLOOR_SHARE = 0.2  # of the learned variance; if the cut-off makes up more, it widens every SD by a tenth
 
 
 class Noise(Likelihood):
@@ -40,14 +41,11 @@ class Noise(Likelihood):
 
     def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
         flat = super().bound(y, shape, interpolating)
-        y, count = flat.y, jnp.sum(self.copies(y), dtype=y.dtype)
+        y, copies = flat.y, jnp.where(self.is_observed(y), self.copies(y), 0).astype(y.dtype)
         weights = flat.observed.astype(y.dtype) * (1 if flat.weights is None else flat.weights)
         if flat.sd is not None:
             weights = weights / flat.sd**2
-        mean = jnp.sum(weights * y) / jnp.where(count > 0, jnp.sum(weights), 1)
-        variance, power = (jnp.sum(weights * x**2) / jnp.maximum(count, 1) for x in (y - mean, y))
-        constant = variance <= power * (100 * jnp.finfo(y.dtype).eps) ** 2
-        variance = jnp.where(constant, jnp.where(power > 0, power, 1), variance)
+        variance = self._variance(y, weights, jnp.ravel(copies))
         precision_prior = flat.precision_prior
         if precision_prior is None and flat.sd is None:
             rate = jnp.where(interpolating, _DEFAULT_RATE_IF_INTERPOLATING, _DEFAULT_RATE)
@@ -58,10 +56,17 @@ class Noise(Likelihood):
             has_default_prior=self.precision_prior is None,
             precision_prior=precision_prior,
             weights=weights,
-            rows=count,
+            rows=copies.sum(),
             log_weight_sum=log_weight_sum,
             variance=variance,
         )
+
+    def _variance(self, y: jax.Array, weights: jax.Array, copies: jax.Array) -> jax.Array:
+        """What the defaults take as the spread of y."""
+        mean = jnp.sum(weights * y) / jnp.where(copies.sum() > 0, jnp.sum(weights), 1)
+        variance, power = (jnp.sum(weights * x**2) / jnp.maximum(copies.sum(), 1) for x in (y - mean, y))
+        constant = variance <= power * (100 * jnp.finfo(y.dtype).eps) ** 2
+        return jnp.where(constant, jnp.where(power > 0, power, 1), variance)
 
     @property
     def count(self) -> jax.Array:
@@ -95,6 +100,11 @@ class Noise(Likelihood):
     def r_squared(self, eta: jax.Array, weights: Any = 1) -> jax.Array:
         return super().r_squared(eta, self.weights)
 
+    def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
+        if not (self.learns_precision and self.has_default_prior):
+            return {}
+        return {"noise_at_floor": 2 * self.precision_prior[1] * jnp.exp(h[0]) > _FLOOR_SHARE * self.count}
+
     # Learning.
 
     @property
@@ -104,6 +114,10 @@ class Noise(Likelihood):
     @property
     def learned_size(self) -> int:
         return int(self.learns_precision)
+
+    @property
+    def noise_freedom(self) -> jax.Array:
+        return self.count + 2 * self.precision_prior[0] if self.learns_precision else self.count
 
     def _with_precision(self, log_precision: jax.Array, rest: float = 0) -> jax.Array:
         return jnp.where(np.arange(self.learned_size) < self.learns_precision, log_precision, rest)
@@ -115,8 +129,10 @@ class Noise(Likelihood):
         h = jnp.zeros(self.learned_size, eta.dtype)
         if not self.learns_precision:
             return h
-        misfit = jnp.sum(self.weights * self.where_observed(self.y - eta) ** 2)
-        return self._with_precision(self.precision_shift(h[0], misfit, self.count))
+        return self._with_precision(self.precision_shift(h[0], self._first_misfit(eta), self.count))
+
+    def _first_misfit(self, eta: jax.Array) -> jax.Array:
+        return jnp.sum(self.weights * self.where_observed(self.y - eta) ** 2)
 
     def prior_mean(self, eta: jax.Array) -> jax.Array:
         if not self.learns_precision or self.has_default_prior:

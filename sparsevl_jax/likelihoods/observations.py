@@ -47,6 +47,10 @@ class Observations:
     def is_concave(self) -> bool:
         return all(term.is_concave for term in self.terms)
 
+    @property
+    def knows_typical_eta(self) -> bool:
+        return all(term.knows_typical_eta for term in self.terms)
+
     def log_likelihood(self, eta: jax.Array, noise: jax.Array) -> jax.Array:
         return jnp.sum(jnp.stack(self.each(lambda term, h, eta: term.log_density(eta, h), noise, eta)))
 
@@ -119,13 +123,10 @@ def pair_with_likelihoods(y: PyTree, likelihood: PyTree) -> Pairs:
 
 
 def conditions(pairs: Pairs, outputs: Layout) -> Iterator[Condition]:
-    anything_observed = False
     for (y, one), shape in zip(pairs, outputs.shapes, strict=True):
         yield from one.output_conditions(y, shape)
         yield from one.conditions()
         yield from one.data_conditions(y)
-        anything_observed = anything_observed | one.is_observed(y).any()
-    yield anything_observed, "y has no observed value: all are NaN or have zero weights"
 
 
 def fingerprint(pairs: Pairs) -> jax.Array:

@@ -32,6 +32,23 @@ class RepeatedNoise(_RepeatedRows, GaussianNoise):
         return GaussianNoise().fitted(h, weights)
 
 
+class SummarisedNoise(GaussianNoise):
+    """Learned noise on a few rows that stand for more: so many degrees of `freedom`, and the misfit `left_out`."""
+
+    freedom: Any
+
+    def __init__(self, freedom: jax.Array, left_out: jax.Array) -> None:
+        least = jnp.finfo(freedom.dtype).eps
+        prior = jnp.stack([least, jnp.maximum(left_out / 2, least)])
+        self._store(sd=None, weights=None, precision_prior=prior, freedom=freedom)
+
+    def copies(self, y: Any) -> Any:
+        return self.is_observed(y) * self.freedom / y.size
+
+    def fitted(self, h: jax.Array, weights: jax.Array) -> Any:
+        return GaussianNoise().fitted(h, weights)
+
+
 class RepeatedStudentT(_RepeatedRows, StudentT):
     def __init__(self, weights: Any) -> None:
         self._store(**vars(StudentT()), weights=weights)

@@ -28,7 +28,7 @@ class WhiteNoise(Noise):
         ratio = squares / jnp.maximum(squares.sum() - squares, jnp.finfo(eta.dtype).tiny)
         deviate = jnp.sqrt((freedom - 0.5) * jnp.log1p(ratio))  # Student's t as a normal deviate
         outlying = (jax.lax.erfc(deviate * 0.5**0.5) * self.count < _OUTLIER_LEVEL) & (squares > 4)
-        return {"outliers": jnp.sum(outlying, dtype=jnp.int32)}
+        return super().diagnostics(eta, h) | {"outliers": jnp.sum(outlying, dtype=jnp.int32)}
 
     @property
     def is_white_noise(self) -> bool:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax.likelihoods import Likelihood
-from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.methods.problem import Problem, irregular
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.posterior.approximation import Marginals
 
 _LEADS = 64  # the strongest weights, whose look-alikes are recorded
 _MOST_COVARIATES = 32
+_SHORT = 0.05  # in posterior SDs
 
 
 def of_residuals(problem: Problem, eta: jax.Array, noise: jax.Array) -> dict[str, list[Any]]:
@@ -35,6 +36,8 @@ def _of_output(term: Likelihood, eta: jax.Array, h: jax.Array, shape: tuple[int,
         "autocorrelation_score": divide_or_zero(products.sum(), jnp.linalg.norm(products.sum(axis=1))),
         **term.diagnostics(eta, h),
     }
+    if term.learned_size:
+        found["noise_freedom"] = term.noise_freedom
     if linear:
         found.pop("logits_look_like_probabilities", None)
     return found
@@ -52,3 +55,27 @@ def of_design(problem: Problem, marginals: Marginals, rows: jax.Array) -> dict[s
     strength: Any = marginals.inclusion if marginals.score is None else jnp.abs(marginals.score)
     leads = jax.lax.top_k(jnp.where(sparse, strength, -1).astype(jnp.float32), min(_LEADS, int(sparse.sum())))[1]
     return {"leads": leads, "likeness": (rows[:, leads].T @ rows).astype(jnp.float32)}
+
+
+def has_learned_nothing(problem: Problem, marginals: Marginals) -> jax.Array:
+    prior_sd = problem.space.native_sd
+    return jnp.all(jnp.abs(marginals.native_sd - prior_sd) <= 0.01 * prior_sd) & (not problem.space.is_sparse)
+
+
+def misses_curvature(
+    problem: Problem, marginals: Marginals, eta: jax.Array, jacobian: jax.Array, noise: jax.Array
+) -> jax.Array:
+    """Whether g's own bend would halve the SDs, as when it returns a probability of which the likelihood is the log."""
+    data, w = problem.data, marginals.estimate
+    move = _SHORT * marginals.sd * jnp.sign(irregular(len(w), w.dtype))
+    bend = data.where_observed(jax.vmap(problem.model)(w + jnp.stack([move, -move])).sum(axis=0) - 2 * eta)
+    rows, residual = data.least_squares(eta, jnp.column_stack([jacobian @ move, bend]), noise)
+    return -residual @ rows[:, 1] > 3 * (rows[:, 0] @ rows[:, 0] + _SHORT**2 * len(w))
+
+
+def check_independent(found: dict[str, Any]) -> None:
+    if np.any(found.get("coupled", False)):
+        raise ValueError(
+            "Custom's log_density makes one element depend on the eta of another, which only Importance() takes; "
+            "for correlated noise use GaussianNoise(correlation=...), or decorrelate inside g"
+        )

@@ -55,6 +55,16 @@ def as_posterior(inference: Inference, problem: Problem, inputs: Inputs, method:
     found = diagnostics.of_residuals(still, eta, noise) | (inference.diagnostics or {})
     if problem.space.is_sparse and (seen.score is not None or seen.inclusion is not None):
         found |= diagnostics.of_design(still, seen, still.data.least_squares(eta, jacobian, noise)[0])
+    if not problem.model.is_linear:
+        found["learned_nothing"] = diagnostics.has_learned_nothing(still, seen)
+        if not inference.sees_g_bend and not data.knows_typical_eta:
+            found["misses_curvature"] = misses = diagnostics.misses_curvature(still, seen, eta, jacobian, noise)
+            status = jnp.where(misses & report.converged, int(Status.UNVERIFIED), status)
+    if method != "Importance" and (
+        couplings := [x for term, at in still.data if (x := term.couples_rows(eta[at])) is not None]
+    ):
+        found["coupled"] = coupled = jnp.any(jnp.stack(couplings))
+        valid &= ~coupled
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     failed = (status == Status.NOT_FINITE) | ~valid
     marginals = approximation.marginals._replace(estimate=jnp.where(valid, approximation.marginals.estimate, jnp.nan))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.methods import summaries
 from sparsevl_jax.methods.joint import Joint
@@ -58,7 +59,13 @@ def _log_student(squared_distance: jax.Array, size: Any) -> jax.Array:
 def _log_densities(joint: Joint, x: jax.Array) -> jax.Array:
     batches = -(-len(x) // _BATCH)
     padded = jnp.resize(x, (batches, -(-len(x) // batches), x.shape[1]))
-    return jax.lax.map(jax.vmap(joint.log_density), padded).ravel()[: len(x)]
+
+    def of_batch(some: jax.Array) -> jax.Array:
+        if joint.problem.watch is None:
+            return jax.vmap(joint.log_density)(some)
+        return when(~joint.problem.is_called_off(some[0, 0]), lambda: jax.vmap(joint.log_density)(some), some[:, 0])
+
+    return jax.lax.map(of_batch, padded).ravel()[: len(x)]
 
 
 def _weigh(joint: Joint, proposal: _Proposal, standard: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -180,6 +187,7 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
         families={},
         report=Report(status, jnp.int32(len(keys)), jnp.append(history, free_energy)),
         diagnostics={"pareto_k": k, "effective_draws": effective},
+        sees_g_bend=True,
     )
 
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core import labels
 from sparsevl_jax._core.checks import Condition, all_hold, check_count, raise_on_failure
 from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.tree import PyTree, record, static
 from sparsevl_jax._core.watching import Watch
 from sparsevl_jax.likelihoods import observations
@@ -18,7 +20,17 @@ from sparsevl_jax.methods import starts as starting
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.models import LinearModel, Model, flatten_model
+from sparsevl_jax.models.signature import rows_of
 from sparsevl_jax.priors.space import Space, flatten_priors, layout_of
+
+_LONG_JACOBIAN = 1e7  # in elements computed
+
+
+class Work(NamedTuple):
+    """Of one iteration."""
+
+    products: int  # in its factorisation
+    has_slow_g: bool
 
 
 @record
@@ -33,6 +45,7 @@ class Inputs:
     count: int = static()  # of starts to draw
     dtype: Any = static()
     watch: Watch | None = None
+    may_be_empty: bool = static(default=False)  # as one subject among many may be
 
     @classmethod
     def of(cls, *arguments: Any) -> "Inputs":
@@ -49,18 +62,37 @@ class Inputs:
             raise TypeError(f"g must be callable, not a {type(g).__name__}; for a design matrix use Linear(X)")
         count = starts if isinstance(starts, int | np.integer) else 1
         check_count(count, "starts")
-        y, layout = observations.as_data(y), layout_of(prior)
+        of_data, y, layout = labels.axes_of(y, "y"), observations.as_data(y), layout_of(prior)
         pairs = observations.pair_with_likelihoods(y, likelihood)
         links = tuple(one.link for _, one in pairs)
-        model, dtype = flatten_model(g, args, layout, [leaf for leaf, _ in pairs], links)
+        model, dtype, by_position = flatten_model(g, args, layout, [leaf for leaf, _ in pairs], links)
+        matrices = labels.axes_of(args, "args", rows=False, columns=by_position)
+        labels.check_order([*of_data, *rows_of(g, args), *matrices, *Settings.axes(likelihood)])
+        of_parameters = [*Settings.axes(prior), *labels.axes_of(init, "init"), *labels.axes_of(starts, "starts")]
+        labels.check_order(of_parameters, [*Settings.axes(g)[1:], *matrices])
         if jax.tree.structure(y) != model.outputs.structure:
             raise ValueError(f"y has structure {jax.tree.structure(y)}, but g returns {model.outputs.structure}")
         pairs = [(leaf, one.prepared(leaf, dtype)) for leaf, one in pairs]
         listed = starting.as_values(None if count is starts else starts, prior, "starts")
         return cls(model, pairs, prior, starting.as_values(init, prior, "init"), listed, int(count), dtype)
 
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.prior)
+
+    @property
+    def work(self) -> Work:
+        model, n, p = self.model, self.model.outputs.size, self.layout.size
+        if isinstance(model, LinearModel):
+            return Work(n * p * min(n, p), False)
+        return Work(n * p * p, model.program.has_loops or model.program.elements * p >= _LONG_JACOBIAN)
+
+    def has_data(self) -> Any:
+        return sum(one.is_observed(y).any() for y, one in self.pairs) > 0
+
     def conditions(self) -> Iterator[Condition]:
         yield from observations.conditions(self.pairs, self.model.outputs)
+        yield self.has_data() | self.may_be_empty, "y has no observed value: all are NaN or have zero weights"
         yield from starting.conditions(self.init, self.prior, "init")
         yield from starting.conditions(self.starts, self.prior, "starts")
 

@@ -1,7 +1,7 @@
 """The joint density of the data and of everything unknown, on one unconstrained vector."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ class Joint(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, starts: Start, user: str) -> tuple["Joint", Start]:
         problem.require_density(user)
+        problem.require_memory(6, starts)
         space = problem.space.mapped(lambda prior: prior.for_sampling())
         # A map that no longer sticks at zero has it at infinity.
         lost = problem.space.sparse & ~space.sparse & (starts.params == 0)
@@ -48,5 +49,6 @@ class Joint(NamedTuple):
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def near_mode(self, starts: Start) -> tuple[jax.Array, energy.Result]:
-        result = laplace.solve(Laplace("gauss-newton", tolerance=1e-2), self.problem, starts).result
+        curvature: Any = "hessian" if self.problem.curves_in_g_alone else "gauss-newton"
+        result = laplace.solve(Laplace(curvature, tolerance=1e-2), self.problem, starts).result
         return jnp.concatenate(result.point), result

@@ -26,6 +26,7 @@ T = TypeVar("T")
 # A fit that can interpolate may have next to no noise, and a sparse search from there stays overfitted.
 # So such a search begins with at least this share of y's variance as noise.
 LEAST_INITIAL_NOISE = 0.05
+_SQUARES = 6  # matrices in the smaller dimension, that a factorisation holds at once
 
 
 def irregular(size: int, dtype: Any) -> np.ndarray:
@@ -39,6 +40,15 @@ class Problem:
     data: Observations
     space: Space
     watch: Watch | None = None
+
+    def is_called_off(self, piece: jax.Array) -> jax.Array:
+        """For a sampler. `piece` is any number that differs from one piece of its work to the next.
+
+        Without it, the question would be lifted out of the loop and asked once.
+        """
+        if self.watch is None:
+            return jnp.array(False)
+        return self.watch.is_called_off(jnp.int32(0), piece.astype(jnp.float32) * jnp.nan)
 
     def unless_called_off(self, status: jax.Array, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
         if self.watch is None:
@@ -56,7 +66,8 @@ class Problem:
 
     def require_memory(self, jacobians: int, starts: "Start") -> None:
         advice = "Use fewer parameters, observations or starts, or float32."
-        size = jacobians * self.data.layout.size * starts.nbytes
+        n, p = self.data.layout.size, self.space.layout.size
+        size = (jacobians * n + _SQUARES * min(n, p) ** 2 / p) * starts.nbytes
         memory.require(size, f"{self.description}, with its Jacobian,", advice)
 
     def require_density(self, user: str) -> None:
@@ -65,6 +76,18 @@ class Problem:
             methods = "EP() or Gibbs()" if plain else "EP()"
             raise ValueError(
                 f"{user} cannot take a prior with a point mass at zero; use method={methods}, or SparsePrior"
+            )
+
+    @property
+    def curves_in_g_alone(self) -> bool:
+        """Whether some output has no curvature but that of g itself, which only Laplace's Hessian sees."""
+        return not self.model.is_linear and not all(term.bends for term in self.data.terms)
+
+    def require_bend(self, user: str) -> None:
+        if self.curves_in_g_alone:
+            raise ValueError(
+                f"{user} takes its curvature from the likelihood, and Custom's log_density is linear in eta; move the "
+                "density from g into log_density, or fit with Laplace() or Importance()"
             )
 
     def without_idle_rows(self, w: jax.Array) -> "Problem":
@@ -137,3 +160,4 @@ class Inference(NamedTuple):
     families: dict[str, dict[str, jax.Array]]
     report: Report
     diagnostics: dict[str, jax.Array] | None = None
+    sees_g_bend: bool = False  # the SDs allow for g's own second derivatives

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core.checks import as_array, check_survives_jax
+from sparsevl_jax._core.labels import is_frame
 from sparsevl_jax._core.tree import PyTree
 
 
@@ -60,10 +61,6 @@ def readings(g: Any, args: Any) -> Iterator[Call]:
     if any(map(is_frame, jax.tree.leaves(call))):
         yield Call.of(jax.tree.map(lambda leaf: Columns(leaf.items()) if is_frame(leaf) else leaf, call))
         yield Call.of(call, keep_frames=True)
-
-
-def is_frame(leaf: Any) -> bool:
-    return hasattr(leaf, "columns") and hasattr(leaf, "items")
 
 
 def _as_traceable(leaf: Any) -> Any:

@@ -5,7 +5,7 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,21 +30,27 @@ _by_source: OrderedDict[Hashable, TracedModel] = OrderedDict()  # these hold g's
 _lock = threading.Lock()
 
 
+class Flattened(NamedTuple):
+    model: Model
+    dtype: Any
+    by_position: bool  # g reads tables as matrices, and not by the names of their columns
+
+
 def flatten_model(
     g: Callable[..., PyTree], args: Any, layout: Layout, data: list[Any], links: Links = (), *, exactly: bool = False
-) -> tuple[Model, Any]:
-    """The model, and the precision that it and the arrays `data` call for; `exactly`, that of `data` alone."""
+) -> Flattened:
+    """In the precision that g's arrays and those in `data` call for; `exactly`, in that of `data` alone."""
     if isinstance(g, Linear) and not any(links):
         if not isinstance(args, tuple | list) or args:
             raise ValueError("args must be empty with Linear, which holds X itself")
         if isinstance(g.X, np.ndarray):
             check_survives_jax(g.X, "X")
-        return g.flat(layout), _precision([*data, g.X])
-    errors = []
+        return Flattened(g.flat(layout), _precision([*data, g.X]), True)
+    errors: list[Exception] = []
     for call in readings(g, args):
         try:
             dtype = _precision(data if exactly else [*data, *call.arrays])
-            return _traced_model(call, layout, dtype, links), dtype
+            return Flattened(_traced_model(call, layout, dtype, links), dtype, not errors)
         except Exception as error:  # whatever g raises may mean that it expects another reading
             errors.append(error)
     likeliest = errors[len(errors) // 2]

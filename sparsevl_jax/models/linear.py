@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
+from sparsevl_jax._core.labels import column_names
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.tree import PyTree, record, static
@@ -31,11 +32,10 @@ class Linear(Settings):
     static = ("columns",)
 
     def __init__(self, X: ArrayLike) -> None:
-        columns = list(getattr(X, "columns", ()))
-        X = as_numbers(X, "X")
+        columns, X = column_names(X), as_numbers(X, "X")
         if X.ndim != 2 or 0 in X.shape:
             raise ValueError(f"X must have shape (observations, parameters), not {X.shape}")
-        self._store(X=X, columns=None if columns == list(range(len(columns))) else tuple(map(str, columns)))
+        self._store(X=X, columns=columns)
 
     def conditions(self) -> Iterator[Condition]:
         yield abs(self.X) != np.inf, "X must be finite, but holds inf"
@@ -84,6 +84,9 @@ class LinearModel:
 
     def conditions(self) -> Iterator[Condition]:
         yield finite(self.matrix), "X must be finite where y is observed"
+
+    def reading(self, arrays: dict[int, Any]) -> "LinearModel":
+        return self
 
     def in_precision(self, dtype: Any) -> "LinearModel":
         """As one matrix over the flat weights and outputs."""

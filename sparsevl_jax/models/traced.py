@@ -13,7 +13,7 @@ import numpy as np
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import Condition
-from sparsevl_jax._core.jaxprs import equations
+from sparsevl_jax._core.jaxprs import depends, equations
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import record, static
 
@@ -34,6 +34,7 @@ class Program:
 
         self.run = jax.jit(g)
         self.has_loops = any(equation.primitive.name in ("while", "scan") for equation in equations(jaxpr))
+        self.elements = sum(getattr(v.aval, "size", 0) for one in equations(jaxpr) for v in (*one.invars, *one.outvars))
         w, *constants = (
             jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
             for v in (jaxpr.invars[0], *jaxpr.constvars, *jaxpr.invars[1:])
@@ -70,6 +71,13 @@ class Program:
     @cached_property
     def allows_reverse_twice(self) -> bool:
         return self._allows(jax.grad(lambda w, constants: jnp.sum(jax.grad(self._total)(w, constants) ** 2)))
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether its derivative is computed without w."""
+        w, constants = self._example
+        traced = jax.make_jaxpr(lambda w, v, constants: jax.jvp(lambda w: self.run(w, constants), (w,), (v,))[1])
+        return not depends(traced(w, w, constants).jaxpr, [0])[0]
 
     @cached_property
     def hessian(self) -> Callable[..., Any] | None:
@@ -130,6 +138,10 @@ class TracedModel:
 
     def conditions(self) -> Iterator[Condition]:
         yield from ()
+
+    def reading(self, arrays: dict[int, Any]) -> "TracedModel":
+        """With other arrays at these positions of `constants`."""
+        return replace(self, constants=[arrays.get(k, own) for k, own in enumerate(self.constants)])
 
     def in_precision(self, dtype: Any) -> "TracedModel":
         return self

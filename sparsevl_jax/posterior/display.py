@@ -17,6 +17,7 @@ _ROWS = 10
 _MOST_IN_SET, _MOST_OF_GROUP = 8, 3
 _UNLIKELY = 0.05  # a smaller inclusion is not worth a row
 _AUTOCORRELATED = 3.0  # in standard errors
+_WIDE = 30.0  # a prior's SD over the posterior's
 Rows = list[list[str]]  # the header, and then each row with its label first
 
 
@@ -142,9 +143,34 @@ def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]
         example = " and ".join(labels[i] for i in alike[0])
         remedy = "use SpikeSlabPrior with Gibbs()" if _suits_gibbs(posterior) else "their sum is surer than each"
         lines.append(f"selected weights have look-alikes, such as {example}; {remedy}")
+    if posterior._diagnostics.get("learned_nothing", False) and posterior._method != "hierarchical":
+        lines.append("the posterior is the prior: g does not respond to its parameters here; check g, or give an init")
+    if posterior._diagnostics.get("misses_curvature", False):
+        lines.append("most of the curvature is g's own, so the SDs are too wide; use Laplace() or Importance()")
+    if found("noise_at_floor").any():
+        lines.append(
+            "the noise is as low as its default prior allows, so the SDs may be too wide; give sd or precision_prior"
+        )
+    if len(diluted := _diluted(posterior._marginals)):
+        more = f" and {len(diluted) - 1:,} more" * (len(diluted) > 1)
+        lines.append(
+            f"prob_zero of {labels[diluted[0]]}{more} reflects the prior's width, for the data exclude zero; "
+            "go by the interval, or narrow the prior"
+        )
     if found("logits_look_like_probabilities").any():
         lines.append("g's logits all look like probabilities; if they are, give the likelihood logits=False")
     return lines
+
+
+def _diluted(marginals: Any) -> np.ndarray:
+    """Parameters far from zero that Eq. 11 does not find so, as their prior is much wider than their posterior."""
+    prob_zero = np.asarray(marginals.prob_zero, float)
+    with np.errstate(all="ignore"):
+        score = np.abs(np.asarray(marginals.estimate) / np.asarray(marginals.sd))
+        log_width = np.log(prob_zero / (1 - prob_zero)) + score**2 / 2
+    return np.flatnonzero(
+        np.asarray(marginals.testable) & (score > 3) & (prob_zero > 0.05) & (log_width > np.log(_WIDE))
+    )
 
 
 def _or_autoregression(posterior: Any) -> str:

@@ -10,6 +10,7 @@ from sparsevl_jax.models import Model
 from sparsevl_jax.posterior.approximation import Marginals
 from sparsevl_jax.priors import Space
 
+CHAINS = 4  # of `Gibbs`, whose draws lie chain by chain
 _BATCH = 256  # of draws through g, or of parameters through a sort
 
 

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core import labels
 from sparsevl_jax._core.tree import PyTree, concatenate
 from sparsevl_jax.likelihoods import observations
-from sparsevl_jax.models import Model, flatten_model
+from sparsevl_jax.models import Model
 
 _MOST_VALUES = 5e7  # of a log likelihood that was not asked for
 
@@ -37,11 +38,9 @@ def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> tuple[Model, PyTree
         return vars(posterior).get("_source")
     if g is None or y is None:
         raise ValueError("the log likelihood needs both g and y")
-    y = observations.as_data(y)
+    of_data, y = labels.axes_of(y, "y"), observations.as_data(y)
     pairs = observations.pair_with_likelihoods(y, posterior._likelihoods)
-    with posterior._own_precision():
-        links = tuple(one.link for _, one in pairs)
-        model, _ = flatten_model(g, args, posterior._layout, [posterior.trace], links, exactly=True)
+    model, _ = posterior._model(g, args, tuple(one.link for _, one in pairs), of_data)
     for _ in observations.conditions(pairs, model.outputs):  # raises where the shapes differ
         pass
     return model, y

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.models import LinearModel
+from sparsevl_jax.posterior.draws import CHAINS
 
 _PURITY = 0.5  # the least correlation of a member with the set's strongest
 _ODDS_AGAINST = 10.0  # times the number of weights: cautious prior odds against one effect, with its Occam factor
@@ -70,21 +71,51 @@ def credible_sets(posterior: Any, level: float) -> list[CredibleSet]:
     return sets
 
 
+def _sampled_supports(posterior: Any, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By chain: which of `candidates` each state holds, and its weight. Older files have only the draws."""
+    found, draws = posterior._diagnostics, posterior._approximation
+    if "supports" not in found:
+        nonzero, weights = np.asarray(draws.z)[:, candidates] != 0, np.asarray(draws.weights)
+    else:
+        bits = np.asarray(found["supports"])
+        nonzero = bits[..., candidates // 8] & (128 >> candidates % 8).astype(np.uint8) > 0
+        weights = np.repeat(np.asarray(found["support_weights"]), bits.shape[2])
+    return nonzero.reshape(CHAINS, -1, len(candidates)), weights.reshape(CHAINS, -1).astype(float)
+
+
+def _covering_order(nonzero: np.ndarray, weights: np.ndarray, first: int) -> np.ndarray:
+    """After `first`, always the weight that is most often non-zero when none before it is."""
+    order, is_open, seen = [first], weights > 0, weights @ nonzero
+    gains = seen * (1 + 1e-6)  # once all states are covered, the most often seen come next
+    for _ in range(len(seen) - 1):
+        closed = np.flatnonzero(is_open & nonzero[:, order[-1]])
+        is_open[closed], gains = False, gains - weights[closed] @ nonzero[closed]
+        gains[order[-1]] = -np.inf
+        order.append(int(np.argmax(gains)))
+    return np.array(order)
+
+
 def _from_draws(posterior: Any, lead: int, candidates: Any, likeness: Any, inclusion: Any, level: float) -> tuple:
-    """Add the weight that is most often non-zero when no member is."""
-    weights, nonzero = (
-        np.asarray(posterior._approximation.weights),
-        np.asarray(posterior._approximation.z)[:, candidates] != 0,
-    )
-    seen, covered, gains = weights @ nonzero, np.zeros(len(weights), bool), [0.0]
-    order: list[int] = []
-    while sum(gains) < level and len(order) < len(candidates):
-        gain = inclusion * (1 - np.divide(weights[covered] @ nonzero[covered], seen, out=0 * seen, where=seen > 0))
-        gain[order] = -1
-        order.append(int(np.argmax(gain if order else candidates == lead)))
-        gains.append(gain[order[-1]])
-        covered |= nonzero[:, order[-1]]
-    return np.array(order, int), gains[1:]
+    """An order chosen on some states covers them better than it covers the posterior.
+
+    So what each further member adds is scored on one chain at a time, in the order that the other chains give.
+    """
+    first = int(np.argmax(candidates == lead))
+    if inclusion[first] >= level or inclusion.sum() < level:
+        return np.array([first]), inclusion[[first]]
+    nonzero, weights = _sampled_supports(posterior, candidates)
+    weights = weights * ~nonzero[..., first]
+    if weights[~nonzero.any(axis=2)].sum() * (1 - inclusion[first]) >= (1 - level) * weights.sum():
+        return np.array([first]), inclusion[[first]]
+
+    def order_by(chains: np.ndarray) -> np.ndarray:
+        return _covering_order(nonzero[chains].reshape(-1, len(candidates)), weights[chains].ravel(), first)
+
+    gains, chains = np.zeros(len(candidates)), np.arange(CHAINS)
+    for chain in chains:
+        held_out = nonzero[chain][:, order_by(chains != chain)]
+        gains += np.bincount(held_out.argmax(axis=1), weights[chain] * held_out.any(axis=1), len(candidates))
+    return order_by(chains), np.r_[inclusion[first], (1 - inclusion[first]) * gains[1:] / weights.sum()]
 
 
 def _score_of_sum(approximation: Any, contrast: Any) -> Any:

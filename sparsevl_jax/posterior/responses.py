@@ -21,10 +21,10 @@ class Response(NamedTuple):
     high: PyTree
 
 
-def predict(lane: tuple[Approximation | Draws, PyTree], model: Model, level: jax.Array) -> Response:
-    (approximation, likelihoods), outputs = lane, model.outputs
+def predict(lane: tuple[Approximation | Draws, PyTree, Any], model: Model, level: jax.Array) -> Response:
+    (approximation, likelihoods, own), outputs = lane, model.outputs
     dtype = approximation.weights.dtype
-    model, level = model.in_precision(dtype), jnp.asarray(level, dtype)
+    model, level = model.reading(own).in_precision(dtype), jnp.asarray(level, dtype)
     terms = [
         one for _, one in pair_with_likelihoods(outputs.structure.unflatten(range(len(outputs.shapes))), likelihoods)
     ]

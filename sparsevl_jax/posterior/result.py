@@ -17,7 +17,8 @@ from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import PyTree, Static, flatten, is_traced, record, static
 from sparsevl_jax.likelihoods import Likelihood
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
-from sparsevl_jax.models import Model, flatten_model
+from sparsevl_jax.models import Model
+from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior import display, export, lookalikes, responses, saving
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
@@ -59,6 +60,7 @@ class Posterior:
     _data: jax.Array  # a fingerprint
     _method: str = static()
     _names: tuple[str, ...] | None = static(default=None)
+    _signature: Signature = static(default=Signature())
 
     @property
     def _layout(self) -> Layout:
@@ -199,11 +201,12 @@ class Posterior:
 
         `noise=True` adds the observation noise, with the `sd` and `weights` of the fit. For rows that have others,
         give them as `noise=GaussianNoise(sd=...)` or `noise=GaussianNoise(weights=...)`.
+        The columns of a table are matched to those of the fit by name. For a batch, an argument that has the batch's
+        axes in front of those that it had in the fit gives each lane its own.
         """
-        with self._own_precision():
-            model, _ = flatten_model(g, args, self._layout, [self._marginals.estimate], exactly=True)
+        model, own = self._model(g, args, beside=Likelihood.axes(noise))
         noise = Static(bool(noise)) if isinstance(noise, int | np.bool_ | None) else noise
-        return self._compute(_predict, (self._approximation, self._likelihoods), model, noise)
+        return self._compute(_predict, (self._approximation, self._likelihoods, own), model, noise)
 
     def predict_response(self, g: Callable[..., PyTree], *args: Any, level: float = 0.95) -> responses.Response:
         """`(mean, low, high)` on the scale of the data: of probabilities, rates, or else g's own output.
@@ -214,12 +217,14 @@ class Posterior:
         likelihoods, outputs = flatten(self._likelihoods, _is_likelihood)
         if any(type(one) is Likelihood for one in likelihoods):
             raise ValueError("this posterior was saved without its likelihood; fit it again, or transform predict()")
-        with self._own_precision():
-            links = tuple(one.link for one in likelihoods)
-            model, _ = flatten_model(g, args, self._layout, [self._marginals.estimate], links, exactly=True)
+        model, own = self._model(g, args, tuple(one.link for one in likelihoods))
         if len(likelihoods) > 1 and model.outputs.structure != outputs:
             raise ValueError(f"g returns the structure {model.outputs.structure}, but the data had {outputs}")
-        return self._compute(responses.predict, (self._approximation, self._likelihoods), model, level)
+        return self._compute(responses.predict, (self._approximation, self._likelihoods, own), model, level)
+
+    def _model(self, g: Any, args: Any, links: Any = (), beside: Any = ()) -> tuple[Model, dict[int, Any]]:
+        with self._own_precision():
+            return self._signature.model(g, args, self._layout, self.trace, links, np.shape(self._status), beside)
 
     def summary(self, level: float = 0.95, alpha: float = 0.05, *, fdr: bool = False) -> "pd.DataFrame":
         """A table with a row for each parameter. Where there are groups, `group` numbers them in order.
@@ -355,9 +360,9 @@ def _sample(lane: tuple[Approximation, jax.Array], count: Static) -> jax.Array:
     return lane[0].sample(lane[1], count.value)
 
 
-def _predict(lane: tuple[Approximation, PyTree], model: Model, noise: PyTree) -> Prediction:
-    approximation, likelihoods = lane
-    mean, variance = approximation.predict(model.in_precision(approximation.weights.dtype))
+def _predict(lane: tuple[Approximation, PyTree, Any], model: Model, noise: PyTree) -> Prediction:
+    approximation, likelihoods, own = lane
+    mean, variance = approximation.predict(model.reading(own).in_precision(approximation.weights.dtype))
     variance = model.outputs.unflatten(variance)
     if noise != Static(False):
         fitted = pair_with_likelihoods(variance, likelihoods)

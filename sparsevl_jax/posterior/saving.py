@@ -22,6 +22,7 @@ from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree, flatten
+from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.numerics.covariance import Covariance, Remainder
 from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
 from sparsevl_jax.posterior.draws import Draws
@@ -81,6 +82,7 @@ def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, An
     description = {
         "method": fields["_method"],
         "names": fields["_names"],
+        "signature": fields["_signature"],
         "parameters": structures.encode(layout.structure),
         "shapes": layout.shapes,
         "outputs": structures.encode(outputs),
@@ -118,6 +120,7 @@ def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields
         "_likelihoods": structures.decode(description["outputs"]).unflatten(likelihoods),
         "_method": description["method"],
         "_names": description["names"] and tuple(description["names"]),
+        "_signature": Signature.restored(description.get("signature"), description["names"]),
     }
 
 
@@ -165,7 +168,7 @@ def _fits_jax(fields: Fields) -> bool:
 
 
 def _on_device(fields: Fields) -> Fields:
-    arrays = {name: value for name, value in fields.items() if name not in ("_method", "_names")}
+    arrays = {name: value for name, value in fields.items() if name not in ("_method", "_names", "_signature")}
     return fields | jax.device_put(arrays) if _fits_jax(fields) else fields
 
 

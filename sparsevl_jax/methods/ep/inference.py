@@ -41,6 +41,7 @@ def _inspect(problem: Problem, point: Point, _: Report) -> tuple[Point, Result]:
 
 
 def infer(method: EP, problem: Problem, starts: Start) -> Inference:
+    problem.require_bend("EP")
     problem.require_memory(6 if len(_families(problem)) == 1 else 16, starts)
     problem, first = start.prepare(problem, starts)
     families = _families(problem)

@@ -19,7 +19,7 @@ _LARGEST_EXPONENT = 2.0
 
 def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:
     """EP's steps do not climb any objective, so such a model is first fitted by Laplace."""
-    if problem.model.is_linear and all(term.knows_typical_eta for term in problem.data.terms):
+    if problem.model.is_linear and problem.data.knows_typical_eta:
         return problem, starts if starts.params.ndim == 1 else take(starts, 0)
     rough, starts = jax.lax.stop_gradient(
         (replace(problem, space=problem.space.mapped(lambda p: p.for_start())), starts)

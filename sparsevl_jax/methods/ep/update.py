@@ -22,7 +22,7 @@ from sparsevl_jax.priors.tilted import Cavity, Moments
 
 # With more weights than observations the evidence can be flat all the way to zero noise. Holding back
 # this many degrees of freedom stops the noise where that plateau begins.
-_NOISE_RESERVE = 0.5
+NOISE_RESERVE = 0.5
 _NEAR_ZERO = 0.3  # in variances; within it, a drift tells little of its own slope
 
 
@@ -163,7 +163,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
         by_z = coordinates.by_z(jacobian, coordinates.native(point.z))
         return eta + by_z @ step, by_z, factor().covariance.times(A)
 
-    fit, reserve = Fit(residual, digest.leverage, linearised), _NOISE_RESERVE * space.is_sparse
+    fit, reserve = Fit(residual, digest.leverage, linearised), NOISE_RESERVE * space.is_sparse
     outputs = [
         rows.exact(term, h, eta[at], before[at], fit.of(at), reserve)
         if own is None

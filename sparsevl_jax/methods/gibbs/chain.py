@@ -53,6 +53,7 @@ class Block(NamedTuple):
     log_weight: jax.Array  # of that draw
     hyperparameters: jax.Array  # with it: the precision, each slab's log variance, and each share
     full: jax.Array  # the weight of the states that had no slot left
+    supports: jax.Array  # some of its states, chosen by weight, with a bit for each weight
 
 
 class Chance(NamedTuple):
@@ -105,8 +106,11 @@ def _pick(rates: jax.Array, uniform: jax.Array) -> jax.Array:
     return (side * row + among(square[row], uniform[1])).astype(jnp.int32)
 
 
-def advance(target: Target, steps: int, chain: Chain, chance: Chance) -> tuple[Chain, Block]:
-    """Draw the weights, offer new hyperparameters given them, and take `steps` steps under the ones that are kept."""
+def advance(target: Target, steps: int, kept: int, chain: Chain, chance: Chance) -> tuple[Chain, Block]:
+    """Draw the weights, offer new hyperparameters given them, and take `steps` steps under the ones that are taken.
+
+    `kept` of the supports are stored.
+    """
     design, dtype, slots = target.design, target.noise.dtype, len(chain.members)
     normals, uniforms, gamma = chance
 
@@ -134,7 +138,7 @@ def advance(target: Target, steps: int, chain: Chain, chance: Chance) -> tuple[C
         chain, support = select(taken, (offer, offered), (chain, support))
     prior_precision = _prior_precision(target, chain)
 
-    def step(carry: tuple[Support, jax.Array, jax.Array], uniform: jax.Array) -> tuple[tuple, None]:
+    def step(carry: tuple[Support, jax.Array, jax.Array], uniform: jax.Array) -> tuple[tuple, tuple]:
         support, totals, full = carry
         inclusion, mean, variance, rates, log_weight = _view(target, support, prior_precision)
         weight, which = jnp.exp(log_weight), _pick(rates, uniform)
@@ -142,8 +146,18 @@ def advance(target: Target, steps: int, chain: Chain, chance: Chance) -> tuple[C
             [jnp.ones_like(mean), inclusion, inclusion * mean, inclusion * (mean**2 + variance)]
         )
         full += weight * ((support.members >= 0).all() & (slots < len(mean)))
-        return (support.flipped(design, which, chain.precision, mean[which], variance[which]), totals, full), None
+        following = support.flipped(design, which, chain.precision, mean[which], variance[which])
+        return (following, totals, full), (support.members, weight)
 
     initial = (support, jnp.zeros((4, len(draw)), dtype), jnp.zeros((), dtype))
-    (support, totals, full), _ = jax.lax.scan(step, initial, uniforms[:steps])
-    return chain._replace(members=support.members), Block(totals, draw, log_weight, hyperparameters, full)
+    (support, totals, full), (visited, weights) = jax.lax.scan(step, initial, uniforms[:steps])
+    levels = (np.arange(kept, dtype=dtype) + uniforms[steps, 1]) / kept * weights.sum()
+    supports = _as_bits(visited[jnp.sum(jnp.cumsum(weights)[:-1] < levels[:, None], axis=1)], len(draw))
+    return chain._replace(members=support.members), Block(totals, draw, log_weight, hyperparameters, full, supports)
+
+
+def _as_bits(members: jax.Array, size: int) -> jax.Array:
+    """As `np.packbits` gives them, for each row of `members`."""
+    bits = jnp.where(members >= 0, jnp.asarray(128 >> np.arange(8), jnp.uint8)[members % 8], 0)
+    empty = jnp.zeros((len(members), -(-size // 8)), jnp.uint8)
+    return empty.at[np.arange(len(members))[:, None], members // 8].add(bits)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import zeros_like_result
 from sparsevl_jax.methods import implicit, summaries
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import chain as chains
@@ -19,13 +20,14 @@ from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Inference, Problem
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior.approximation import Marginals
-from sparsevl_jax.posterior.draws import Draws
+from sparsevl_jax.posterior.draws import CHAINS, Draws
 from sparsevl_jax.priors import Space
 
-_CHAINS = 4
 _FEW_SLOTS = 24  # for weights with a spike; if they run out, the chains start again with many
 _NEGLIGIBLE = 0.003  # a share of the posterior that has no slot left
 _MOST_ROUNDS = 8
+_SUPPORTS = 1024  # that a chain keeps for credible sets, which its few draws of the weights could not resolve
+_HEARTBEAT = 3e7  # products between two looks at whether the fit is still wanted
 _AGREEMENT = 0.05  # the largest standard error of an inclusion probability, judged from the chains' spread
 
 
@@ -36,6 +38,8 @@ class _Run(NamedTuple):
     hyperparameters: jax.Array
     full: jax.Array
     rounds: jax.Array
+    supports: jax.Array  # by chain and block
+    support_weights: jax.Array
 
     @property
     def is_full(self) -> jax.Array:
@@ -44,24 +48,33 @@ class _Run(NamedTuple):
     @property
     def agrees(self) -> jax.Array:
         inclusion = self.totals[:, 1] / self.totals[:, 0]
-        return jnp.max(jnp.std(inclusion, axis=0, ddof=1)) <= _AGREEMENT * _CHAINS**0.5
+        return jnp.max(jnp.std(inclusion, axis=0, ddof=1)) <= _AGREEMENT * CHAINS**0.5
 
 
 def _schedule(method: Gibbs, size: int) -> tuple[int, int]:
     """The blocks of a chain in one round, and the steps of each. Few weights are cheap, and get more."""
     draws = method.draws or int(np.clip(3e7 / size**1.5, 6_000, 400_000))
-    blocks = int(np.clip(draws // (15 * _CHAINS), 1, 1000))
-    return blocks, max(2, draws // (blocks * _CHAINS))
+    blocks = int(np.clip(draws // (15 * CHAINS), 1, 1000))
+    return blocks, max(2, draws // (blocks * CHAINS))
 
 
-def _sample(method: Gibbs, target: Target, slots: int) -> _Run:
+def _sample(method: Gibbs, problem: Problem, target: Target, slots: int) -> _Run:
     size, (blocks, steps) = len(target.log_odds), _schedule(method, len(target.log_odds))
     start_key, key = jax.random.split(jax.random.key(method.seed))
 
-    def run(state: Chain, key: jax.Array) -> tuple[Chain, chains.Block]:
-        return jax.lax.scan(
-            partial(chains.advance, target, steps), state, chains.Chance.of(target, key, blocks, steps, slots)
-        )
+    kept, period = min(-(-steps // 2), -(-_SUPPORTS // blocks)), -int(-_HEARTBEAT // (CHAINS * steps * slots * size))
+    advance = jax.jit(jax.vmap(partial(chains.advance, target, steps, kept)))
+
+    def run(state: Chain, keys: jax.Array) -> tuple[Chain, chains.Block]:
+        def block(carry: tuple[Chain, Any], given: tuple[jax.Array, chains.Chance]) -> tuple[tuple, chains.Block]:
+            (state, stopped), (number, chance) = carry, given
+            stopped = when(number % period == 0, lambda: problem.is_called_off(number), stopped)
+            state, new = when(~stopped, lambda: advance(state, chance), zeros_like_result(advance, state, chance))
+            return (state, stopped), new
+
+        chance = jax.vmap(lambda key: chains.Chance.of(target, key, blocks, steps, slots), out_axes=1)(keys)
+        (state, _), new = jax.lax.scan(block, (state, jnp.array(False)), (jnp.arange(blocks), chance))
+        return state, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), new)
 
     def first(key: jax.Array) -> Chain:
         """Every weight without a spike, and three others by chance."""
@@ -72,11 +85,13 @@ def _sample(method: Gibbs, target: Target, slots: int) -> _Run:
 
     def one_round(carry: tuple[Chain, _Run]) -> tuple[Chain, _Run]:
         state, last = carry
-        state, new = jax.vmap(run)(state, jax.random.split(jax.random.fold_in(key, last.rounds), _CHAINS))
+        state, new = run(state, jax.random.split(jax.random.fold_in(key, last.rounds), CHAINS))
         counted = np.arange(blocks) >= jnp.where(last.rounds == 0, blocks // 5, 0)  # the rest is burn-in
         weights = counted * jnp.exp(new.log_weight)
         # Each stored draw stands for all that have had its place, and is one of them by weight.
         chance = jax.random.uniform(jax.random.fold_in(start_key, last.rounds), weights.shape, weights.dtype)
+        of_blocks = counted * new.totals[..., 0, 0]
+        displaces = chance * (last.support_weights + of_blocks) <= of_blocks
         replaces = chance * (last.weights + weights) <= weights
         return state, _Run(
             totals=last.totals + jnp.sum(new.totals, axis=1, where=counted[:, None, None]),
@@ -85,6 +100,8 @@ def _sample(method: Gibbs, target: Target, slots: int) -> _Run:
             hyperparameters=last.hyperparameters + jnp.tensordot(weights, new.hyperparameters),
             full=last.full + jnp.sum(new.full, where=counted),
             rounds=last.rounds + 1,
+            supports=jnp.where(displaces[..., None, None], new.supports, last.supports),
+            support_weights=last.support_weights + of_blocks,
         )
 
     def goes_on(carry: tuple[Chain, _Run]) -> jax.Array:
@@ -93,10 +110,11 @@ def _sample(method: Gibbs, target: Target, slots: int) -> _Run:
             ~last.agrees & ~last.is_full & (last.rounds < (1 if method.draws else _MOST_ROUNDS))
         )
 
-    shapes = (_CHAINS, 4, size), (_CHAINS, blocks, size), (_CHAINS, blocks), 1 + len(target.scales) + len(target.shares)
+    shapes = (CHAINS, 4, size), (CHAINS, blocks, size), (CHAINS, blocks), 1 + len(target.scales) + len(target.shares)
     totals, draws, weights, hyperparameters = (jnp.zeros(shape, target.noise.dtype) for shape in shapes)
-    nothing = _Run(totals, draws, weights, hyperparameters, 0 * target.noise, jnp.int32(0))
-    return jax.lax.while_loop(goes_on, one_round, (jax.vmap(first)(jax.random.split(start_key, _CHAINS)), nothing))[1]
+    supports = jnp.zeros((CHAINS, blocks, kept, -(-size // 8)), jnp.uint8)
+    nothing = _Run(totals, draws, weights, hyperparameters, 0 * target.noise, jnp.int32(0), supports, weights)
+    return jax.lax.while_loop(goes_on, one_round, (jax.vmap(first)(jax.random.split(start_key, CHAINS)), nothing))[1]
 
 
 def _target(
@@ -133,6 +151,7 @@ def infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
         raise ValueError("Gibbs samples which weights are zero, and needs a SpikeSlabPrior; otherwise use EP()")
     if any(prior.grouping or prior.one_sided for prior in problem.space.priors):
         raise ValueError("Gibbs cannot take groups or non-negative weights; use method=EP()")
+    problem.require_bend("Gibbs")
     problem.require_memory(8, starts)
     return implicit.without_derivative(partial(_infer, method), "Gibbs has no derivative; use EP()", problem, starts)
 
@@ -161,9 +180,9 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
     few, many = (
         min(size, always + slots) for slots in (_FEW_SLOTS, int(np.clip(2 * problem.data.layout.size, 64, 256)))
     )
-    run = _sample(method, target, few if size > 2 * few else many)
+    run = _sample(method, problem, target, few if size > 2 * few else many)
     if size > 2 * few:
-        run = when(run.is_full, lambda: _sample(method, target, many), run)
+        run = when(run.is_full, lambda: _sample(method, problem, target, many), run)
 
     _, inclusion, mean, square = run.totals.sum(axis=0) / run.totals[:, 0].sum(axis=0)
     weights, hyperparameters = run.weights.ravel() / run.weights.sum(), run.hyperparameters / run.weights.sum()
@@ -183,10 +202,11 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
     unknown = jnp.full_like(zero[0], jnp.nan)
     report = Report(
         jnp.where(jnp.isfinite(mean).all(), status, int(Status.NOT_FINITE)),
-        run.rounds * _CHAINS * blocks * steps,
+        run.rounds * CHAINS * blocks * steps,
         unknown[None],
     )
-    return Inference(Draws(coordinates, weights, draws, marginals), unknown, noise[None], learned, {}, report)
+    found = {"supports": run.supports, "support_weights": run.support_weights}
+    return Inference(Draws(coordinates, weights, draws, marginals), unknown, noise[None], learned, {}, report, found)
 
 
 def _learned(space: Space, values: jax.Array) -> tuple[list[dict[str, jax.Array]], jax.Array]:

@@ -5,17 +5,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods.laplace import approach, curvature, energy, finish, moving, start, steps, stopping, windows
 from sparsevl_jax.methods.laplace.curvature import Curvatures
 from sparsevl_jax.methods.laplace.energy import Expansion, Point, Result
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.methods.options import Laplace
+from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING
 from sparsevl_jax.numerics.acceleration import Secant
 
 _START_ITERATIONS, _WINDOW_ITERATIONS, _WINDOW_TOLERANCE = 100, 20, 0.1
+_MOST_JUMPS = 4
 
 
 class State(NamedTuple):
@@ -26,13 +30,15 @@ class State(NamedTuple):
     progress: Progress
     reversals: finish.Reversals
     left_saddle: jax.Array
+    jumps: jax.Array  # off a plateau
     pending: curvature.Pending
 
     @classmethod
     def at(cls, point: Point, finishing: jax.Array, damping: jax.Array) -> "State":
         still, progress = jnp.zeros_like(point.hyperparameters), Progress.start(point.z.dtype)
         reversals, pending = finish.Reversals(still, jnp.int32(0)), curvature.Pending.none(point)
-        return cls(point, finishing, damping, Secant.start(still), progress, reversals, jnp.array(False), pending)
+        no, never = jnp.array(False), jnp.int32(0)
+        return cls(point, finishing, damping, Secant.start(still), progress, reversals, no, never, pending)
 
 
 class Stage(NamedTuple):
@@ -108,11 +114,44 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
         progress=state.progress.after(outlook, gained),
         reversals=state.reversals.after(outlook.shift, state.finishing & phase.sparse),
         left_saddle=state.left_saddle | leaves_saddle,
+        jumps=state.jumps,
         pending=pending,
     )
+    if not given.model.is_linear or not given.data.knows_typical_eta:
+        moved, status = _unless_on_a_plateau(problem, phase, state, local, result, moved, status)
     if given.model.is_linear:
         moved, status = select(pending.is_done, (moved, status), (state._replace(pending=pending), jnp.int32(RUNNING)))
     return moved, Outcome(result, local.eta, jax.lax.rsqrt(1 + local.information), status)
+
+
+def _unless_on_a_plateau(
+    problem: Problem, phase: Phase, state: State, local: Expansion, result: Result, moved: State, status: jax.Array
+) -> tuple[State, jax.Array]:
+    """A search that would end goes on from a better point, if there is one where it has learned nothing."""
+    point, free = state.point, ~(problem.space.sparse & phase.sparse)
+
+    data, of_data = problem.data, local.energy + point.z @ point.z / 2
+
+    def objective(z: jax.Array) -> jax.Array:
+        gain = data.log_likelihood(problem.model(problem.space.params(z)), point.noise) - of_data
+        if all(term.learns_precision for term in data.terms):  # a better fit would also lower the noise
+            gain = jnp.where(gain > 0, -data.count / 2 * jnp.log(jnp.maximum(1 - 2 * gain / data.count, 1e-4)), gain)
+        return of_data + gain - z @ z / 2
+
+    def look() -> tuple[jax.Array, jax.Array]:
+        def spread(rows: jax.Array) -> jax.Array:
+            return free * result.covariance.times(free * rows)
+
+        # The curvature that stands in for a Custom density's hides its saddles.
+        return look_around(objective, point.z, local.energy, spread, always=not data.knows_typical_eta)
+
+    ends = Status.is_converged(status) & (status != RUNNING) & ~phase.in_window & ~phase.out_of_time
+    z, jumps = when(ends & (state.jumps < _MOST_JUMPS), look, (point.z, jnp.array(False)))
+    afresh = State.at(point._replace(z=z), jnp.array(False), jnp.full_like(state.damping, steps.FIRST_DAMPING))
+    afresh = afresh._replace(
+        jumps=state.jumps + 1, progress=afresh.progress._replace(iteration=moved.progress.iteration)
+    )
+    return select(jumps, (afresh, jnp.int32(RUNNING)), (moved, status))
 
 
 def _factorise(

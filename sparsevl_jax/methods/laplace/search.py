@@ -26,7 +26,9 @@ _MARGIN = 1.0  # nats, by which a second attempt must be better
 _Carry = tuple[State, Outcome, jax.Array]  # the last is the trace
 
 
-def _climb(method: Laplace, problem: Problem, stage: Stage, state: State, wanted: Any = True) -> tuple[Solution, jax.Array]:
+def _climb(
+    method: Laplace, problem: Problem, stage: Stage, state: State, wanted: Any = True
+) -> tuple[Solution, jax.Array]:
     """Also g at the solution. `wanted` is false in a lane of a batch that has no more climbs to make."""
     if stage.window is not None:
         problem = windows.within(problem, stage.window)

@@ -13,9 +13,12 @@ import pandas as pd
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from sparsevl_jax._core.execution.compiler import CPU_OPTIONS
 from sparsevl_jax.montecarlo import runner
 
 REFERENCE = Path(__file__).parent / "reference"
+# For large programs that run a few times, where optimising would only double the wait.
+QUICKLY = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 
 
 def reference(name):

@@ -8,15 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_fit, flat, lane, regression
+from helpers import QUICKLY, assert_same_fit, flat, lane, regression
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
-from sparsevl_jax._core.execution.compiler import CPU_OPTIONS
-
-# For large programs that run a few times, where optimising would only double the wait.
-QUICKLY = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 
 METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-10)], ids=["laplace", "ep"])
 

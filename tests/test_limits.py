@@ -39,7 +39,7 @@ def test_memory_that_runs_out_all_the_same_is_a_memory_error():
 
 
 ENDLESS = {
-    "gibbs": "svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(300), method=svl.Gibbs(draws=20_000_000), progress=True)",
+    "gibbs": "svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(300), method=svl.Gibbs(draws=20_000_000))",
     "importance": "svl.fit(slow, y, svl.GaussianPrior(), method=svl.Importance(draws=400_000))",
     "fit_group": "svl.fit_group(slow, X[:, :40].T, svl.GaussianPrior(), method=svl.EP(10**5, 0.0))",
 }
@@ -59,7 +59,7 @@ class Heard(dict):
         print("running", flush=True)
         return super().get(key)
 
-watching._bars = Heard()
+watching._callers = Heard()
 X, y = np.random.default_rng(0).standard_normal((100, 300)), np.random.default_rng(1).standard_normal(100)
 
 def slow(w):

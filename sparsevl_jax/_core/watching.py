@@ -1,9 +1,13 @@
 """A line from a running search to its caller, for a progress bar and for Ctrl-C, which compiled loops do not notice."""
 
 import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import os
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +17,23 @@ from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.tree import record
 
 _numbers = itertools.count()
-_bars: dict[int, Any] = {}  # of the fits that are still wanted; None for no bar
+
+
+class _Caller(NamedTuple):
+    bar: Any
+    was_interrupted: Callable[[], bool]
+
+
+_callers: dict[int, _Caller] = {}  # of the fits that are still wanted
 
 
 def _heartbeat(number: Any, free_energy: Any) -> np.ndarray:
-    key = int(np.ravel(number)[0])
-    if (bar := _bars.get(key)) is not None:
+    caller = _callers.get(int(np.ravel(number)[0]))
+    if caller and (bar := caller.bar) is not None:
         if not np.isnan(free_energy).any():
             bar.set_postfix_str(f"free energy {np.max(free_energy):.2f}", refresh=False)
         bar.update()
-    return np.full(np.shape(free_energy), key not in _bars)
+    return np.full(np.shape(free_energy), caller is None or caller.was_interrupted())
 
 
 _heartbeat.runs_on_numpy = True  # type: ignore[attr-defined]
@@ -42,6 +53,33 @@ class Watch:
 
 
 @contextmanager
+def _listening() -> Iterator[Callable[[], bool]]:
+    """For Ctrl-C. Python handles it in the main thread, which XLA holds while it calls back from others."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield lambda: False
+        return
+    reader, writer = socket.socketpair()
+
+    def received() -> bytes:
+        with suppress(OSError):
+            return reader.recv(4096, socket.MSG_PEEK)
+        return b""
+
+    with reader, writer:
+        reader.setblocking(False)
+        writer.setblocking(False)
+        before = signal.set_wakeup_fd(writer.fileno())
+        try:
+            yield lambda: signal.SIGINT in received()
+        finally:
+            signal.set_wakeup_fd(before)
+            if before != -1:  # an event loop wants to hear of them too
+                with suppress(OSError):
+                    os.write(before, received())
+
+
+@contextmanager
 def watching(period: int, progress: bool) -> Iterator[Watch]:
     """A search that is still running when this ends, as after Ctrl-C, stops at its next heartbeat."""
     number, bar = next(_numbers) % 2**31, None
@@ -49,14 +87,15 @@ def watching(period: int, progress: bool) -> Iterator[Watch]:
         from tqdm.auto import tqdm
 
         bar = tqdm(desc="fit", unit=" iterations")
-    _bars[number] = bar
     try:
-        yield Watch(np.int32(number), np.int32(1 if progress else period))
+        with _listening() as was_interrupted:
+            _callers[number] = _Caller(bar, was_interrupted)
+            yield Watch(np.int32(number), np.int32(1 if progress else period))
     except jax.errors.JaxRuntimeError as error:
         if "KeyboardInterrupt" in str(error):  # it arrived during a heartbeat
             raise KeyboardInterrupt from None
         raise
     finally:
-        del _bars[number]
+        _callers.pop(number, None)
         if bar is not None:
             bar.close()

@@ -125,7 +125,7 @@ def _infer(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tupl
         learned: list[Any] = [{}] * len(hyperprior.space.priors)
         own = report._replace(trace=free_energy[None])
         inference = Inference(approximation, free_energy, outcome.state.noise[None], learned, {}, own)
-        return as_posterior(inference, problem_of(subject), inputs, "hierarchical", valid & inputs.problem()[2])
+        return as_posterior(inference, problem_of(subject), inputs, None, valid & inputs.problem()[2])
 
     posteriors = each_subject(posterior_of, count, values)
     is_own = (posteriors._status == Status.INVALID_INPUT) | (posteriors._status == Status.UNVERIFIED)

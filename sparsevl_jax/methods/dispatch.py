@@ -41,10 +41,13 @@ def sparsevl_fit(inputs: Inputs, method: Method) -> Posterior:
     # A GPU would otherwise multiply float32 matrices with fewer digits.
     with jax.default_matmul_precision("highest"):
         problem, start, valid = inputs.problem()
-        return as_posterior(_INFER[type(method)](method, problem, start), problem, inputs, type(method).__name__, valid)
+        return as_posterior(_INFER[type(method)](method, problem, start), problem, inputs, method, valid)
 
 
-def as_posterior(inference: Inference, problem: Problem, inputs: Inputs, method: str, valid: jax.Array) -> Posterior:
+def as_posterior(
+    inference: Inference, problem: Problem, inputs: Inputs, method: Method | None, valid: jax.Array
+) -> Posterior:
+    """`method` is None for a subject of a population."""
     approximation, report, data = inference.approximation, inference.report, problem.data
     still, estimate = jax.lax.stop_gradient((problem, approximation.marginals.estimate))
     status, weights = report.status, approximation.weights if len(inference.noise) > 1 else jnp.ones(1, estimate.dtype)
@@ -57,10 +60,10 @@ def as_posterior(inference: Inference, problem: Problem, inputs: Inputs, method:
         found |= diagnostics.of_design(still, seen, still.data.least_squares(eta, jacobian, noise)[0])
     if not problem.model.is_linear:
         found["learned_nothing"] = diagnostics.has_learned_nothing(still, seen)
-        if not inference.sees_g_bend and not data.knows_typical_eta:
+        if not (method and method.sees_g_bend) and not data.knows_typical_eta:
             found["misses_curvature"] = misses = diagnostics.misses_curvature(still, seen, eta, jacobian, noise)
             status = jnp.where(misses & report.converged, int(Status.UNVERIFIED), status)
-    if method != "Importance" and (
+    if not isinstance(method, Importance) and (
         couplings := [x for term, at in still.data if (x := term.couples_rows(eta[at])) is not None]
     ):
         found["coupled"] = coupled = jnp.any(jnp.stack(couplings))
@@ -83,5 +86,5 @@ def as_posterior(inference: Inference, problem: Problem, inputs: Inputs, method:
         _families=inference.families,
         _diagnostics=found,
         _data=observations.fingerprint(inputs.pairs),
-        _method=method,
+        _method=type(method).__name__ if method else "hierarchical",
     )

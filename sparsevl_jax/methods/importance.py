@@ -187,7 +187,6 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
         families={},
         report=Report(status, jnp.int32(len(keys)), jnp.append(history, free_energy)),
         diagnostics={"pareto_k": k, "effective_draws": effective},
-        sees_g_bend=True,
     )
 
 

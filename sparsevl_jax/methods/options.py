@@ -14,6 +14,11 @@ def _added(default: Any) -> Any:
 
 
 class Method:
+    @property
+    def sees_g_bend(self) -> bool:
+        """Whether its SDs allow for g's own second derivatives."""
+        return False
+
     def __repr__(self: Any) -> str:
         values = ((one, getattr(self, one.name)) for one in fields(self))
         shown = (f"{one.name}={value!r}" for one, value in values if not (one.metadata and value == one.default))
@@ -50,6 +55,10 @@ class Laplace(Method):
         if self.search == "paper" and self.optimizer is not None:
             raise ValueError('search="paper" takes its own steps, and no optimizer')
         _check_stopping_rule(self)
+
+    @property
+    def sees_g_bend(self) -> bool:
+        return self.curvature == "hessian" and self.search != "paper"
 
 
 @jax.tree_util.register_static
@@ -100,6 +109,8 @@ class Importance(Method):
 
     draws: int = 8000
     seed: int = 0
+
+    sees_g_bend = True
 
     def __post_init__(self) -> None:
         check_count(self.draws, "draws", 100)

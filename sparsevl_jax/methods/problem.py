@@ -160,4 +160,3 @@ class Inference(NamedTuple):
     families: dict[str, dict[str, jax.Array]]
     report: Report
     diagnostics: dict[str, jax.Array] | None = None
-    sees_g_bend: bool = False  # the SDs allow for g's own second derivatives

@@ -31,8 +31,9 @@ class Groups:
     """A partition of a vector. Get one from `groups_of`."""
 
     def __init__(self, labels: Sequence[int]) -> None:
+        # These arrays outlive a change of JAX's precision, and JAX remembers how it first read each: int32 suits both.
         _, first, self.number, counts = np.unique(labels, return_index=True, return_inverse=True, return_counts=True)
-        self.sizes, self.lead = counts[self.number], first[self.number]  # for each element
+        self.sizes, self.lead = np.array([counts, first], np.int32)[:, self.number]  # for each element
         self.is_lead = self.lead == np.arange(len(self.lead))
         members = np.split(np.argsort(self.number, kind="stable"), np.cumsum(counts)[:-1])
         # A stack for each power of four keeps both the padding and the program small.
@@ -40,9 +41,9 @@ class Groups:
         for tier in np.unique(tiers):
             chosen = np.flatnonzero(tiers == tier)
             mask = np.arange(counts[chosen].max()) < counts[chosen, None]
-            self.stacks.append(Stack(np.array([np.resize(members[g], mask.shape[1]) for g in chosen]), mask))
+            self.stacks.append(Stack(np.array([np.resize(members[g], mask.shape[1]) for g in chosen], np.int32), mask))
         slots = np.concatenate([np.where(mask, index, len(self.lead)).ravel() for index, mask in self.stacks])
-        self._slot = np.argsort(slots, kind="stable")[: len(self.lead)]
+        self._slot = np.argsort(slots, kind="stable")[: len(self.lead)].astype(np.int32)
 
     def each(self, function: Callable[..., Any], *flat: Any) -> Any:
         """`function(stack, *its rows of flat)` for every stack, with each result back in the vector's order.

@@ -46,10 +46,10 @@ def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) ->
 
 def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
     problem.require_density("Laplace")
-    if not (is_eq_8 := method.curvature == "hessian" and method.search != "paper"):
+    if not method.sees_g_bend:
         problem.require_bend("Gauss-Newton")
     n, p = problem.data.layout.size, problem.space.layout.size
-    if finish.is_dense(problem, is_eq_8) and p > n:
+    if finish.is_dense(problem, method.sees_g_bend) and p > n:
         advice = 'Use Laplace(curvature="gauss-newton") or, without groups, Linear(X), which form no such matrix.'
         memory.require(12 * p * starts.nbytes, f"{problem.description}, with its {p:,} × {p:,} Hessian,", advice)
     problem.require_memory(6, starts)
@@ -59,7 +59,7 @@ def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
     approximation, log_copies = of_gaussian(space, point.z, covariance)
     report = report._replace(trace=report.trace + jax.lax.stop_gradient(log_copies))
     learned = [prior.hyperparameters() for prior in space.priors]
-    return Inference(approximation, free_energy + log_copies, point.noise[None], learned, {}, report, None, is_eq_8)
+    return Inference(approximation, free_energy + log_copies, point.noise[None], learned, {}, report)
 
 
 def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> tuple[Approximation, Any]:

@@ -1,0 +1,155 @@
+"""The table of docs/combinations.md: how to build each entry, and a seeded set of cases that holds every pair."""
+
+import itertools
+import random
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import logistic
+from scipy.special import expit, softmax
+
+import sparsevl_jax as svl
+
+
+def _table(header):
+    text = (Path(__file__).resolve().parents[1] / "docs" / "combinations.md").read_text(encoding="utf-8")
+    lines = text[text.index(f"| {header} |") :].split("\n\n")[0].splitlines()[2:]
+    return [[re.findall("`(.*?)`", cell) or cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+
+
+ENTRIES, REFUSALS = dict(_table("choice")), _table("these methods")
+
+
+class Case(NamedTuple):
+    prior: str
+    likelihood: str
+    method: str
+    model: str
+    call: str
+    precision: str
+
+    def __str__(self):
+        return " | ".join(self)
+
+    @property
+    def remedies(self):
+        """What its refusal may point to; empty if it is supported."""
+        return [use for methods, others, (use,) in REFUSALS if self.method in methods and {*others} & {*self}]
+
+
+def _pairs_of(shape):
+    return (np.arange(shape[0]) // 2).reshape(-1, *[1] * (len(shape) - 1))
+
+
+def _exchangeable(size, correlation):
+    return correlation + (1 - correlation) * np.eye(size)
+
+
+# Each takes the weights' shape, and a number near 1 by which a gradient moves its settings.
+PRIORS = {
+    "Gaussian": lambda shape, s: svl.GaussianPrior(shape, scale=s),
+    "Gaussian with cov": lambda shape, s: svl.GaussianPrior(shape, cov=s * _exchangeable(np.prod(shape), 0.3)),
+    "Positive": lambda shape, s: svl.PositivePrior(shape, median=0.4 * s, log_scale=0.7),
+    "Bounded": lambda shape, s: svl.BoundedPrior(shape, low=-2.0, high=3 * s),
+    "Sparse": lambda shape, s: svl.SparsePrior(shape, scale=s),
+    "Sparse, learned": lambda shape, s: svl.SparsePrior(shape, scale="learn", omega="learn", rho=s),
+    "Sparse, groups": lambda shape, s: svl.SparsePrior(shape, scale=s, groups=_pairs_of(shape)),
+    "Sparse, nonnegative": lambda shape, s: svl.SparsePrior(shape, scale=s, nonnegative=True),
+    "SpikeSlab": lambda shape, s: svl.SpikeSlabPrior(shape, scale=s),
+    "SpikeSlab, groups": lambda shape, s: svl.SpikeSlabPrior(shape, scale=s, groups=_pairs_of(shape)),
+    "SpikeSlab, nonnegative": lambda shape, s: svl.SpikeSlabPrior(shape, scale=s, nonnegative=True),
+}
+
+
+def _noisy(rng, eta):
+    return rng.normal(eta, 0.5)
+
+
+# How to state each for so many rows, and how to draw its data.
+LIKELIHOODS = {
+    "known noise": (lambda n: svl.GaussianNoise(0.5, weights=np.linspace(0.5, 1.5, n)), _noisy),
+    "learned noise": (lambda n: svl.GaussianNoise(), _noisy),
+    "ar": (lambda n: svl.GaussianNoise(ar=1, precision_prior=(3, 1)), _noisy),
+    "correlation": (lambda n: svl.GaussianNoise(precision_prior=(3, 1), correlation=_exchangeable(n, 0.3)), _noisy),
+    "StudentT": (lambda n: svl.StudentT(), _noisy),
+    "Bernoulli": (lambda n: svl.Bernoulli(), lambda rng, eta: rng.binomial(1, expit(eta))),
+    "Binomial": (lambda n: svl.Binomial(12), lambda rng, eta: rng.binomial(12, expit(eta))),
+    "Categorical": (
+        lambda n: svl.Categorical(),
+        lambda rng, eta: rng.multinomial(9, softmax(eta[:, None] * [-0.5, 0, 1], axis=1)),
+    ),
+    "Poisson": (lambda n: svl.Poisson(), lambda rng, eta: rng.poisson(np.exp(eta))),
+    "NegativeBinomial": (lambda n: svl.NegativeBinomial(), lambda rng, eta: rng.poisson(np.exp(_noisy(rng, eta)))),
+    "Custom": (lambda n: svl.Custom(lambda eta, y: logistic.logpdf(y, eta, 0.3)), _noisy),
+}
+METHODS = {
+    "Laplace": svl.Laplace(),
+    "Gauss-Newton": svl.Laplace("gauss-newton"),
+    "paper's search": svl.Laplace(search="paper"),
+    "EP": svl.EP(tolerance=1e-7),
+    "Gibbs": svl.Gibbs(),
+    "Importance": svl.Importance(),
+}
+SHAPES = {"tall": (30, 4), "square": (6, 6), "wide": (6, 8), "function": (30, 4)}
+
+
+def bent(w, X):
+    return X @ w + 0.3 * jnp.sin(X @ w)
+
+
+def data(case, seed=0):
+    (n, p), rng = SHAPES[case.model], np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    return X, LIKELIHOODS[case.likelihood][1](rng, X[:, :2] @ [1.2, 0.7]) * 1.0
+
+
+def fit(case, X, y, setting=1.0, *, other_way=False):
+    """`other_way` gives a `Linear` model as a function, and a function with its argument closed over."""
+    g, args = (bent, (X,)) if case.model == "function" else (svl.Linear(X), ())
+    if other_way:
+        g, args = (lambda w: bent(w, X), ()) if case.model == "function" else (lambda w, X: X @ w, (X,))
+    prior = PRIORS[case.prior]((X.shape[1], *y.shape[1:]), setting)
+    return svl.fit(
+        g, y, prior, args=args, likelihood=LIKELIHOODS[case.likelihood][0](len(y)), method=METHODS[case.method]
+    )
+
+
+def pairs(case):
+    return set(itertools.combinations(case, 2))
+
+
+def every_case():
+    return list(itertools.starmap(Case, itertools.product(*ENTRIES.values())))
+
+
+def covering(seed=0):
+    """Supported cases that hold every pair that any does; then each refusal, with all else supported."""
+    rng, cases = random.Random(seed), every_case()
+    rng.shuffle(cases)
+    supported = [case for case in cases if not case.remedies]
+    holding = {}
+    for case in sorted(supported, key=lambda case: case.call in ("jit", "vmap", "grad")):  # these take longer
+        for pair in itertools.combinations(case, 2):
+            holding.setdefault(pair, []).append(case)
+    missing, chosen = dict.fromkeys(sorted(holding, key=lambda pair: len(holding[pair]))), []
+    while missing:
+        best = max(
+            holding[next(iter(missing))],
+            key=lambda case: sum(pair in missing for pair in itertools.combinations(case, 2)),
+        )
+        chosen.append(best)
+        for pair in pairs(best):
+            missing.pop(pair, None)
+    for methods, others, _ in REFUSALS:
+        for wanted in itertools.product(methods, others):
+            chosen.append(
+                next(case for case in cases if {*wanted} <= {*case} and _is_refused_only_for(case, wanted[1]))
+            )
+    return chosen
+
+
+def _is_refused_only_for(case, entry):
+    return not Case(*("" if own == entry else own for own in case)).remedies

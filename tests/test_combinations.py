@@ -1,0 +1,143 @@
+"""Features in combination: each agrees with the plain eager fit, or is refused in one line."""
+
+import itertools
+
+import chex
+import combinations
+import jax
+import numpy as np
+import pytest
+from combinations import ENTRIES, Case, data, fit
+from helpers import QUICKLY
+from numpy.testing import assert_allclose
+
+import sparsevl_jax as svl
+
+CASES = combinations.covering()
+SAMPLERS = ("Gibbs", "Importance")
+
+
+def test_the_cases_hold_every_pair_and_the_table_every_feature():
+    wanted = {
+        pair for one, other in itertools.combinations(ENTRIES.values(), 2) for pair in itertools.product(one, other)
+    }
+    assert set().union(*map(combinations.pairs, CASES)) == wanted
+    built = [build((2,), 1.0) for build in combinations.PRIORS.values()]
+    built += [*(build(3) for build, _ in combinations.LIKELIHOODS.values()), *combinations.METHODS.values()]
+    bases = tuple(type(one).__mro__[-2] for one in built)
+    public = {
+        value for value in map(svl.__getattr__, svl.__all__) if isinstance(value, type) and issubclass(value, bases)
+    }
+    assert public - {svl.Linear} == set(map(type, built))
+    assert [*ENTRIES["prior"], *ENTRIES["likelihood"]] == [*combinations.PRIORS, *combinations.LIKELIHOODS]
+
+
+def objective(case, X, y):
+    """Of one number that moves the design and the prior together."""
+    direction = np.cos(np.arange(X.size)).reshape(X.shape)
+
+    def at(step):
+        post = fit(case, X + step * direction, y, 1 + step)
+        return post.free_energy + post.estimate.ravel()[0]
+
+    return at
+
+
+def traced(case, seed=0):
+    """The call as a function that JAX can trace, and its arguments."""
+    X, y = data(case, seed)
+    if case.call == "grad":
+        return jax.grad(objective(case, X, y)), (0.0,)
+    if case.call == "vmap":
+        return jax.vmap(lambda X, y: fit(case, X, y)), tuple(
+            map(np.stack, zip(data(case, seed + 1), (X, y), strict=True))
+        )
+    return jax.jit(lambda X, y: fit(case, X, y)), (X, y)
+
+
+def assert_is_refused(case):
+    function, arguments = traced(case)
+    with jax.enable_x64(case.precision == "float64"), pytest.raises((ValueError, TypeError)) as error:
+        fit(case, *data(case)) if case.call in ("eager", "saved and loaded") else jax.eval_shape(function, *arguments)
+    assert "\n" not in str(error.value)
+    assert any(remedy in str(error.value) for remedy in case.remedies)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.remedies], ids=str)
+def test_a_refusal_says_what_to_use(case):
+    assert_is_refused(case)
+
+
+def as_called(case, seed, folder):
+    if case.call == "eager":
+        return fit(case, *data(case, seed), other_way=True)
+    if case.call == "saved and loaded":
+        fit(case, *data(case, seed)).save(folder / "fit")
+        return svl.load(folder / "fit")
+    function, arguments = traced(case, seed)
+    result = jax.jit(function, compiler_options=QUICKLY)(*arguments)
+    return result[1] if case.call == "vmap" else result
+
+
+def plain_fit(case):
+    """And the seed of its data. `Importance` cannot verify every posterior of six rows, so it gets some tries."""
+    for seed in range(8 if case.method == "Importance" else 1):
+        if (post := fit(case, *data(case, seed))).converged:
+            break
+    return post, seed
+
+
+def tolerance(case):
+    """In posterior SDs, and in nats."""
+    if case.method in SAMPLERS and (case.call, case.precision) != ("saved and loaded", "float64"):
+        return 0.25  # rounding changes the draws
+    return 0.02 if case.precision == "float32" or case.method == "paper's search" else 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*UNVERIFIED:sparsevl_jax.ConvergenceWarning")
+@pytest.mark.parametrize("case", [case for case in CASES if not case.remedies], ids=str)
+def test_agrees_with_the_plain_eager_fit(case, tmp_path):
+    (plain, seed), allowed = plain_fit(case), tolerance(case)
+    with jax.enable_x64(case.precision == "float64"):
+        found = as_called(case, seed, tmp_path)
+        members = case.call == "grad" or jax.device_get((found.estimate, found.sd, *found.interval(0.8)))
+    if not plain.converged:  # then neither call may claim an answer that the other lacks
+        assert plain.status is svl.Status.UNVERIFIED
+        assert np.isfinite(found) if case.call == "grad" else found.status is plain.status
+    elif case.call == "grad":
+        at = objective(case, *data(case, seed))
+        assert_allclose(found, (at(1e-4) - at(-1e-4)) / 2e-4, rtol=allowed, atol=allowed)
+    else:
+        assert found.trace.dtype == case.precision
+        assert found.converged or found.status is svl.Status.UNVERIFIED
+        assert_allclose(found.free_energy, plain.free_energy, atol=allowed)
+        # A sampled bound jumps at a spike.
+        compared = (plain.estimate, plain.sd, *plain.interval(0.8))[: 2 if case.method == "Gibbs" else 4]
+        for value, expected in zip(members, compared, strict=False):
+            assert_allclose((value - expected) / plain.sd, 0, atol=allowed)
+
+
+@pytest.mark.parametrize("model", ENTRIES["model"])
+@pytest.mark.parametrize("method", ENTRIES["method"])
+@pytest.mark.parametrize(
+    "call", [pytest.param(call, marks=[pytest.mark.slow] * (call in ("vmap", "grad"))) for call in ENTRIES["call"]]
+)
+def test_every_method_model_and_call_can_be_traced(call, method, model, tmp_path):
+    case = Case("SpikeSlab" if method == "Gibbs" else "Sparse", "learned noise", method, model, call, "float64")
+    if case.remedies:
+        assert_is_refused(case)
+        return
+    single = jax.eval_shape(lambda: fit(case, *data(case)))
+    if call == "saved and loaded":
+        jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), single).save(tmp_path / "fit")
+        found = svl.load(tmp_path / "fit")
+    elif call == "eager":  # as an eager call traces it, with its data known
+        found = jax.eval_shape(lambda: fit(case, *data(case), other_way=True))
+        found, single = ((one.free_energy, one._marginals) for one in (found, single))
+    else:
+        function, arguments = traced(case)
+        found = jax.eval_shape(function, *arguments)
+    if call == "vmap":
+        single = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), single)
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, single.free_energy if call == "grad" else single)

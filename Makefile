@@ -13,7 +13,7 @@ test: $(VENV)/installed
 	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/installed
-	$(VENV)/bin/pytest --numprocesses 2 -m slow
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m slow
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .

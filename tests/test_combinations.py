@@ -111,6 +111,8 @@ def test_agrees_with_the_plain_eager_fit(case, tmp_path):
     else:
         assert found.trace.dtype == case.precision
         assert found.converged or found.status is svl.Status.UNVERIFIED
+        if case.method == "Importance" and allowed > 0.1:  # four standard errors of a bound, from the draws that count
+            allowed = 4 * 1.7 * sum(1 / float(one.diagnostics["effective_draws"]) for one in (found, plain)) ** 0.5
         assert_allclose(found.free_energy, plain.free_energy, atol=allowed)
         # A sampled bound jumps at a spike.
         compared = (plain.estimate, plain.sd, *plain.interval(0.8))[: 2 if case.method == "Gibbs" else 4]

@@ -3,12 +3,13 @@
 import subprocess
 import sys
 
+import chex
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import QUICKLY, assert_same_fit, flat, lane, regression
+from helpers import QUICKLY, assert_same_fit, flat, lane, linear_gaussian, regression
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
@@ -49,23 +50,23 @@ def test_batch_makes_no_batched_lapack_call_on_a_cpu(method):
     assert not any("<13x" in line for line in calls)
 
 
-def test_new_data_do_not_compile_again():
-    traces = []
+def test_new_data_and_settings_do_not_trace_a_jitted_fit_again():
+    chex.clear_trace_counter()
 
-    def g(w, X, gain):
-        traces.append(1)
-        return gain * X @ w
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def fit(model, y, prior, noise):
+        return svl.fit(model, y, prior, likelihood=noise)
 
     for seed in range(3):
         X, y, _ = regression(10, 3, seed)
-        svl.fit(
-            g,
-            y,
-            svl.GaussianPrior(3, scale=1 + seed),
-            args=(X, 1.0 + seed),
-            likelihood=svl.GaussianNoise(1 + seed),
-        )
-    assert len(traces) == 1
+        post = fit(svl.Linear(X), y, svl.GaussianPrior(3, scale=1 + seed), svl.GaussianNoise(1 + seed))
+        assert_allclose(post.free_energy, linear_gaussian(X, y, 1 + seed, np.zeros(3), (1 + seed) ** 2 * np.eye(3))[2])
+
+
+def test_gradient_of_a_default_fit_of_a_tall_linear_model():
+    X, y, _ = regression(40, 4)
+    assert_gradient_matches_differences(lambda y: svl.fit(svl.Linear(X), y, svl.GaussianPrior(4)).free_energy, y)
 
 
 def assert_gradient_matches_differences(function, inputs, rtol=1e-5):

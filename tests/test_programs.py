@@ -146,6 +146,17 @@ def test_wide_sparse_fits_in_float32_converge_and_repeat(traces):
         assert np.all(np.abs(first.estimate - last.estimate) <= 0.02 * first.sd)
 
 
+def test_new_data_and_settings_share_the_program(traces):
+    for seed in range(3):
+        (X, y, _), prior, noise = (
+            regression(10, 3, seed),
+            svl.GaussianPrior(3, scale=1 + seed),
+            svl.GaussianNoise(1 + seed),
+        )
+        svl.fit(lambda w, X, gain: gain * X @ w, y, prior, args=(X, 1.0 + seed), likelihood=noise)
+    assert len(traces) == 1
+
+
 def test_a_new_lambda_with_the_same_code_shares_the_program(traces):
     for stretch in (1.0, 10.0):
         t = stretch * x

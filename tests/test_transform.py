@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +38,13 @@ def test_derivatives_are_finite_everywhere(function, dtype):
     both = jax.jit(jax.vmap(lambda *x: (first(*x), jax.grad(first)(*x), jax.hessian(function)(*x)), (0, None, None)))
     for rho, omega in SHAPES:
         assert np.isfinite(both(np.r_[sizes, -sizes], rho, omega)).all(), (rho, omega)
+
+
+class TestInAnyWayOfCalling(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True, without_device=True)
+    def test_round_trip_with_settings_as_arguments(self):
+        there_and_back = self.variant(lambda x, rho, omega: svl.unsparsify(svl.sparsify(x, rho, omega), rho, omega))
+        chex.assert_trees_all_close(there_and_back(THETA, 0.5, 2.5), THETA, rtol=1e-12)
 
 
 def test_slope_at_zero():

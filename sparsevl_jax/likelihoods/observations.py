@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +57,9 @@ class Observations:
 
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, noise: jax.Array) -> Pair:
         parts = self.each(lambda term, h, eta, jacobian: term.least_squares(eta, jacobian, h), noise, eta, jacobian)
-        return concatenate(parts)
+        rows, residual = concatenate(parts)
+        chex.assert_shape([rows, residual], [jacobian.shape, eta.shape])
+        return rows, residual
 
     def residuals(self, eta: jax.Array, noise: jax.Array) -> jax.Array:
         return jnp.concatenate(self.each(lambda term, h, eta: term.residuals(eta, h), noise, eta))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -80,6 +81,7 @@ def _with_one_branch(A: jax.Array, C: jax.Array) -> Factor:
 def _factorise(A: jax.Array, C: jax.Array, passes: Passes) -> tuple[Factor, jax.Array]:
     """Also whether one pass is too few."""
     n, p = A.shape
+    chex.assert_shape(C, (p,) * C.ndim)  # any other would broadcast
     if p > n and C.ndim == 1:
         return _factorise_wide(A, C, passes)
     root = _inverse_root(A, C, passes)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
-import chex
 import jax
 import jax.numpy as jnp
 
@@ -41,7 +40,6 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    chex.assert_rank(condition, 0)  # any other would broadcast against each leaf in its own way
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 NAMES = (
     "waiting",
     "repeats",
+    "compiling",
     "speed",
     "sweeps",
     "batches",

@@ -1,4 +1,4 @@
-"""Interpreters that hold today's package or the first release, so that one run can time them in turns."""
+"""Interpreters that hold today's package or a released one, so that one run can time them in turns."""
 
 import contextlib
 import json
@@ -9,7 +9,7 @@ import tempfile
 
 from common import ROOT
 
-RELEASE = "5c553a8"
+RELEASE, LAST_RELEASE = "5c553a8", "10a8d56"
 _SERVE = """
 import json, sys, time, warnings, jax, numpy as np, sparsevl_jax as svl
 warnings.simplefilter("ignore")
@@ -22,16 +22,16 @@ for line in sys.stdin:
 
 
 @contextlib.contextmanager
-def sources():
+def sources(release=RELEASE):
     """The folder of each version, by name. The release needs a clone with its history."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE, "sparsevl_jax"], cwd=ROOT, capture_output=True, check=True)
+        archive = subprocess.run(["git", "archive", release, "sparsevl_jax"], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        yield {RELEASE: folder, "today": str(ROOT)}
+        yield {release: folder, "today": str(ROOT)}
 
 
 @contextlib.contextmanager
-def interpreters():
+def interpreters(release=RELEASE):
     """By name, functions that run code and give its seconds and what it left in `result`."""
 
     def start(folder):
@@ -45,5 +45,5 @@ def interpreters():
 
         return run
 
-    with sources() as folders, contextlib.ExitStack() as stack:
+    with sources(release) as folders, contextlib.ExitStack() as stack:
         yield {name: start(folder) for name, folder in folders.items()}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from sparsevl_jax._core import failures
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.tree import PyTree
 from sparsevl_jax.likelihoods import GaussianNoise
@@ -40,19 +41,18 @@ def log_density(
 
 @program
 def _prepared(inputs: Inputs) -> tuple[Joint, jax.Array]:
-    with jax.default_matmul_precision("highest"):
-        problem, start, _ = inputs.problem()
-        joint, start = Joint.of(problem, start, "log_density")
-        return joint, jax.lax.stop_gradient(joint).near_mode(start)[0]
+    problem, start, _ = inputs.problem()
+    joint, start = Joint.of(problem, start, "log_density")
+    return joint, jax.lax.stop_gradient(joint).near_mode(start)[0]
 
 
 @jax.jit
+@own_settings()
 def _log_density(joint: Joint, x: jax.Array) -> jax.Array:
-    with jax.default_matmul_precision("highest"):
-        return joint.log_density(x)
+    return joint.log_density(x)
 
 
 @jax.jit
+@own_settings()
 def _to_params(joint: Joint, x: jax.Array) -> PyTree:
-    with jax.default_matmul_precision("highest"):
-        return joint.problem.space.layout.unflatten(jax.numpy.vectorize(joint.params, signature="(n)->(p)")(x))
+    return joint.problem.space.layout.unflatten(jax.numpy.vectorize(joint.params, signature="(n)->(p)")(x))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite, raise_on_failure
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.platforms import by_platform
 
 # The start is within 0.3 of log(theta) and convergence is quadratic.
@@ -16,6 +17,7 @@ _NEWTON_STEPS = 5
 _LONG = 256  # elements, from which vectorising pays for more calls
 
 
+@own_settings()
 def sparsify(theta: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> jax.Array:
     """Eq. 7 and 12: `tanh(theta / (2 rho)) |theta|**omega`. With `rho=0` this is Eq. 2.
 
@@ -27,6 +29,7 @@ def sparsify(theta: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> 
     return forward(*_checked(theta, "theta", rho, omega), exact=True)
 
 
+@own_settings()
 def unsparsify(w: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> jax.Array:
     """The inverse of `sparsify`. Its slope at zero, where the true one is infinite, is taken as zero.
 

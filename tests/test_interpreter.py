@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from sparsevl_jax._core.execution import interpreter, rules
 
 AWKWARD = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3e10, -3e10, np.inf, -np.inf, np.nan, 1e-20]
-UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erf_inv erfc exp exp2 expm1 floor is_finite lgamma log
-log1p logistic neg rsqrt sign sin sinh sqrt square tan tanh"""
-BINARY = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
+UNARY = """abs atanh ceil cos erf erf_inv erfc exp expm1 floor is_finite lgamma log log1p logistic neg rsqrt sign sqrt
+square tanh"""
+BINARY = "add div eq ge gt le lt max min mul ne pow rem sub"
 
 
 def spd(x):
@@ -37,7 +37,7 @@ ON_ANY_VALUES = {
     **{name: lambda x, y, i, name=name: getattr(lax, name)(x) for name in UNARY.split()},
     **{name: lambda x, y, i, name=name: getattr(lax, name)(x, y) for name in BINARY.split()},
     "powers": lambda x, y, i: [x**k for k in (0, 1, 2, 3, -1, -2, 7)] + [i**3, lax.pow(x, i[0])],
-    "casts": lambda x, y, i: [x.astype(t) for t in (bool, "i4", "u1", "f4")] + [i.astype(x.dtype), (x > 0) * y],
+    "casts": lambda x, y, i: [x.astype(t) for t in (bool, "i4", "u1", "f4")] + [i.astype(x.dtype)],
     "integers": lambda x, y, i: [i // 3, i % -4, lax.div(i, 2 + 0 * i), ~i & 5 | i ^ 9, i.astype("u4") >> 3],
     "bits": lambda x, y, i: lax.bitcast_convert_type(i.astype("f4"), "u4") * np.uint32(0x9E3779B9),
     "round": lambda x, y, i: [jnp.round(x), lax.clamp(-1.0 + 0 * x[0, :1].astype("i4").astype(x.dtype)[0], x, abs(y))],

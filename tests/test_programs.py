@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
 from sparsevl_jax import fitting
-from sparsevl_jax._core.execution import Sameness, interpreter, programs
+from sparsevl_jax._core.execution import interpreter, programs
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.methods import sizes
 from sparsevl_jax.models import flatten_model
@@ -93,22 +93,6 @@ def test_a_repeated_fit_is_compiled_once_and_keeps_its_answer(method, tolerance,
     assert_same_fit(fits[0], fits[-1], tolerance)
 
 
-def test_compiling_keeps_the_answers_already_given_even_where_rounding_decides_them(monkeypatch):
-    def chaotic(x):
-        return jax.lax.fori_loop(0, 100, lambda _, x: jnp.tanh(x) + jnp.sin(9 * x), x)
-
-    monkeypatch.setattr(programs, "CALLS_BEFORE_COMPILING", 2)
-    plain, kept = (
-        programs.program(lambda x: chaotic(x)),
-        programs.program(chaotic, Sameness(lambda x: x, np.allclose)),
-    )
-    seen, new = np.float32([x, x + 1])
-    first, _, compiled = (plain(seen) for _ in range(3))
-    assert not np.allclose(first, compiled)
-    assert all(np.array_equal(kept(seen), first) for _ in range(4))
-    assert np.array_equal(kept(new), plain(new))
-
-
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
 @pytest.mark.parametrize("name", ["wide", "tall", "by row", "classes"])
 def test_fewer_rows_share_a_program_and_change_nothing(name, method, traces):
@@ -134,16 +118,16 @@ def test_fewer_rows_share_a_program_and_change_nothing(name, method, traces):
 
 
 @pytest.mark.slow
-def test_wide_sparse_fits_in_float32_converge_and_repeat(traces):
+def test_wide_sparse_fits_in_float32_converge_on_either_engine(traces):
     """Of a thousand data sets, these are some that rounding tips into another mode, or that creep past a saddle."""
     seeds = 77, 104, 381, 611, 735, 1168, 1260
     datasets = [
         np.float32(np.column_stack(seeded_dataset(s, 10.0 ** (s % 4 - 1), (0, 0.5, 0.9)[s % 3])[:2])) for s in seeds
     ]
     rounds = [[svl.fit(svl.Linear(d[:, :-1]), d[:, -1], svl.SparsePrior(128)) for d in datasets] for _ in range(4)]
-    for first, last in zip(rounds[0], rounds[-1], strict=True):
-        assert first.converged
-        assert np.all(np.abs(first.estimate - last.estimate) <= 0.02 * first.sd)
+    assert all(post.converged for post in (*rounds[0], *rounds[-1]))
+    for before, after in zip(rounds[0], rounds[1], strict=True):
+        assert np.array_equal(before.estimate, after.estimate)
 
 
 def test_new_data_and_settings_share_the_program(traces):

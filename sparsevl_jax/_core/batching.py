@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.platforms import by_platform
 from sparsevl_jax._core.tree import flatten, select, take
 
@@ -41,8 +42,7 @@ def loop(goes_on: Callable[[T], jax.Array], advance: Callable[[Any, T], T], fixe
     leaves, structure = flatten(fixed)
 
     def turn(leaves: list[Any], carry: T) -> T:
-        # A batching rule may be traced long after its caller's context has ended.
-        with jax.default_matmul_precision("highest"):
+        with own_settings():
             return advance(structure.unflatten(leaves), carry)
 
     @jax.custom_batching.custom_vmap
@@ -84,7 +84,7 @@ def unbatched_on_cpu(function: Callable[..., T], in_step: Callable[..., T] | Non
 
         def flat(function: Callable[..., T]) -> Callable[..., list[Any]]:
             def of_leaves(*leaves: Any) -> list[Any]:
-                with jax.default_matmul_precision("highest"):
+                with own_settings():
                     results, own = flatten(function(*structure.unflatten(leaves)))
                 structures.append(own)
                 return results

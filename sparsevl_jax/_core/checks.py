@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core import memory
+from sparsevl_jax._core.context import own_settings
 
 # Whether each element is acceptable, and what to say if one is not. Written with operators
 # alone, so that one condition serves NumPy arrays and tracers.
@@ -109,6 +110,7 @@ def finite(value: Any) -> Any:
     return (value > -np.inf) & (value < np.inf)
 
 
+@own_settings()
 def raise_on_failure(conditions: Iterable[Condition]) -> None:
     for acceptable, message in conditions:
         if not isinstance(acceptable, jax.core.Tracer) and not np.asarray(acceptable).all():

@@ -21,6 +21,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     return (equation for inner in nested_jaxprs(jaxpr) for equation in inner.eqns)
 
 
+def with_own_rules(jaxpr: Any) -> list[Any]:
+    """The equations that have a custom derivative."""
+    return [
+        equation for equation in equations(jaxpr) if equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    ]
+
+
 def depends(jaxpr: Any, inputs: list[int]) -> list[bool]:
     """For each output, whether it may depend on the inputs at these positions."""
     reached = {jaxpr.invars[k] for k in inputs}

@@ -91,9 +91,8 @@ def fit_group(
 @program
 def _fit(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tuple[GroupPosterior, jax.Array]:
     """Also the subjects for whom g is not finite."""
-    with jax.default_matmul_precision("highest"):
-        message = "fit_group has no derivative"
-        return without_derivative(partial(_infer, method=method), message, subjects, covariates)
+    message = "fit_group has no derivative"
+    return without_derivative(partial(_infer, method=method), message, subjects, covariates)
 
 
 def _infer(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tuple[GroupPosterior, jax.Array]:

@@ -188,32 +188,31 @@ def _select(energies: Any, membership: Any, exact: Static) -> dict[str, Any]:
     energies = jnp.where(kept[:, None], energies - energies.max(axis=1, keepdims=True), 0)
     units, size = jnp.eye(energies.shape[1], dtype=energies.dtype), energies.shape[1]
     prior, hypotheses = jnp.full_like(units[0], 1 / size), jnp.ones_like(units)[None]
-    with jax.default_matmul_precision("highest"):
-        if membership is not None:
-            membership = membership.astype(energies.dtype)
-            prior = membership @ (1 / membership.sum(axis=0)) / membership.shape[1]
-            units, hypotheses = jnp.hstack([units, membership]), jnp.stack([hypotheses[0], membership @ membership.T])
-        is_family = np.arange(units.shape[1]) >= size
-        rivals = jnp.asarray(is_family == is_family[:, None], energies.dtype)
+    if membership is not None:
+        membership = membership.astype(energies.dtype)
+        prior = membership @ (1 / membership.sum(axis=0)) / membership.shape[1]
+        units, hypotheses = jnp.hstack([units, membership]), jnp.stack([hypotheses[0], membership @ membership.T])
+    is_family = np.arange(units.shape[1]) >= size
+    rivals = jnp.asarray(is_family == is_family[:, None], energies.dtype)
 
-        def variational(tied: jax.Array) -> tuple[frequencies.Answer, jax.Array]:
-            counts, attribution, free_energy = frequencies.variational_counts(energies, kept, prior, tied)
-            return frequencies.of_dirichlet(counts, attribution, units, rivals), free_energy
+    def variational(tied: jax.Array) -> tuple[frequencies.Answer, jax.Array]:
+        counts, attribution, free_energy = frequencies.variational_counts(energies, kept, prior, tied)
+        return frequencies.of_dirichlet(counts, attribution, units, rivals), free_energy
 
-        def sampled(tied: jax.Array) -> tuple[frequencies.Answer, jax.Array]:
-            return frequencies.sampled(energies, kept, prior, tied, units, rivals)
+    def sampled(tied: jax.Array) -> tuple[frequencies.Answer, jax.Array]:
+        return frequencies.sampled(energies, kept, prior, tied, units, rivals)
 
-        # Frequencies are free under the first hypothesis. Under a second, those of the families are equal.
-        ways = {False: [variational], True: [sampled], None: [variational, sampled]}[exact.value]
-        results = [jax.lax.map(way, hypotheses) for way in ways]
-        off = jnp.max(jnp.abs(results[0][0].frequency[0] - results[-1][0].frequency[0])) > _MOST_ERROR
-        answers, evidence = select(off, results[-1], results[0])
-        answer, of_equal_models = take(answers, 0), jnp.sum(jnp.log(jnp.exp(energies) @ prior), where=kept)
-        risk = jax.nn.sigmoid(jnp.where(is_family, evidence[-1], of_equal_models) - evidence[0])
-        found = answer._asdict() | {
-            "protected_exceedance": (1 - risk) * answer.exceedance + risk * (prior @ units),
-            "attribution": jnp.where(kept, answer.attribution, jnp.nan),
-            "risk": risk,
-        }
+    # Frequencies are free under the first hypothesis. Under a second, those of the families are equal.
+    ways = {False: [variational], True: [sampled], None: [variational, sampled]}[exact.value]
+    results = [jax.lax.map(way, hypotheses) for way in ways]
+    off = jnp.max(jnp.abs(results[0][0].frequency[0] - results[-1][0].frequency[0])) > _MOST_ERROR
+    answers, evidence = select(off, results[-1], results[0])
+    answer, of_equal_models = take(answers, 0), jnp.sum(jnp.log(jnp.exp(energies) @ prior), where=kept)
+    risk = jax.nn.sigmoid(jnp.where(is_family, evidence[-1], of_equal_models) - evidence[0])
+    found = answer._asdict() | {
+        "protected_exceedance": (1 - risk) * answer.exceedance + risk * (prior @ units),
+        "attribution": jnp.where(kept, answer.attribution, jnp.nan),
+        "risk": risk,
+    }
     found = {name: jnp.where(kept.any(), value, jnp.nan) for name, value in found.items()}
     return found | {"excluded": ~kept, "exact": off | bool(exact.value)}

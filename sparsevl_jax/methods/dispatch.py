@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from sparsevl_jax._core.execution import Sameness, program
+from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.likelihoods import observations
 from sparsevl_jax.methods import diagnostics, importance
@@ -18,7 +16,6 @@ from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.laplace import inference as laplace
 from sparsevl_jax.methods.options import EP, Gibbs, Importance, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
-from sparsevl_jax.methods.report import CLOSE_ENOUGH
 from sparsevl_jax.posterior import Posterior
 
 _INFER: dict[type, Callable[..., Inference]] = {
@@ -29,19 +26,11 @@ _INFER: dict[type, Callable[..., Inference]] = {
 }
 
 
-def _agree(first: Posterior, second: Posterior) -> bool:
-    one, other = first._marginals, second._marginals
-    apart = np.abs(np.asarray(one.estimate) - np.asarray(other.estimate)) > CLOSE_ENOUGH * np.asarray(one.sd)
-    return first.status == second.status and not apart.any()
-
-
-@partial(program, sameness=Sameness(lambda inputs, _: replace(inputs, watch=None), _agree))
+@program
 def sparsevl_fit(inputs: Inputs, method: Method) -> Posterior:
     """Checkpoints look for this name in a trace."""
-    # A GPU would otherwise multiply float32 matrices with fewer digits.
-    with jax.default_matmul_precision("highest"):
-        problem, start, valid = inputs.problem()
-        return as_posterior(_INFER[type(method)](method, problem, start), problem, inputs, method, valid)
+    problem, start, valid = inputs.problem()
+    return as_posterior(_INFER[type(method)](method, problem, start), problem, inputs, method, valid)
 
 
 def as_posterior(

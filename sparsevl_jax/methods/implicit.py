@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.tree import PyTree, flatten, take
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import Report
@@ -42,7 +43,7 @@ def solve(search: Search, inspect: Inspect, problem: Problem, starts: Start) -> 
 
 @partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    with jax.default_matmul_precision("highest"):  # a rule is traced after its caller's context has ended
+    with own_settings():
         return _differentiate(search, inspect, primals, tangents)
 
 

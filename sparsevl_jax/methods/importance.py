@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.methods import summaries
 from sparsevl_jax.methods.joint import Joint
@@ -98,7 +99,7 @@ def _following_jvp(primals: Any, tangents: Any) -> tuple[_Proposal, _Proposal]:
     def adapted(joint: Joint) -> _Proposal:
         return _adapted(proposal, *_weigh(joint, proposal, standard))
 
-    with jax.default_matmul_precision("highest"):  # a rule is traced after its caller's context has ended
+    with own_settings():
         change = jax.jvp(adapted, (joint,), (tangents[1],))[1]
         # The weights are right only if the log determinant is that of this triangular root, not the adapted one.
         return proposal, change._replace(log_det=jnp.sum(change.root.diagonal() / proposal.root.diagonal()))

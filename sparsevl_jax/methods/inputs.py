@@ -12,6 +12,7 @@ from sparsevl_jax._core import labels
 from sparsevl_jax._core.checks import Condition, all_hold, check_count, raise_on_failure
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.settings import Settings
+from sparsevl_jax._core.sharding import check_unsharded
 from sparsevl_jax._core.tree import PyTree, record, static
 from sparsevl_jax._core.watching import Watch
 from sparsevl_jax.likelihoods import observations
@@ -60,6 +61,7 @@ class Inputs:
         """Types and structures are checked, but no values."""
         if not callable(g):
             raise TypeError(f"g must be callable, not a {type(g).__name__}; for a design matrix use Linear(X)")
+        check_unsharded((g, y, prior, args, likelihood, init, starts))
         count = starts if isinstance(starts, int | np.integer) else 1
         check_count(count, "starts")
         of_data, y, layout = labels.axes_of(y, "y"), observations.as_data(y), layout_of(prior)

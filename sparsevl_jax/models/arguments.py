@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsevl_jax._core.checks import as_array, check_survives_jax
 from sparsevl_jax._core.labels import is_frame
+from sparsevl_jax._core.sharding import gathered
 from sparsevl_jax._core.tree import PyTree
 
 
@@ -65,7 +66,7 @@ def readings(g: Any, args: Any) -> Iterator[Call]:
 
 def _as_traceable(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array | float):
-        return leaf
+        return gathered(leaf)
     if not (hasattr(leaf, "__array__") or hasattr(leaf, "toarray")) or isinstance(leaf, type | np.integer):
         return None
     if is_frame(leaf) and np.asarray(leaf).dtype == object:

@@ -1,21 +1,20 @@
 """From a user's g to a flat model. Programs are shared by what g computes, whichever object it is."""
 
-import functools
 import threading
 import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.checks import check_survives_jax
-from sparsevl_jax._core.jaxprs import equations
+from sparsevl_jax._core.context import settings_key
+from sparsevl_jax._core.jaxprs import equations, with_own_rules
 from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.sharding import check_unsharded
 from sparsevl_jax._core.tree import PyTree, is_traced
 from sparsevl_jax.models.arguments import Call, readings
 from sparsevl_jax.models.linear import Linear, LinearModel
@@ -24,9 +23,7 @@ from sparsevl_jax.models.traced import Program, TracedModel
 Model = LinearModel | TracedModel
 Links = tuple[Callable[[jax.Array], jax.Array] | None, ...]  # for each output of g; empty for none
 
-_RECENT = 32
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
-_by_source: OrderedDict[Hashable, TracedModel] = OrderedDict()  # these hold g's own constants, without `args`
 _lock = threading.Lock()
 
 
@@ -50,7 +47,7 @@ def flatten_model(
     for call in readings(g, args):
         try:
             dtype = _precision(data if exactly else [*data, *call.arrays])
-            return Flattened(_traced_model(call, layout, dtype, links), dtype, not errors)
+            return Flattened(_trace(call, layout, dtype, links), dtype, not errors)
         except Exception as error:  # whatever g raises may mean that it expects another reading
             errors.append(error)
     likeliest = errors[len(errors) // 2]
@@ -65,28 +62,6 @@ def _precision(arrays: list[Any]) -> Any:
     types = {array.dtype for array in arrays if hasattr(array, "dtype") and not getattr(array, "weak_type", False)}
     floats = [dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating)]
     return jax.dtypes.canonicalize_dtype(np.float32 if floats and all(t.itemsize < 8 for t in floats) else np.float64)
-
-
-def _traced_model(call: Call, layout: Layout, dtype: Any, links: Links) -> TracedModel:
-    """g is traced again unless nothing that it can read has changed."""
-    types = tuple((np.shape(a), getattr(a, "dtype", None), getattr(a, "weak_type", False)) for a in call.arrays)
-
-    def source() -> Hashable | None:
-        read = keys.of_source(call.given([None] * len(types)))
-        return read and (read, call.structure, types, layout, dtype, links, jax.enable_x64.value)
-
-    if (model := _by_source.get(source())) is None:
-        model = _trace(call, layout, dtype, links)
-        if (key := source()) is not None and not is_traced(model):
-            own = [np.array(c) if isinstance(c, np.ndarray) else c for c in model.constants]
-            with _lock:
-                _by_source[key] = TracedModel(own, model.program, model.outputs)
-                if len(_by_source) > _RECENT:
-                    _by_source.popitem(last=False)
-    constants = [*model.constants, *call.arrays]
-    floats = (np.asarray(c) for c in constants if jnp.issubdtype(getattr(c, "dtype", float), jnp.floating))
-    gaps = is_traced(constants) or any(np.isnan(array).any() for array in floats)
-    return TracedModel(constants, model.program, model.outputs, gaps)
 
 
 def _trace(call: Call, layout: Layout, dtype: Any, links: Links) -> TracedModel:
@@ -108,14 +83,36 @@ def _trace(call: Call, layout: Layout, dtype: Any, links: Links) -> TracedModel:
     w = jax.ShapeDtypeStruct((layout.size,), dtype)
     with jax.default_matmul_precision("highest"):
         traced = jax.make_jaxpr(flat)(w, *call.arrays)
+    if traced.effects and any(
+        one.primitive.name == "check" and not one.params.get("debug") for one in equations(traced.jaxpr)
+    ):
+        raise TypeError(
+            "g holds a checkify check, which a search's trial points may fail; let g return NaN there instead"
+        )
+    check_unsharded(traced.consts)
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in traced.consts]
     _check_closed_over(call, constants)
-    program = Program(traced.jaxpr)
-    key: Hashable = keys.of_trace(traced.jaxpr)
-    if any(map(_has_own_derivative, equations(traced.jaxpr))):
-        key = key, program.derivative_key()
+    constants += call.arrays
+    floats = (np.asarray(c) for c in constants if jnp.issubdtype(getattr(c, "dtype", float), jnp.floating))
+    gaps = is_traced(constants) or any(np.isnan(array).any() for array in floats)
+    return TracedModel(constants, _program_of(traced.jaxpr), layouts[0], gaps)
+
+
+def _program_of(jaxpr: Any) -> Program:
+    """A trace does not show its rules for custom derivatives, so those are traced too.
+
+    That can wait if each comes from the very equation that it came from before, as JAX then reuses the rule itself.
+    """
+    operations, ruled = (keys.of_trace(jaxpr), settings_key()), [keys.Same(one) for one in with_own_rules(jaxpr)]
+    if (known := _programs.get((operations, *ruled))) is not None:
+        return known
+    program = Program(jaxpr)
+    key = (operations, program.derivative_key()) if ruled else (operations,)
     with _lock:
-        return TracedModel(constants, _programs.setdefault(key, program), layouts[0])
+        program = _programs.setdefault(key, program)
+        _programs.pop(program.last_key, None)
+        program.last_key = (operations, *ruled)
+        return _programs.setdefault(program.last_key, program)
 
 
 def _check_closed_over(call: Call, constants: list[Any]) -> None:
@@ -126,16 +123,3 @@ def _check_closed_over(call: Call, constants: list[Any]) -> None:
             with np.errstate(all="ignore"):
                 if any(np.array_equal(np.asarray(array).astype(c.dtype), c) for c in used):
                     check_survives_jax(array, f"{name}, which g reads,")
-
-
-def _has_own_derivative(equation: Any) -> bool:
-    """Whether a custom rule may read something that can change: it is the user's, or its function has a closure."""
-    if not equation.primitive.name.startswith("custom_"):
-        return False
-    places = [str(inner.debug_info.func_src_info) for inner in jaxprs_in_params(equation.params)]
-    return bool(equation.params.get("num_consts")) or not all(_installed() in place for place in places)
-
-
-@functools.cache
-def _installed() -> str:
-    return jax.__path__[0].removesuffix("jax")

@@ -13,7 +13,8 @@ import numpy as np
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import Condition
-from sparsevl_jax._core.jaxprs import depends, equations
+from sparsevl_jax._core.execution import on_xla
+from sparsevl_jax._core.jaxprs import depends, equations, with_own_rules
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import record, static
 
@@ -32,7 +33,9 @@ class Program:
         def g(w: jax.Array, constants: list[Any]) -> jax.Array:
             return jax.core.eval_jaxpr(jaxpr, constants[:own], w, *constants[own:])[0]
 
-        self.run = jax.jit(g)
+        self.run, self._jaxpr = on_xla(g), jaxpr
+        self.linearise, self.weighted_hessian = on_xla(self._linearise), on_xla(self._weighted_hessian)
+        self.last_key: Hashable = None  # under which it was last looked up
         self.has_loops = any(equation.primitive.name in ("while", "scan") for equation in equations(jaxpr))
         self.elements = sum(getattr(v.aval, "size", 0) for one in equations(jaxpr) for v in (*one.invars, *one.outvars))
         w, *constants = (
@@ -52,10 +55,18 @@ class Program:
         return jnp.sum(self.run(w, constants) ** 2)
 
     def derivative_key(self) -> Hashable:
-        """What g's custom derivative rules compute, which its own trace does not show."""
+        """What g's custom rules compute; and theirs, if they call other functions that have some."""
+
+        def ruled(jaxpr: Any) -> set[Hashable]:
+            return {keys.of_closed_trace(one.params["call_jaxpr"]) for one in with_own_rules(jaxpr)}
+
         for derivative in (jax.grad(self._total), jax.jacfwd(self.run)):
             with contextlib.suppress(*_REFUSALS):
-                return keys.of_closed_trace(jax.make_jaxpr(derivative)(*self._example))
+                traces = [jax.make_jaxpr(derivative)(*self._example)]
+                if ruled(traces[0].jaxpr) - ruled(self._jaxpr):
+                    with contextlib.suppress(*_REFUSALS):
+                        traces.append(jax.make_jaxpr(jax.jacfwd(derivative))(*self._example))
+                return tuple(map(keys.of_closed_trace, traces))
         return None
 
     @cached_property
@@ -85,6 +96,30 @@ class Program:
         ways = (jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.jacrev(jax.grad(f)))
         return next((way for way in ways if self._allows(way(self._total))), None)
 
+    def _linearise(self, w: jax.Array, constants: list[Any]) -> tuple[jax.Array, jax.Array]:
+        """By the cheaper mode that g allows."""
+        n, p = self._jaxpr.outvars[0].aval.size, len(w)
+
+        def g(w: jax.Array) -> jax.Array:
+            return self.run(w, constants)
+
+        if self.allows_forward and (p <= n or not self.allows_reverse):
+            eta, columns = _over_unit_vectors(lambda v: jax.jvp(g, (w,), (v,)), p, w.dtype)
+            return eta[0], columns.T
+        eta, pull_back = jax.vjp(g, w)
+        return eta, _over_unit_vectors(lambda v: pull_back(v)[0], n, w.dtype)
+
+    def _weighted_hessian(self, w: jax.Array, constants: list[Any], weights: jax.Array, steps: jax.Array) -> jax.Array:
+        def weighted(w: jax.Array) -> jax.Array:
+            return jnp.sum(jnp.where(weights == 0, 0, weights * self.run(w, constants)))
+
+        if self.hessian is not None:
+            return self.hessian(weighted)(w)
+        points = w + jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
+        above, below = jnp.split(jax.vmap(jax.grad(weighted))(points), 2)
+        hessian = (above - below) / (2 * steps[:, None])
+        return (hessian + hessian.T) / 2
+
 
 @record
 class TracedModel:
@@ -111,13 +146,8 @@ class TracedModel:
         return self.program.run(w, self.constants)
 
     def linearise(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """g(w) and its Jacobian, by the cheaper mode that g allows."""
-        n, p = self.outputs.size, len(w)
-        if self.program.allows_forward and (p <= n or not self.program.allows_reverse):
-            eta, columns = _over_unit_vectors(lambda v: jax.jvp(self, (w,), (v,)), p, w.dtype)
-            return eta[0], columns.T
-        eta, pull_back = jax.vjp(self, w)
-        return eta, _over_unit_vectors(lambda v: pull_back(v)[0], n, w.dtype)
+        """g(w) and its Jacobian."""
+        return self.program.linearise(w, self.constants)
 
     def weighted_hessian(self, w: jax.Array, weights: jax.Array, resolution: jax.Array) -> jax.Array:
         """The Hessian of `weights · g(w)`.
@@ -125,16 +155,7 @@ class TracedModel:
         A g with first derivatives only (diffrax's default adjoint) gets central differences of its
         gradient, with steps `resolution`.
         """
-
-        def weighted(w: jax.Array) -> jax.Array:
-            return jnp.sum(jnp.where(weights == 0, 0, weights * self(w)))
-
-        if self.program.hessian is not None:
-            return self.program.hessian(weighted)(w)
-        points = w + jnp.concatenate([jnp.diag(resolution), -jnp.diag(resolution)])
-        above, below = jnp.split(jax.vmap(jax.grad(weighted))(points), 2)
-        hessian = (above - below) / (2 * resolution[:, None])
-        return (hessian + hessian.T) / 2
+        return self.program.weighted_hessian(w, self.constants, weights, resolution)
 
     def conditions(self) -> Iterator[Condition]:
         yield from ()

@@ -54,7 +54,9 @@ class _Chunks:
             return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
         self.loop = jax.jit(loop, compiler_options=compiler.for_loop(effort))
-        self.batch = jax.jit(batch, compiler_options=compiler.CPU_OPTIONS if default_platform() == "cpu" else None)
+        self.batch = jax.jit(
+            batch, compiler_options=compiler.accepted(compiler.CPU_OPTIONS) if default_platform() == "cpu" else None
+        )
 
 
 _chunks: OrderedDict[Hashable, _Chunks] = OrderedDict()

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.batching import SMALL, unbatched_on_cpu, when
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.tree import record
 from sparsevl_jax.numerics.covariance import Covariance, Remainder, diagonal_of, inner
 
@@ -69,7 +70,7 @@ def factorise(A: jax.Array, C: jax.Array) -> Factor:
 
 @factorise.defjvp
 def _factorise_jvp(primals: Any, tangents: Any) -> Any:
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         return jax.jvp(lambda A, C: _factorise(A, C, 2)[0], primals, tangents)
 
 
@@ -259,7 +260,7 @@ def inverse_cholesky(H: jax.Array) -> jax.Array:
 @inverse_cholesky.defjvp
 def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     root = inverse_cholesky(*primals)
-    with jax.default_matmul_precision("highest"):  # a rule may be traced long after its caller's context has ended
+    with own_settings():
         change = root.T @ tangents[0] @ root
         return root, -root @ ((jnp.triu(change) + jnp.triu(change.T, 1)) / 2)
 

@@ -344,8 +344,7 @@ def _in_lanes(task: Static, mapped: PyTree, *shared: Any) -> Any:
     function, depth = task.value
     for _ in range(depth):
         function = jax.vmap(function, (0, *[None] * len(shared)))
-    with jax.default_matmul_precision("highest"):
-        return function(mapped, *shared)
+    return function(mapped, *shared)
 
 
 def _is_likelihood(node: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.montecarlo.runner import Description, in_precision, monte_carlo
@@ -29,7 +30,7 @@ class Example:
     def checkpoint_description(self) -> Description:
         return Description({"n_obs": N_OBS, "n_params": N_PARAMS, "method": repr(self.method)}, complete=True)
 
-    @jax.default_matmul_precision("highest")
+    @own_settings()
     def __call__(self, key: jax.Array, sparse_truth: jax.Array) -> dict[str, jax.Array]:
         """Weights are sparsify(N(0, 1)) if `sparse_truth` is 1, and N(0, 1) if it is 0; the precision is 1."""
         dense = simulate(key, N_OBS, N_PARAMS, 1.0, 0.0)

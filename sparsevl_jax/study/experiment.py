@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import as_numbers, check_count, finite, raise_on_failure
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.tree import flatten, record, stack, static, take
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import GaussianNoise
@@ -135,7 +136,7 @@ class Experiment:
         return Description(settings, complete=plain and "<array" not in prior)
 
     def __call__(self, key: jax.Array, precision: jax.Array, sparsity: jax.Array) -> dict[str, jax.Array]:
-        with jax.default_matmul_precision("highest"):
+        with own_settings():
             data = simulate(key, self.n_obs, self.prior.shape[0], precision, sparsity)
             return score(data, self.prior, to_suit_a_mean(self.method))
 

@@ -1,6 +1,7 @@
 """Running a JAX function without waiting for its compilation."""
 
-from sparsevl_jax._core.execution.answers import Sameness
-from sparsevl_jax._core.execution.programs import is_tracing, program
+from sparsevl_jax._core.context import is_tracing
+from sparsevl_jax._core.execution.interpreter import on_xla
+from sparsevl_jax._core.execution.programs import program
 
-__all__ = ["Sameness", "is_tracing", "program"]
+__all__ = ["is_tracing", "on_xla", "program"]

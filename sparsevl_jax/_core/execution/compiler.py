@@ -1,8 +1,12 @@
 """XLA's options on a CPU. They apply to the package's own programs, never to the user's settings."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from sparsevl_jax._core.jaxprs import equations
 
 Options = dict[str, Any]
 
@@ -21,8 +25,43 @@ def _without(name: str) -> Options:
     return {"xla_disable_hlo_passes": ",".join(filter(None, [CPU_OPTIONS.get("xla_disable_hlo_passes"), name]))}
 
 
-def for_program(largest_array: int) -> Options:
-    alone = _without("cpu-parallel-task-assigner") if largest_array <= _SMALL_ARRAY else {}
+def jit(function: Callable[..., Any], options: Options) -> Callable[..., Any]:
+    """`jax.jit`, which goes on without any option that XLA refuses."""
+    jitted = jax.jit(function, compiler_options=options)
+
+    def call(*arguments: Any) -> Any:
+        nonlocal jitted, options
+        try:
+            return jitted(*arguments)
+        except jax.errors.JaxRuntimeError:
+            if accepted(options) == options:
+                raise
+        options = accepted(options)
+        jitted = jax.jit(function, compiler_options=options)
+        return jitted(*arguments)
+
+    return call
+
+
+def accepted(options: Options) -> Options:
+    """Without those that this version of XLA refuses."""
+    if _accepts(tuple(options.items())):
+        return options
+    return {name: value for name, value in options.items() if _accepts(((name, value),))}
+
+
+@functools.cache
+def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(False).compile(dict(options))
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
+
+def for_program(jaxpr: Any) -> Options:
+    sizes = (getattr(variable.aval, "size", 0) for one in equations(jaxpr) for variable in one.outvars)
+    alone = _without("cpu-parallel-task-assigner") if max(sizes, default=0) <= _SMALL_ARRAY else {}
     return CPU_OPTIONS | _WIDE_VECTORS | alone
 
 
@@ -34,4 +73,5 @@ def for_loop(effort: str) -> Options:
     """
     less = _without("while-loop-invariant-code-motion")
     chosen = {"full": {}, "less": less, "least": less | {"xla_backend_optimization_level": 0}}[effort]
-    return {name: value for name, value in CPU_OPTIONS.items() if "scheduler" not in name} | _WIDE_VECTORS | chosen
+    usual = {name: value for name, value in CPU_OPTIONS.items() if "scheduler" not in name}
+    return accepted(usual | _WIDE_VECTORS | chosen)

@@ -119,6 +119,4 @@ def _scatter(combine: Function) -> Rule:
     return build
 
 
-RULES.update(
-    {"scatter": _scatter(operator.setitem), "scatter-add": _scatter(np.add.at), "scatter-mul": _scatter(np.multiply.at)}
-)
+RULES.update({"scatter": _scatter(operator.setitem), "scatter-add": _scatter(np.add.at)})

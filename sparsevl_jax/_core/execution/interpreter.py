@@ -1,6 +1,7 @@
 """Running a jaxpr on NumPy, which starts at once where XLA would first compile for seconds.
 
-XLA still gets any equation that has no rule, and any loop that has wasted more time than compiling it would take.
+XLA still gets the user's functions, so that a model means the same on every call. It also gets any equation that has
+no rule, and any loop that has wasted more time than compiling it would take.
 Both times are estimated from counts, not read off a clock, so that a script takes the same path in every run.
 """
 
@@ -8,18 +9,19 @@ import functools
 import math
 import operator
 import threading
+import weakref
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
-from sparsevl_jax._core.execution import indexing  # noqa: F401  (adds its rules)
-from sparsevl_jax._core.execution.compiler import CPU_OPTIONS
+from sparsevl_jax._core.execution import compiler, indexing  # noqa: F401  (the latter adds its rules)
 from sparsevl_jax._core.execution.rules import ELEMENTWISE, IRRELEVANT, RULES, Function
 from sparsevl_jax._core.jaxprs import equations
+from sparsevl_jax._core.keys import Same
 
 # Seconds, measured on one machine. Only their ratios matter.
 _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled code; a call from one to the other
@@ -28,6 +30,7 @@ _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
+_OPAQUE = "users_function"
 _IDENTITIES = {"stop_gradient", "optimization_barrier", "copy"}
 _STRUCTURAL = {"while", "scan", "cond", "platform_index", "by_platform", "broadcast_in_dim", *_CALLS, *_IDENTITIES}
 _DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]}
@@ -47,9 +50,30 @@ def compilation_time(count: int) -> float:
     return _COMPILATION + _COMPILED_EQUATION * count
 
 
+def on_xla(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, under a name that its derivatives and batches inherit, and that the interpreter does not enter."""
+
+    def named(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    named.__name__ = _OPAQUE
+    return jax.jit(named)
+
+
+def _is_opaque(equation: Any) -> bool:
+    return equation.params.get("name") == _OPAQUE
+
+
+def _interpreted(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in () if _is_opaque(equation) else jaxprs_in_params(equation.params):
+            yield from _interpreted(inner)
+
+
 def can_run(closed: Any) -> bool:
     unknown, types = 0, {*closed.in_avals, *(variable.aval for variable in closed.jaxpr.constvars)}
-    for equation in equations(closed.jaxpr):
+    for equation in _interpreted(closed.jaxpr):
         name = equation.primitive.name
         unknown += name not in RULES and name not in _STRUCTURAL
         types.update(variable.aval for variable in equation.outvars)
@@ -155,7 +179,6 @@ class _Writer:
         self.slots: list[Any] = [None] * arity
         self.steps: list[_Step] = []
         self._known: dict[Any, Any] = {}
-        self._masks: set[Any] = set()  # variables that were booleans
 
     def inline(self, closed: Any, arguments: list[_Value]) -> list[_Value]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -182,7 +205,7 @@ class _Writer:
         name, parameters = equation.primitive.name, equation.params
         if name in _IDENTITIES:
             return inputs
-        if name in _CALLS:
+        if name in _CALLS and not _is_opaque(equation):
             return self.inline(next(value for value in parameters.values() if hasattr(value, "eqns")), inputs)
         if name == "by_platform":
             return self.inline(parameters["cpu"], inputs)
@@ -196,14 +219,6 @@ class _Writer:
 
         shapes = [variable.aval.shape for variable in equation.outvars]
         function, key = _by_rule(equation)
-        if name == "mul" and (
-            masks := [
-                k for k, atom in enumerate(equation.invars) if not isinstance(atom, Literal) and atom in self._masks
-            ]
-        ):
-            function, key, inputs = _masked, "masked", [inputs[masks[0]], inputs[1 - masks[0]]]
-        if name == "convert_element_type" and equation.invars[0].aval.dtype == bool:
-            self._masks.update(equation.outvars)
         if key and name in ELEMENTWISE:
             shapes = [np.broadcast_shapes(*(value.shape for value in inputs))]
         else:
@@ -245,16 +260,13 @@ class _Writer:
         return values
 
 
-def _masked(mask: Any, x: Any) -> Any:
-    """XLA turns a product with booleans into a selection, which drops a NaN; models come to rely on that."""
-    return np.where(mask, x, mask)
-
-
 def _by_rule(equation: Any) -> tuple[Function, Any]:
     """The equation as a function, and a key that says what that computes, if a rule gave it."""
     name = equation.primitive.name
     if name in _CONTROL:
         return _CONTROL[name](equation), None
+    if _is_opaque(equation):
+        return _compiled(equation), Same(equation.params["jaxpr"])
     if name == "pure_callback":
         return lambda *arguments: [_own_callback(equation)(*arguments)], None
     parameters = {key: value for key, value in equation.params.items() if key not in IRRELEVANT}
@@ -266,20 +278,31 @@ def _by_rule(equation: Any) -> tuple[Function, Any]:
     return function, (name, output.dtype, repr(parameters))
 
 
+# By trace, which JAX shares among the calls of one function.
+_executables: weakref.WeakKeyDictionary[Any, Function] = weakref.WeakKeyDictionary()
+
+
 def _compiled(equation: Any) -> Function:
-    compiled = jax.jit(
-        lambda *arguments: equation.primitive.bind(*arguments, **equation.params), compiler_options=CPU_OPTIONS
-    )
+    primitive, parameters = equation.primitive, equation.params
+    if _is_opaque(equation):
+        trace = weakref.ref(parameters["jaxpr"])
+        own = compiler.jit(lambda *arguments: jaxpr_as_fun(trace())(*arguments), compiler.CPU_OPTIONS)
+        executable = _executables.setdefault(trace(), own)
+    else:
+        executable = compiler.jit(lambda *arguments: primitive.bind(*arguments, **parameters), compiler.CPU_OPTIONS)
 
     def call(*arguments: Any) -> Any:
         _meter.total += _CALL
-        return jax.tree.map(np.asarray, compiled(*arguments))
+        results = executable(*arguments)
+        return [np.asarray(one)[()] for one in results] if primitive.multiple_results else np.asarray(results)[()]
 
     return call
 
 
 def _certain_cost(equation: Any) -> float:
     """The least time that NumPy would lose on it."""
+    if _is_opaque(equation):
+        return _CALL
     inner = () if equation.primitive.name in ("cond", "while") else jaxprs_in_params(equation.params)
     return _STEP / 2 + equation.params.get("length", 1) * sum(_certain_cost(one) for body in inner for one in body.eqns)
 

@@ -1,4 +1,4 @@
-"""JAX's primitives as NumPy functions.
+"""The primitives that the package's own code uses, as NumPy functions.
 
 A rule takes an equation's input and output types and its parameters, and returns a function of arrays. It names every
 parameter that it understands, so one that a later JAX adds sends the equation to XLA instead of being ignored.
@@ -73,15 +73,13 @@ def _erf_inverse(x: Any) -> Any:
 
 
 _PLAIN: dict[str, Function] = {
-    "abs": abs, "acos": np.arccos, "add": operator.add, "add_any": operator.add, "and": operator.and_,
-    "asin": np.arcsin, "asinh": np.arcsinh, "atan": np.arctan, "atan2": np.arctan2, "atanh": np.arctanh,
-    "cbrt": np.cbrt, "ceil": np.ceil, "cos": np.cos, "cosh": np.cosh, "eq": operator.eq, "erf": _special("erf"),
-    "erf_inv": _erf_inverse, "erfc": _special("erfc"),
-    "exp": np.exp, "exp2": np.exp2, "expm1": np.expm1, "floor": np.floor, "ge": operator.ge,
+    "abs": abs, "add": operator.add, "add_any": operator.add, "and": operator.and_, "atanh": np.arctanh,
+    "ceil": np.ceil, "cos": np.cos, "eq": operator.eq, "erf": _special("erf"), "erf_inv": _erf_inverse,
+    "erfc": _special("erfc"), "exp": np.exp, "expm1": np.expm1, "floor": np.floor, "ge": operator.ge,
     "gt": operator.gt, "is_finite": np.isfinite, "le": operator.le, "lgamma": _special("lgamma"), "log": np.log,
     "log1p": np.log1p, "lt": operator.lt, "max": np.maximum, "min": np.minimum, "ne": operator.ne, "neg": operator.neg,
-    "not": operator.invert, "or": operator.or_, "rem": np.fmod, "sign": np.sign, "sin": np.sin, "sinh": np.sinh,
-    "sqrt": np.sqrt, "sub": operator.sub, "tan": np.tan, "tanh": np.tanh, "xor": operator.xor,
+    "not": operator.invert, "or": operator.or_, "rem": np.fmod, "sign": np.sign, "sqrt": np.sqrt, "sub": operator.sub,
+    "tanh": np.tanh, "xor": operator.xor,
     "digamma": _from_scipy("digamma"), "igamma": _from_scipy("gammainc"), "igammac": _from_scipy("gammaincc"),
     "polygamma": _from_scipy("polygamma"), "regularized_incomplete_beta": _from_scipy("betainc"),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
@@ -146,11 +144,6 @@ def _convert(inputs: Any, output: Any) -> Function:
     return lambda x: x.astype(dtype, copy=False)
 
 
-@rule("polynomial")
-def _polynomial(inputs: Any, output: Any, unroll: Any = None) -> Function:
-    return lambda x, *ascending: functools.reduce(lambda total, c: total * x + c, reversed(ascending))
-
-
 # These broadcast, so an operand that repeats along an axis need not be written out.
 ELEMENTWISE = set(RULES)
 
@@ -204,11 +197,6 @@ def _split(inputs: Any, output: Any, sizes: Any, axis: int) -> Function:
     return lambda x: [x[part] for part in parts]
 
 
-@rule("tile")
-def _tile(inputs: Any, output: Any, reps: Any) -> Function:
-    return lambda x: np.tile(x, reps)
-
-
 def _reduction(ufunc: np.ufunc) -> Rule:
     def build(inputs: Any, output: Any, axes: Any) -> Function:
         if not inputs[0].size and ufunc.identity is None:
@@ -231,7 +219,7 @@ def _accumulation(ufunc: np.ufunc) -> Rule:
     return build
 
 
-for _name, _ufunc in {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}.items():
+for _name, _ufunc in {"sum": np.add, "max": np.maximum, "min": np.minimum}.items():
     RULES[f"reduce_{_name}"], RULES[f"cum{_name}"] = _reduction(_ufunc), _accumulation(_ufunc)
 RULES["reduce_and"], RULES["reduce_or"] = _reduction(np.bitwise_and), _reduction(np.bitwise_or)
 RULES["argmax"] = lambda inputs, output, axes: lambda x: x.argmax(*axes).astype(output.dtype)

@@ -22,7 +22,7 @@ def count_down(turns, rate, shared, watch=lambda _: None):
     return loop(lambda carry: carry[0] > 0, advance, (rate, shared), (turns, jnp.zeros(2)))[1]
 
 
-@pytest.mark.parametrize("shape", [(1,), (7,), (64,), (301,), (70, 3), (3, 70)])
+@pytest.mark.parametrize("shape", [(1,), (7,), (64,), (301,), (260, 3), (3, 260)])
 def test_every_lane_ends_as_it_would_alone(shape):
     rng, shared, function = np.random.default_rng(len(shape)), np.array([1.0, -2.0]), count_down
     turns, rates = rng.geometric(0.15, shape) - 1, rng.standard_normal(shape)
@@ -49,7 +49,8 @@ def test_stragglers_do_not_hold_up_a_batch():
 
 
 @pytest.mark.parametrize("n", [12, pytest.param(20, marks=pytest.mark.slow)], ids=["pooled", "one by one"])
-def test_batched_fits_equal_single_ones(n):
+def test_batched_fits_equal_single_ones(n, monkeypatch):
+    monkeypatch.setattr("sparsevl_jax._core.batching._MANY_LANES", 64)
     Xs, ys = map(np.stack, zip(*(regression(n, 30, seed=seed)[:2] for seed in range(64)), strict=True))
     Xs[5] *= 1e5  # has no closed-form start, and so climbs twice
     ys[9, 0] = np.inf

@@ -14,7 +14,8 @@ from sparsevl_jax._core.tree import flatten, select, take
 T = TypeVar("T")
 
 SMALL = 512  # elements of a lane's matrix, below which even a CPU is better off with a batch
-_FEW_LANES = 64  # below this, a second copy of a loop is not worth compiling
+# A pool is a second copy of the loop. That is worth compiling for many lanes, or for fewer that are large.
+_FEW_LANES, _MANY_LANES, _MANY_ELEMENTS = 64, 256, 2**20
 _STRAGGLERS, _POOL = 1 / 3, 1 / 48  # as shares of the lanes
 
 
@@ -61,7 +62,9 @@ def loop(goes_on: Callable[[T], jax.Array], advance: Callable[[Any, T], T], fixe
             moved = in_step(own, take(carry, lanes))
             return jax.tree.map(lambda old, new: old.at[lanes].set(new, unique_indices=True), carry, moved)
 
-        left = int(_STRAGGLERS * size) if size >= _FEW_LANES else 0
+        elements = sum(jnp.size(leaf) * (1 if has else size) for leaf, has in zip(leaves, mapped[0], strict=True))
+        has_pool = size >= _MANY_LANES or (size >= _FEW_LANES and elements >= _MANY_ELEMENTS)
+        left = int(_STRAGGLERS * size) if has_pool else 0
         carry = loop(lambda carry: running(carry).sum() > left, in_step, leaves, carry)
         if left:
             carry = loop(lambda carry: running(carry).any(), in_pool, leaves, carry)

@@ -14,7 +14,7 @@ from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.methods import summaries
 from sparsevl_jax.methods.joint import Joint
-from sparsevl_jax.methods.laplace import energy
+from sparsevl_jax.methods.laplace import equations
 from sparsevl_jax.methods.options import Importance
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
@@ -158,7 +158,7 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
 
     points = jax.vmap(joint.point)(x)
     average = jax.tree.map(lambda values: weights @ values, points)
-    final, w = energy.with_prior_at(problem, average).space, jax.vmap(joint.params)(x)
+    final, w = equations.with_prior_at(problem, average).space, jax.vmap(joint.params)(x)
     z = jax.vmap(final.standardise)(w) if space.learned_size else points.z
     (estimate, sd), (native_mean, native_sd) = (_moments(weights, values) for values in (w, final.native(z)))
 

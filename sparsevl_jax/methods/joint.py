@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.methods.laplace import energy
+from sparsevl_jax.methods.laplace import equations
 from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.laplace.energy import Point
+from sparsevl_jax.methods.laplace.equations import Point
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.numerics.special import LOG_2PI
@@ -35,20 +35,20 @@ class Joint(NamedTuple):
 
     def params(self, x: jax.Array) -> jax.Array:
         point = self.point(x)
-        return energy.with_prior_at(self.problem, point).space.params(point.z)
+        return equations.with_prior_at(self.problem, point).space.params(point.z)
 
     def log_density(self, x: jax.Array) -> jax.Array:
         """Normalised, so that it integrates to the evidence; -inf where g is not finite."""
         point, space, data = self.point(x), self.problem.space, self.problem.data
         total = (
-            energy.energy_at(energy.with_prior_at(self.problem, point), point.z, point.noise)
+            equations.energy_at(equations.with_prior_at(self.problem, point), point.z, point.noise)
             - len(point.z) * LOG_2PI / 2
         )
         total += sum(data.each(lambda term, h: term.log_prior(h), point.noise))
         total += sum(prior.log_prior(h) for prior, h in zip(space.priors, space.split(point.learned), strict=True))
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def near_mode(self, starts: Start) -> tuple[jax.Array, energy.Result]:
+    def near_mode(self, starts: Start) -> tuple[jax.Array, equations.Result]:
         curvature: Any = "hessian" if self.problem.curves_in_g_alone else "gauss-newton"
         result = laplace.solve(Laplace(curvature, tolerance=1e-2), self.problem, starts).result
         return jnp.concatenate(result.point), result

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
+from sparsevl_jax._core.tree import take
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.priors.base import Affine, Pair, Prior, Shape
 from sparsevl_jax.priors.tilted import Cavity, Moments
@@ -60,18 +61,28 @@ class PositivePrior(Prior, saved_as="positive"):
         return Affine.of(self.shape, median * self.is_fixed(), median * ~self.is_fixed())
 
     def to_site(self, z: jax.Array) -> jax.Array:
-        power = (~self.is_fixed()).astype(z.dtype) if self.power is None else self.power
+        power = self._power(z)
         return jnp.where(power == 0, z, jnp.sign(power) * jnp.exp(power * self.native_sd * z))
 
+    def from_site(self, x: jax.Array) -> jax.Array:
+        power = self._power(x)
+        exponent = jnp.where(power == 0, 1, power * self.native_sd)
+        return jnp.where(power == 0, x, jnp.log(jnp.sign(exponent) * x) / exponent)
+
+    def _power(self, like: jax.Array) -> jax.Array:
+        return (~self.is_fixed()).astype(like.dtype) if self.power is None else self.power
+
     def tilted_summary(self, cavity: Cavity, moments: Moments) -> tuple[Pair, Pair]:
-        (mean, variance), native = super().tilted_summary(cavity, moments)
-        # A wide marginal has its moments far out in the tail. Those of wᵏ are the evidence of a prior moved by k.
-        first, second = (
-            self.tilted_rule(cavity, shift=k * self.native_sd).log_integral
-            - moments.log_normaliser
-            + (k * self.native_sd) ** 2 / 2
-            for k in (1, 2)
-        )
+        """A wide marginal has its moments far out in the tail. Those of wᵏ are the evidence of a prior moved by k."""
+
+        def moved_by(k: jax.Array) -> tuple[jax.Array, Pair, Pair]:
+            rule = self.tilted_rule(cavity, shift=k * self.native_sd)
+            theta = self.native_mean + self.colour(rule.nodes)
+            return rule.log_integral + (k * self.native_sd) ** 2 / 2, rule.moments(jnp.exp(theta)), rule.moments(theta)
+
+        logs, *summaries = jax.lax.map(moved_by, jnp.arange(3, dtype=cavity.root.dtype))
+        (mean, variance), native = take(summaries, 0)
+        first, second = logs[1:] - moments.log_normaliser
         wide, far_mean = native[1] > 0.25, jnp.exp(self.native_mean + first)
         far_variance = far_mean**2 * jnp.expm1(second - 2 * first)
         return (jnp.where(wide, far_mean, mean), jnp.where(wide, far_variance, variance)), native

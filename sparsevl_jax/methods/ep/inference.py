@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from sparsevl_jax._core.tree import concatenate, stack, take
 from sparsevl_jax.methods import implicit, summaries
 from sparsevl_jax.methods.ep import start
+from sparsevl_jax.methods.ep.linearised import Linearised, Point
 from sparsevl_jax.methods.ep.rows import Sites
 from sparsevl_jax.methods.ep.search import search
-from sparsevl_jax.methods.ep.update import Point, Result, linear_model, update
+from sparsevl_jax.methods.ep.update import Result, update
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
@@ -49,21 +50,14 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
     def fit_one(space: Space) -> tuple[Result, Report]:
         return implicit.solve(partial(search, method), _inspect, replace(problem, space=space), first)[2:]
 
-    results, reports = jax.lax.map(fit_one, stack(list(families.values())))
-    evidences = results.free_energy
-    # A failed run carries no weight. If all failed, the first is kept to show what went wrong.
-    counts = reports.converged | (~reports.converged.any() & (jnp.arange(len(evidences)) == 0))
-    weights = jnp.where(counts.sum() == 1, counts, jax.nn.softmax(jnp.where(counts, evidences, -jnp.inf)))
-    best = jnp.argmax(weights)
-    results = take(results, jnp.where(counts, jnp.arange(len(counts)), best))
-    free_energy = jax.nn.logsumexp(results.free_energy, where=counts) - jnp.log(counts.sum())
-    report: Report = take(reports, best)
-    report = report._replace(trace=report.trace + jax.lax.stop_gradient(free_energy - evidences[best]))
+    if len(families) == 1:
+        result, report = fit_one(*families.values())
+        average = _Average(take(result, None), jnp.ones(1, result.mean.dtype), None, result.free_energy, report, {})
+    else:
+        average = _by_evidence(list(families), *jax.lax.map(fit_one, stack(list(families.values()))))
+    results, weights, counts, free_energy, report, table = average
 
-    learned, table = [prior.averaged_hyperparameters(weights) for prior in results.space.priors], {}
-    if len(weights) > 1:
-        columns = {"weights": weights, "free_energies": evidences, "converged": reports.converged}
-        table = {title: dict(zip(families, column, strict=True)) for title, column in columns.items()}
+    learned = [prior.averaged_hyperparameters(weights) for prior in results.space.priors]
     approximation = _average(problem.space, results, weights)
     if problem.space.is_grouped:
         approximation = _with_group_tests(approximation, problem, results.moments)
@@ -74,11 +68,37 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
     return Inference(approximation, free_energy, results.noise, learned, table, report)
 
 
+class _Average(NamedTuple):
+    results: Result  # with a row for each family
+    weights: jax.Array
+    counts: jax.Array | None  # which of them take part, if not all
+    free_energy: jax.Array
+    report: Report
+    table: dict[str, dict[str, jax.Array]]
+
+
+def _by_evidence(names: list[str], results: Result, reports: Report) -> _Average:
+    evidences, numbers = results.free_energy, jnp.arange(len(names))
+    # A failed run carries no weight. If all failed, the first is kept to show what went wrong.
+    counts = reports.converged | (~reports.converged.any() & (numbers == 0))
+    weights = jnp.where(counts.sum() == 1, counts, jax.nn.softmax(jnp.where(counts, evidences, -jnp.inf)))
+    best = jnp.argmax(weights)
+    results = take(results, jnp.where(counts, numbers, best))
+    free_energy = jax.nn.logsumexp(results.free_energy, where=counts) - jnp.log(counts.sum())
+    report: Report = take(reports, best)
+    report = report._replace(trace=report.trace + jax.lax.stop_gradient(free_energy - evidences[best]))
+    columns = {"weights": weights, "free_energies": evidences, "converged": reports.converged}
+    table = {title: dict(zip(names, column, strict=True)) for title, column in columns.items()}
+    return _Average(results, weights, counts, free_energy, report, table)
+
+
 def _average(space: Space, results: Result, weights: jax.Array) -> Approximation:
     coordinates = space.site_coordinates()
     members, log_weights = jax.vmap(partial(_member, coordinates))(results), jnp.log(jnp.where(weights > 0, weights, 1))
     (estimate, sd), (native_mean, native_sd) = (_mixed(weights, *pair) for pair in members[:2])
-    log_odds = jax.nn.logsumexp(members[2] + log_weights[:, None], axis=0, where=weights[:, None] > 0)
+    log_odds = members[2][0]
+    if len(weights) > 1:
+        log_odds = jax.nn.logsumexp(members[2] + log_weights[:, None], axis=0, where=weights[:, None] > 0)
     marginals = Marginals(
         native_mean=native_mean,
         native_sd=native_sd,
@@ -120,7 +140,7 @@ def _with_group_tests(approximation: Approximation, problem: Problem, moments: A
     return replace(approximation, marginals=approximation.marginals._replace(p_value=p_value))
 
 
-def _with_inclusion(marginals: Marginals, results: Result, counts: jax.Array, space: Space) -> Marginals:
+def _with_inclusion(marginals: Marginals, results: Result, counts: jax.Array | None, space: Space) -> Marginals:
     """Averaged over the families that have a spike, since under the others no weight is zero."""
     priors: Any = results.space.priors
     one = jnp.ones_like(results.mean)
@@ -129,8 +149,10 @@ def _with_inclusion(marginals: Marginals, results: Result, counts: jax.Array, sp
         for p, m, at in zip(priors, results.moments, space.layout.slices, strict=True)
     ]
     spiked, nonzero = concatenate(parts, axis=1)
-    counts &= spiked.any(axis=1) | ~spiked.any()
-    weights = jax.nn.softmax(jnp.where(counts, results.free_energy, -jnp.inf))
+    weights = one[:, 0]
+    if counts is not None:
+        counts &= spiked.any(axis=1) | ~spiked.any()
+        weights = jax.nn.softmax(jnp.where(counts, results.free_energy, -jnp.inf))
     zero = summaries.unless_settled(space, weights @ (1 - nonzero))
     inclusion = jnp.where(space.is_testable(), weights @ nonzero, 1 - zero)
     return marginals._replace(inclusion=jnp.minimum(inclusion, 1), spiked=spiked.any(axis=0))
@@ -164,7 +186,8 @@ def stand_in(method: EP, problem: Problem, starts: Start) -> StandIn:
     problem, first = start.prepare(problem, starts)
     problem = problem.compressed()
     point, _, result, report = search(method, problem, first)
-    return StandIn(*linear_model(problem, point), point.sites, problem.space.site_coordinates(), result, report)
+    *_, A, residual = Linearised.at(problem, point)
+    return StandIn(A, residual + A @ point.z, point.sites, problem.space.site_coordinates(), result, report)
 
 
 def _mixed(weights: jax.Array, means: jax.Array, variances: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -11,18 +11,10 @@ from sparsevl_jax._core.batching import loop
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select, zeros_like_result
 from sparsevl_jax.methods.ep import rows, trust
-from sparsevl_jax.methods.ep.rows import Gaussian, Sites
-from sparsevl_jax.methods.ep.update import (
-    Point,
-    Restraint,
-    Result,
-    Skew,
-    covariance_at,
-    is_linear,
-    misfit_at,
-    priors_at,
-    update,
-)
+from sparsevl_jax.methods.ep.gaussian import covariance_at
+from sparsevl_jax.methods.ep.linearised import Point, Skew, is_linear, misfit_at
+from sparsevl_jax.methods.ep.rows import Gaussian, Restraint, Sites
+from sparsevl_jax.methods.ep.update import Result, priors_at, update
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Problem, Start

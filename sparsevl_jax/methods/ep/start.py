@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.laplace.energy import Result, with_prior_at
+from sparsevl_jax.methods.laplace.equations import Result, with_prior_at
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.priors import Space

@@ -10,8 +10,8 @@ from sparsevl_jax._core import memory
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import concatenate, take
 from sparsevl_jax.methods import implicit, summaries
-from sparsevl_jax.methods.laplace import energy, finish, paper
-from sparsevl_jax.methods.laplace.energy import Point, Result, with_prior_at
+from sparsevl_jax.methods.laplace import equations, hessian, paper
+from sparsevl_jax.methods.laplace.equations import Curvature, Expansion, Point, Result, with_prior_at
 from sparsevl_jax.methods.laplace.search import search
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Inference, Problem, Start
@@ -35,13 +35,17 @@ def _refuse(*_: object) -> NoReturn:
 
 def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) -> tuple[Point, Result]:
     problem = with_prior_at(problem, point)
-    local = energy.expand(problem, point)
-    C = jnp.ones_like(point.z)
-    if finish.is_dense(problem, method.curvature == "hessian"):
-        C = jnp.where(report.status == Status.CONVERGED, energy.full_curvature(problem, point, local), jnp.diag(C))
-    elif method.curvature == "hessian":
-        C = jnp.where(report.status == Status.CONVERGED, local.diagonal, C)
-    return energy.assess(problem, point, local, factorise(local.A, C), C)
+
+    def as_reported(local: Expansion) -> Curvature:
+        C = jnp.ones_like(point.z)
+        if method.sees_g_bend:
+            exact = hessian.of_maps(problem.space, point, local)
+            if hessian.is_dense(problem):
+                exact, C = hessian.in_full(problem, point, local, exact), jnp.diag(C)
+            C = jnp.where(report.status == Status.CONVERGED, exact, C)
+        return Curvature(factorise(local.A, C), C)
+
+    return equations.evaluate(problem, point, as_reported)[2:]
 
 
 def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
@@ -49,7 +53,7 @@ def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
     if not method.sees_g_bend:
         problem.require_bend("Gauss-Newton")
     n, p = problem.data.layout.size, problem.space.layout.size
-    if finish.is_dense(problem, method.sees_g_bend) and p > n:
+    if method.sees_g_bend and hessian.is_dense(problem) and p > n:
         advice = 'Use Laplace(curvature="gauss-newton") or, without groups, Linear(X), which form no such matrix.'
         memory.require(12 * p * starts.nbytes, f"{problem.description}, with its {p:,} × {p:,} Hessian,", advice)
     problem.require_memory(6, starts)

@@ -1,25 +1,21 @@
-"""One iteration of the search, in the order of the paper's equations."""
+"""One iteration of the search: evaluate the paper's equations, decide whether to stop, and move."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.batching import when
-from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select
-from sparsevl_jax.methods.laplace import approach, curvature, energy, finish, moving, start, steps, stopping, windows
-from sparsevl_jax.methods.laplace.curvature import Curvatures
-from sparsevl_jax.methods.laplace.energy import Expansion, Point, Result
+from sparsevl_jax.methods.laplace import curvature, equations, moving, saddles, steps, stopping, windows
+from sparsevl_jax.methods.laplace.equations import Evaluation, Point, Result
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.methods.options import Laplace
-from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING
 from sparsevl_jax.numerics.acceleration import Secant
 
 _START_ITERATIONS, _WINDOW_ITERATIONS, _WINDOW_TOLERANCE = 100, 20, 0.1
-_MOST_JUMPS = 4
 
 
 class State(NamedTuple):
@@ -28,24 +24,24 @@ class State(NamedTuple):
     damping: jax.Array
     secant: Secant
     progress: Progress
-    reversals: finish.Reversals
-    left_saddle: jax.Array
-    jumps: jax.Array  # off a plateau
-    pending: curvature.Pending
+    # Each is None where the problem never calls for it.
+    reversals: curvature.Reversals | None
+    pending: curvature.Pending | None
 
     @classmethod
-    def at(cls, point: Point, finishing: jax.Array, damping: jax.Array) -> "State":
-        still, progress = jnp.zeros_like(point.hyperparameters), Progress.start(point.z.dtype)
-        reversals, pending = finish.Reversals(still, jnp.int32(0)), curvature.Pending.none(point)
-        no, never = jnp.array(False), jnp.int32(0)
-        return cls(point, finishing, damping, Secant.start(still), progress, reversals, no, never, pending)
+    def at(cls, method: Laplace, problem: Problem, point: Point, finishing: jax.Array, damping: jax.Array) -> "State":
+        still = jnp.zeros_like(point.hyperparameters)
+        may_reverse = method.sees_g_bend and problem.space.is_sparse and len(still)
+        reversals = curvature.Reversals(still, jnp.int32(0)) if may_reverse else None
+        pending = curvature.Pending.none(point) if problem.model.is_linear else None
+        return cls(point, finishing, damping, Secant.start(still), Progress.start(still.dtype), reversals, pending)
 
 
 class Stage(NamedTuple):
     """What a climb is for. A field is None where the problem never calls for it."""
 
-    relaxed: jax.Array | None  # sparse priors are replaced by Gaussian ones, to find a start for them
-    window: jax.Array | None  # how many points in time are let in
+    relaxed: Any  # sparse priors are replaced by Gaussian ones, to find a start for them
+    window: Any  # how many points in time are let in
 
     def is_partial(self, problem: Problem) -> jax.Array:
         return jnp.array(False) if self.window is None else self.window < windows.length(problem.data.layout)
@@ -55,6 +51,7 @@ class Outcome(NamedTuple):
     result: Result
     eta: jax.Array
     conditional_sd: jax.Array
+    off_saddle: jax.Array  # a small move of z, if this may be a saddle; otherwise zero
     status: jax.Array
 
 
@@ -83,116 +80,57 @@ class Phase(NamedTuple):
 def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tuple[State, Outcome]:
     """The next state, and the posterior at this one."""
     point, phase = state.point, Phase.of(method, given, stage, state)
-    problem = energy.with_prior_at(given, point, stage.relaxed)
+    problem = equations.with_prior_at(given, point, stage.relaxed)
+    caught = jnp.array(False) if state.reversals is None else state.reversals.caught
+    stationary = state.progress.stationary | phase.out_of_time
+    request = curvature.Request(state.damping, phase.finishing, method.sees_g_bend & ~caught, stationary)
+    pending = state.pending or curvature.Pending.none(point)
 
-    local = energy.expand(problem, point)  # Eq. 9, and its derivatives
-    curvatures, pending = _factorise(method, problem, phase, state, local)  # Eq. 8
-    update, result = energy.assess(problem, point, local, curvatures.reported, curvatures.C)  # Eq. 10
-    if stage.window is not None:
-        update = select(phase.in_window, update._replace(noise=jnp.zeros_like(update.noise)), update)
-    outlook = Outlook.at(problem, point, local, update, curvatures)
+    curvature_of = partial(curvature.for_search, problem, point, request, pending, sees_g_bend=method.sees_g_bend)
+    found = equations.evaluate(problem, point, curvature_of)
+    if stage.window is not None:  # a few points cannot tell the noise
+        found = found._replace(update=found.update._replace(noise=jnp.where(phase.in_window, 0, found.update.noise)))
+    outlook, details = Outlook.at(problem, point, found), found.curvature.details
 
-    following, secant = moving.hyperparameters(
-        point, state.secant, outlook, state.progress, finishing=phase.finishing, sparse=phase.sparse
-    )
-    sidestep = None if given.model.is_linear else start.symmetry_breaking(local) * (state.progress.iteration == 0)
-    z, move, gained = moving.mode(
-        problem, point, following.noise, local, curvatures, outlook, method.optimizer, sidestep, phase.finishing
-    )
-    if given.space.learned_size:
-        z = energy.carry_over(problem, energy.with_prior_at(given, following, stage.relaxed), z)
-
+    sidestep = None if given.model.is_linear else saddles.at_start(found.local) * (state.progress.iteration == 0)
+    fell_back = method.sees_g_bend & details.is_gauss_newton
     may_end = (phase.finishing | phase.starting) & (sidestep is None or ~sidestep.any())
-    status, leaves_saddle = _decide(method, problem, phase, state, local, curvatures, outlook, result, may_end)
-    near = (state.finishing | approach.is_over(outlook, state.progress)) & ~phase.starting
-    gained |= leaves_saddle | stopping.is_creeping(outlook, move, curvatures.is_stand_in)
-    moved = State(
-        point=select(leaves_saddle, finish.off_saddle(point, local), following._replace(z=z)),
+    status = stopping.status(found, outlook, state.progress, phase.tolerance, may_end, fell_back, phase.out_of_time)
+    moved = _moved(method, given, problem, stage, phase, state, found, outlook, sidestep)
+    if state.pending is not None:  # it stays where it is until its factorisations are done
+        waiting = state._replace(pending=details.pending), jnp.int32(RUNNING)
+        moved, status = select(details.pending.is_done, (moved._replace(pending=details.pending), status), waiting)
+
+    conditional_sd = jax.lax.rsqrt(1 + found.local.information)
+    off_saddle = saddles.at_end(problem, found.local, conditional_sd, fell_back & ~caught)
+    return moved, Outcome(found.result, found.local.eta, conditional_sd, off_saddle, status)
+
+
+def _moved(
+    method: Laplace,
+    given: Problem,
+    problem: Problem,
+    stage: Stage,
+    phase: Phase,
+    state: State,
+    found: Evaluation,
+    outlook: Outlook,
+    sidestep: jax.Array | None,
+) -> State:
+    """The hyperparameters first, then the mode under the new ones."""
+    following, secant = moving.hyperparameters(
+        state.point, state.secant, outlook, state.progress, finishing=phase.finishing, sparse=phase.sparse
+    )
+    z, move, gained = moving.mode(problem, following.noise, found, outlook, method.optimizer, sidestep, phase.finishing)
+    if given.space.learned_size:
+        z = equations.carry_over(problem, equations.with_prior_at(given, following, stage.relaxed), z)
+    near = (state.finishing | stopping.is_near(outlook, state.progress)) & ~phase.starting
+    gained |= stopping.is_creeping(outlook, move, found.curvature.details.is_stand_in)
+    return state._replace(
+        point=following._replace(z=z),
         finishing=near,
         damping=steps.next_damping(state.damping, move),
         secant=secant._replace(move=jnp.where(near & ~state.finishing, 0, secant.move)),  # the curvature changes
         progress=state.progress.after(outlook, gained),
-        reversals=state.reversals.after(outlook.shift, state.finishing & phase.sparse),
-        left_saddle=state.left_saddle | leaves_saddle,
-        jumps=state.jumps,
-        pending=pending,
+        reversals=state.reversals and state.reversals.after(outlook.shift, state.finishing & phase.sparse),
     )
-    if not given.model.is_linear or not given.data.knows_typical_eta:
-        moved, status = _unless_on_a_plateau(problem, phase, state, local, result, moved, status)
-    if given.model.is_linear:
-        moved, status = select(pending.is_done, (moved, status), (state._replace(pending=pending), jnp.int32(RUNNING)))
-    return moved, Outcome(result, local.eta, jax.lax.rsqrt(1 + local.information), status)
-
-
-def _unless_on_a_plateau(
-    problem: Problem, phase: Phase, state: State, local: Expansion, result: Result, moved: State, status: jax.Array
-) -> tuple[State, jax.Array]:
-    """A search that would end goes on from a better point, if there is one where it has learned nothing."""
-    point, free = state.point, ~(problem.space.sparse & phase.sparse)
-
-    data, of_data = problem.data, local.energy + point.z @ point.z / 2
-
-    def objective(z: jax.Array) -> jax.Array:
-        gain = data.log_likelihood(problem.model(problem.space.params(z)), point.noise) - of_data
-        if all(term.learns_precision for term in data.terms):  # a better fit would also lower the noise
-            gain = jnp.where(gain > 0, -data.count / 2 * jnp.log(jnp.maximum(1 - 2 * gain / data.count, 1e-4)), gain)
-        return of_data + gain - z @ z / 2
-
-    def look() -> tuple[jax.Array, jax.Array]:
-        def spread(rows: jax.Array) -> jax.Array:
-            return free * result.covariance.times(free * rows)
-
-        # The curvature that stands in for a Custom density's hides its saddles.
-        return look_around(objective, point.z, local.energy, spread, always=not data.knows_typical_eta)
-
-    ends = Status.is_converged(status) & (status != RUNNING) & ~phase.in_window & ~phase.out_of_time
-    z, jumps = when(ends & (state.jumps < _MOST_JUMPS), look, (point.z, jnp.array(False)))
-    afresh = State.at(point._replace(z=z), jnp.array(False), jnp.full_like(state.damping, steps.FIRST_DAMPING))
-    afresh = afresh._replace(
-        jumps=state.jumps + 1, progress=afresh.progress._replace(iteration=moved.progress.iteration)
-    )
-    return select(jumps, (afresh, jnp.int32(RUNNING)), (moved, status))
-
-
-def _factorise(
-    method: Laplace, problem: Problem, phase: Phase, state: State, local: Expansion
-) -> tuple[Curvatures, curvature.Pending]:
-    hessian = method.curvature == "hessian"
-    request = curvature.Request(
-        exact=finish.curvature(problem, state.point, local, hessian=hessian, needed=phase.finishing),
-        safe=approach.curvature(problem.space, local),
-        damping=state.damping * steps.damping_metric(1 + local.information),
-        finishing=phase.finishing,
-        hessian=hessian & ~state.reversals.caught,
-        stationary=state.progress.stationary | phase.out_of_time,
-    )
-    # To come back for a second factorisation repeats the expansion, which is cheap only for a linear model.
-    return curvature.factorise_for(request, state.point, local, state.pending, one_at_a_time=problem.model.is_linear)
-
-
-def _decide(
-    method: Laplace,
-    problem: Problem,
-    phase: Phase,
-    state: State,
-    local: Expansion,
-    curvatures: Curvatures,
-    outlook: Outlook,
-    result: Result,
-    may_end: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The status, and whether the search goes on from beside what may be a saddle."""
-    arrived = stopping.has_arrived(outlook, state.progress, phase.tolerance, curvatures.is_stand_in)
-    fell_back = (method.curvature == "hessian") & curvatures.is_gauss_newton
-    saddle = finish.may_be_saddle(problem, local, fell_back & ~state.reversals.caught)
-    leaves_saddle = arrived & may_end & saddle & ~state.left_saddle & ~phase.out_of_time
-    return stopping.status(
-        outlook,
-        state.progress,
-        curvatures,
-        free_energy=result.free_energy,
-        may_end=may_end & ~leaves_saddle,
-        arrived=arrived,
-        fell_back=fell_back,
-        out_of_time=phase.out_of_time,
-    ), leaves_saddle

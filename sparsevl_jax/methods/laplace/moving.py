@@ -9,9 +9,8 @@ import numpy as np
 
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.tree import select
-from sparsevl_jax.methods.laplace import energy, steps
-from sparsevl_jax.methods.laplace.curvature import Curvatures
-from sparsevl_jax.methods.laplace.energy import Expansion, Point
+from sparsevl_jax.methods.laplace import equations, steps
+from sparsevl_jax.methods.laplace.equations import Evaluation, Point
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.ridge import WIDE_LIMIT
@@ -43,28 +42,27 @@ def hyperparameters(
 
 def mode(
     problem: Problem,
-    point: Point,
     noise: jax.Array,
-    local: Expansion,
-    curvatures: Curvatures,
+    found: Evaluation,
     outlook: Outlook,
     optimizer: Any,
     sidestep: jax.Array | None,
     finishing: jax.Array,
 ) -> Moved:
     """A step up the energy of Eq. 9. `noise` is the next iteration's, and a `sidestep` may cost some energy."""
+    point, local, pending = found.result.point, found.local, found.curvature.details.pending
     # A single precision only rescales the data against the prior, so the step can anticipate it.
     noise = point.noise if problem.data.white_noise is None else noise
     ratio = jnp.exp(jnp.sum(noise - point.noise))
-    step = curvatures.step + (1 - 1 / ratio) * curvatures.shrinkage
+    step = pending.step + (1 - 1 / ratio) * pending.shrinkage
     promise = jnp.abs(ratio * local.residual @ (local.A @ step) - point.z @ step)
     slack = 4 * (outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy))
 
-    here, allowance = energy.variational_energy(problem, local.eta, point.z, noise), slack
+    here, allowance = equations.variational_energy(problem, local.eta, point.z, noise), slack
     if sidestep is not None:
         step, allowance = step + sidestep, slack + sidestep.any() * (1 + abs(here) / 10)
 
-    objective = partial(energy.energy_at, problem, noise=noise)
+    objective = partial(equations.energy_at, problem, noise=noise)
     path = steps.Path.of(problem.space, point.z, step, local)
     move = steps.line_search(objective, path, here, promise, allowance)
     if optimizer is not None:

@@ -14,8 +14,8 @@ from sparsevl_jax._core.status import Status
 from sparsevl_jax.likelihoods.base import Fit
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.implicit import Solution
-from sparsevl_jax.methods.laplace import energy
-from sparsevl_jax.methods.laplace.energy import Point, Result
+from sparsevl_jax.methods.laplace import equations
+from sparsevl_jax.methods.laplace.equations import Point, Result
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
@@ -58,7 +58,7 @@ def _step(problem: Problem, state: _State, step: jax.Array, here: jax.Array, siz
         return jnp.abs(trial.gain) < _ENERGY_TOLERANCE * size
 
     def halve(trial: _Trial) -> _Trial:
-        gain = energy.energy_at(problem, state.z + trial.length / 2 * step, state.noise) - here
+        gain = equations.energy_at(problem, state.z + trial.length / 2 * step, state.noise) - here
         return _Trial(trial.length / 2, gain, trial.number + 1)
 
     def go_on(trial: _Trial) -> jax.Array:
@@ -87,8 +87,8 @@ def _end_round(
 ) -> tuple[_State, jax.Array]:
     """One plain update of the noise. Also the free energy, which was `last` after the round before."""
     noise = state.noise + problem.data.learn(state.noise, Fit(residual, leverage, _refuse), plain=True)[0]
-    here = energy.variational_energy(problem, eta, state.z, noise)
-    total = energy.free_energy(problem, Point(state.z, noise, noise[:0]), here, log_det)
+    here = equations.variational_energy(problem, eta, state.z, noise)
+    total = equations.free_energy(problem, noise, here, log_det)
     rounds = state.rounds + 1
     status = Report.first_status(
         (~jnp.isfinite(total), Status.NOT_FINITE),
@@ -112,7 +112,7 @@ def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
     def iterate(problem: Problem, carry: tuple[_State, jax.Array, jax.Array]) -> tuple[_State, jax.Array, jax.Array]:
         state, last, _ = carry
         eta, A, residual = _linearised(problem, state)
-        factor, here = PlainFactor.of(A), energy.variational_energy(problem, eta, state.z, state.noise)
+        factor, here = PlainFactor.of(A), equations.variational_energy(problem, eta, state.z, state.noise)
         size = (residual @ residual + state.z @ state.z) / 2
         stepped = _step(problem, state, factor.solve(residual, -state.z), here, size)
         following, last = when(

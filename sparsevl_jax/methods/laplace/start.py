@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.laplace import thinning
-from sparsevl_jax.methods.laplace.energy import Expansion, Point, carry_over, with_prior_at
+from sparsevl_jax.methods.laplace.equations import Point, carry_over, with_prior_at
 from sparsevl_jax.methods.laplace.steps import FIRST_DAMPING
-from sparsevl_jax.methods.problem import Problem, Start, irregular
+from sparsevl_jax.methods.problem import Problem, Start
 
 _RETREATS, _RETREAT = 40, 0.7
 _ROUGH = 1e-3  # a tolerance, from which float32 will do for the first steps
@@ -52,12 +52,6 @@ def made_finite(problem: Problem, point: Point) -> Point:
         lambda carry: (carry[0] == 0) | (~is_finite(carry[2]) & (carry[0] <= _RETREATS)), retreat, initial
     )
     return Point(z, jnp.where(jnp.isnan(point.noise), data.first_guess(eta), point.noise), point.learned)
-
-
-def symmetry_breaking(local: Expansion) -> jax.Array:
-    """A small move of the parameters that g ignores at the start, as a network does at zero, if there are several."""
-    ignored = (local.stiffness == 0) & (local.slope != 0)
-    return jnp.where(ignored & (ignored.sum() > 1), 0.1 * irregular(len(ignored), local.w.dtype), 0)
 
 
 def from_relaxed(problem: Problem, mode: Point, tolerance: float) -> Point:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.batching import unbatched_on_cpu, when
 from sparsevl_jax._core.tree import select
-from sparsevl_jax.methods.laplace.energy import Expansion
+from sparsevl_jax.methods.laplace.equations import Expansion
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import Space
 

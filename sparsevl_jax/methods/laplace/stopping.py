@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.status import Status
-from sparsevl_jax.methods.laplace import energy, steps
-from sparsevl_jax.methods.laplace.curvature import Curvatures
-from sparsevl_jax.methods.laplace.energy import Expansion, Point
+from sparsevl_jax.methods.laplace import equations, steps
+from sparsevl_jax.methods.laplace.equations import Evaluation, Expansion, Point
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING, Report
 from sparsevl_jax.numerics.linalg import too_ill_conditioned
+from sparsevl_jax.numerics.special import divide_or_zero
 
 _PATIENCE = 12
+_NEAR = 0.5  # to the solution, in posterior SDs
 
 
 class Outlook(NamedTuple):
@@ -26,18 +27,29 @@ class Outlook(NamedTuple):
     escaping: jax.Array  # the weights that should leave zero
 
     @classmethod
-    def at(cls, problem: Problem, point: Point, local: Expansion, update: Point, curvatures: Curvatures) -> "Outlook":
+    def at(cls, problem: Problem, point: Point, found: Evaluation) -> "Outlook":
+        local, update, details = found.local, found.update, found.curvature.details
         # Gauss-Newton underrates the distance where the transform flattens the energy, and damping does too.
-        distance = jnp.maximum(*(energy.step_in_sds(point, local, step) for step in (update.z, curvatures.step)))
+        distance = jnp.maximum(
+            *(equations.step_in_sds(point, local, step) for step in (update.z, details.pending.step))
+        )
         # Far from the mode a weight's pull says little of whether it belongs.
         escaping = steps.escaping(problem.space, local) & (distance < CLOSE_ENOUGH)
         return cls(
-            shift=jnp.where(curvatures.is_stand_in | escaping.any(), 0, update.hyperparameters),
+            shift=jnp.where(details.is_stand_in | escaping.any(), 0, update.hyperparameters),
             distance=distance,
             error=jnp.maximum(distance, jnp.max(jnp.abs(update.hyperparameters), initial=0)),
-            rounding=energy.rounding_in_sds(problem, point, local),
+            rounding=_rounding_in_sds(problem, point, local),
             escaping=escaping,
         )
+
+
+def _rounding_in_sds(problem: Problem, point: Point, local: Expansion) -> jax.Array:
+    """How far rounding in g and in the parameters moves the mode."""
+    offset = problem.space.each(lambda prior: divide_or_zero(prior.native_mean, prior.native_sd))
+    of_parameters = local.information @ (point.z**2 + offset**2)
+    of_data = problem.data.squared_size(local.eta, point.noise)
+    return jnp.finfo(offset.dtype).eps * jnp.sqrt(of_data + of_parameters)
 
 
 class Progress(NamedTuple):
@@ -69,27 +81,28 @@ def is_creeping(outlook: Outlook, move: steps.Move, passing: jax.Array) -> jax.A
     return passing & (move.length == 1) & (outlook.distance > 8 * outlook.rounding)
 
 
-def has_arrived(outlook: Outlook, progress: Progress, tolerance: jax.Array, passing: jax.Array) -> jax.Array:
-    """A search goes on while a weight should leave zero, or the Hessian is indefinite in `passing`."""
-    tolerance = jnp.maximum(tolerance, jnp.where(progress.stuck, CLOSE_ENOUGH, 8 * outlook.rounding))
-    return (outlook.error <= tolerance) & (progress.stuck | ~(passing | outlook.escaping.any()))
+def is_near(outlook: Outlook, progress: Progress) -> jax.Array:
+    """Whether the approach is over."""
+    return (outlook.error < _NEAR) | (outlook.distance < CLOSE_ENOUGH) | progress.stuck
 
 
 def status(
+    found: Evaluation,
     outlook: Outlook,
     progress: Progress,
-    curvatures: Curvatures,
-    *,
-    free_energy: jax.Array,
+    tolerance: jax.Array,
     may_end: jax.Array,
-    arrived: jax.Array,
     fell_back: jax.Array,
     out_of_time: jax.Array,
 ) -> jax.Array:
+    """A search goes on while a weight should leave zero, or the Hessian is indefinite in passing."""
+    tolerance = jnp.maximum(tolerance, jnp.where(progress.stuck, CLOSE_ENOUGH, 8 * outlook.rounding))
+    is_changing = found.curvature.details.is_stand_in | outlook.escaping.any()
+    arrived = (outlook.error <= tolerance) & (progress.stuck | ~is_changing)
     return Report.first_status(
-        (~jnp.isfinite(free_energy + outlook.error), Status.NOT_FINITE),
+        (~jnp.isfinite(found.result.free_energy + outlook.error), Status.NOT_FINITE),
         (~may_end | ~(arrived | progress.stuck | out_of_time), RUNNING),
-        (too_ill_conditioned(curvatures.reported.condition, outlook.rounding), Status.ILL_CONDITIONED),
+        (too_ill_conditioned(found.curvature.factor.condition, outlook.rounding), Status.ILL_CONDITIONED),
         (arrived, jnp.where(fell_back, Status.GAUSS_NEWTON_FALLBACK, Status.CONVERGED)),
         (out_of_time, Status.MAX_ITERATIONS),
         (progress.stuck, Status.STALLED),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.tree import select
-from sparsevl_jax.methods.laplace.energy import Point, energy_at
+from sparsevl_jax.methods.laplace.equations import Point, energy_at
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.special import divide_or_zero
 

@@ -1,0 +1,51 @@
+"""C of Eq. 8: what the energy's curvature has beyond the Gauss-Newton term AᵀA."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax.methods.laplace.equations import Expansion, Point
+from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.priors import Space
+
+
+def is_dense(problem: Problem) -> bool:
+    """Whether C is a full matrix. For a likelihood that is not concave, it is only where that costs no more."""
+    is_tall = problem.space.layout.size <= problem.data.layout.size
+    return not problem.model.is_linear or problem.space.is_grouped or (is_tall and not problem.data.is_concave)
+
+
+def of_maps(space: Space, point: Point, local: Expansion) -> jax.Array:
+    """The diagonal of C with the second derivatives of the priors' maps, but not those of g."""
+    bend = space.each(lambda prior, theta, pull: prior.bend(theta, pull), space.native(point.z), local.pull)
+    return 1 - bend * space.native_sd**2
+
+
+def in_full(problem: Problem, point: Point, local: Expansion, diagonal: jax.Array) -> jax.Array:
+    """As a matrix, with all that the `diagonal` from `of_maps` leaves out."""
+    model: Any = problem.model
+    space, data, theta = problem.space, problem.data, problem.space.native(point.z)
+    C, in_w = jnp.diag(diagonal), []
+    for prior, at in space:
+        if prior.grouping:
+            bend = jax.hessian(lambda theta, prior=prior, at=at: local.pull[at] @ prior.to_params(theta))(theta[at])
+            C = C.at[at, at].set(jnp.eye(len(bend), dtype=C.dtype) - bend)
+    if not model.is_linear:
+        score = jax.grad(data.log_likelihood)(local.eta, point.noise)
+        in_w.append(model.weighted_hessian(local.w, score, _resolution(space, local)))
+    if not data.is_concave:
+        excess = jnp.concatenate(data.each(lambda term, h, eta: term.excess(eta, h), point.noise, local.eta))
+        in_w.append(local.jacobian.T @ (excess[:, None] * local.jacobian))
+    if not in_w:
+        return C
+    half = space.by_z(sum(in_w[1:], in_w[0]), theta, local.slope)
+    return C - space.by_z(half.T, theta, local.slope)
+
+
+def _resolution(space: Space, local: Expansion) -> jax.Array:
+    """A step in each w that is small against its posterior SD, but well above rounding."""
+    prior_sd = jnp.abs(local.slope) * space.native_sd
+    conditional_sd = prior_sd / jnp.sqrt(1 + local.stiffness * prior_sd**2)
+    step = jnp.maximum(0.01 * conditional_sd, 100 * jnp.finfo(local.w.dtype).eps * jnp.abs(local.w))
+    return jnp.where(step > 0, step, jnp.finfo(local.w.dtype).eps)

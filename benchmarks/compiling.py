@@ -7,7 +7,8 @@ SETUP = """
 import sys, time
 sys.path.insert(0, {folder!r})
 import jax, jax.numpy as jnp, numpy as np, sparsevl_jax as svl
-rng, t = np.random.default_rng(0), np.linspace(0, 2, 60)
+# Times that differ a little in each run make each program new to any cache of compiled code.
+rng, t = np.random.default_rng(0), np.linspace(0, 2 + np.random.default_rng().random() / 100, 60)
 basis = rng.standard_normal((60, 8))
 decay = lambda p: p[0] * jnp.exp(-p[1] * t)
 damped = lambda p: basis @ p["w"] * jnp.exp(-p["rate"] * t)

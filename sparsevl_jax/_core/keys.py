@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from sparsevl_jax._core.jaxprs import to_numpy
+from sparsevl_jax._core.jaxprs import to_numpy, with_own_rules
 
 _MOST_DEPTH = 12
+_MOST_DERIVATIVES = 3  # of g, that the gradient of a fit takes
 
 
 class Same:
@@ -98,6 +99,26 @@ def of_trace(jaxpr: Any) -> Hashable:
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     return (*key, *map(read, jaxpr.outvars))
+
+
+def of_rules(jaxpr: Any) -> list[Hashable]:
+    """For each custom derivative. One that cannot be read alone counts as its equation, for which JAX would reuse it."""
+    ruled = with_own_rules(jaxpr)
+    are_readable = all("jvp_jaxpr_fun" in equation.params for equation in ruled)
+    return [_of_rule(equation) if are_readable else Same(equation) for equation in ruled]
+
+
+def _of_rule(equation: Any, outer: tuple[Hashable, ...] = ()) -> Hashable:
+    """What an equation's custom derivative computes, with the rules of other functions that it calls."""
+    try:
+        count = len(equation.invars) - equation.params["num_consts"]
+        jaxpr, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * count)
+    except Exception:  # a `custom_vjp`, a rule that refuses, or a JAX that keeps its rules elsewhere
+        return Same(equation)
+    outer = (*outer, of_closed_trace(equation.params["call_jaxpr"]))
+    called = with_own_rules(jaxpr) if len(outer) < _MOST_DERIVATIVES else []
+    inner = (one for one in called if of_closed_trace(one.params["call_jaxpr"]) not in outer)
+    return of_trace(jaxpr), *map(_contents, constants), *(_of_rule(one, outer) for one in inner)
 
 
 def of_closed_trace(closed: Any) -> Hashable:

@@ -99,11 +99,8 @@ def _trace(call: Call, layout: Layout, dtype: Any, links: Links) -> TracedModel:
 
 
 def _program_of(jaxpr: Any) -> Program:
-    """A trace does not show its rules for custom derivatives, so those are traced too.
-
-    That can wait if each comes from the very equation that it came from before, as JAX then reuses the rule itself.
-    """
-    operations, ruled = (keys.of_trace(jaxpr), settings_key()), [keys.Same(one) for one in with_own_rules(jaxpr)]
+    """A trace does not show its rules for custom derivatives, so those are traced too: one by one, or else all of g's."""
+    operations, ruled = (keys.of_trace(jaxpr), settings_key()), keys.of_rules(jaxpr)
     if (known := _programs.get((operations, *ruled))) is not None:
         return known
     program = Program(jaxpr)

@@ -25,6 +25,7 @@ NAMES = (
     "structure",
     "groups",
     "claims",
+    "heuristics",
 )
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
-"""The 27 nonlinear problems of NIST's Statistical Reference Datasets: their models, and a reader."""
+"""The 27 nonlinear problems of NIST's Statistical Reference Datasets: their models, a reader, and a fit."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 from jax.numpy import arctan, cos, exp, pi, sin
+
+import sparsevl_jax as svl
 
 
 def _saturation(b, x):
@@ -77,3 +79,14 @@ def read(folder, name):
     data = np.loadtxt(lines[60:])
     y = np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
     return Case(data[:, 1:].squeeze(), y, table[:, :2].T, table[:, 2], table[:, 3])
+
+
+def fit(name, case, start, max_iterations=5000):
+    return svl.fit(
+        MODELS[name],
+        case.y,
+        svl.GaussianPrior(len(start), mean=start, scale=1e8 * abs(start)),
+        args=(case.x,),
+        likelihood=svl.GaussianNoise(precision_prior=(1e-30, 1e-30)),
+        method=svl.Laplace("gauss-newton", max_iterations),
+    )

@@ -198,22 +198,11 @@ def test_search_does_not_depend_on_units():
     assert_allclose(*fits, rtol=1e-7)
 
 
-def fit_nist(name, case, start, max_iterations=5000):
-    return svl.fit(
-        nist.MODELS[name],
-        case.y,
-        svl.GaussianPrior(len(start), mean=start, scale=1e8 * abs(start)),
-        args=(case.x,),
-        likelihood=svl.GaussianNoise(precision_prior=(1e-30, 1e-30)),
-        method=svl.Laplace("gauss-newton", max_iterations),
-    )
-
-
 @pytest.mark.parametrize("name", nist.MODELS)
 def test_nist_certified_values(shared_data, name):
     case = nist.read(shared_data, name)
     for start in case.starts:
-        post = fit_nist(name, case, start)
+        post = nist.fit(name, case, start)
         assert_allclose(post.estimate, case.certified, rtol=1e-4)
         if name != "Lanczos1":  # its certified residual is below float64 rounding
             assert_allclose(post.sd, case.certified_sd, rtol=0.01)
@@ -222,8 +211,8 @@ def test_nist_certified_values(shared_data, name):
 def test_running_out_of_iterations_is_reported(shared_data):
     case = nist.read(shared_data, "MGH10")
     with pytest.warns(svl.ConvergenceWarning, match="max_iterations"):
-        post = fit_nist("MGH10", case, case.starts[0], 2)
-    batch = jax.jit(jax.vmap(lambda start: fit_nist("MGH10", case, start, 2)))(case.starts)
+        post = nist.fit("MGH10", case, case.starts[0], 2)
+    batch = jax.jit(jax.vmap(lambda start: nist.fit("MGH10", case, start, 2)))(case.starts)
     assert not post.converged
     assert post.status == svl.Status.MAX_ITERATIONS
     assert batch.status.tolist() == [svl.Status.MAX_ITERATIONS] * 2

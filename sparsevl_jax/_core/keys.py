@@ -102,7 +102,7 @@ def of_trace(jaxpr: Any) -> Hashable:
 
 
 def of_rules(jaxpr: Any) -> list[Hashable]:
-    """For each custom derivative. One that cannot be read alone counts as its equation, for which JAX would reuse it."""
+    """For each custom derivative. One that cannot be read alone counts as its equation, as it does for JAX."""
     ruled = with_own_rules(jaxpr)
     are_readable = all("jvp_jaxpr_fun" in equation.params for equation in ruled)
     return [_of_rule(equation) if are_readable else Same(equation) for equation in ruled]

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax.likelihoods.base import Fit, Pair, scale_rows
 from sparsevl_jax.likelihoods.correlated import CorrelatedNoise
+from sparsevl_jax.likelihoods.protocols.definition import Pair
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit, scale_rows
 from sparsevl_jax.likelihoods.white import WhiteNoise
 from sparsevl_jax.numerics import blocks
 from sparsevl_jax.numerics.special import LOG_2PI

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_flag, as_setting
-from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing, or_unknown, safe_log
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, or_unknown, safe_log
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
 from sparsevl_jax.numerics.special import log_poisson
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.checks import Condition, as_flag
-from sparsevl_jax.likelihoods.base import Likelihood, Pair, floored_root, is_count, or_missing, safe_log, scale_rows
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, safe_log
+from sparsevl_jax.likelihoods.protocols.least_squares import floored_root, scale_rows
 from sparsevl_jax.numerics.special import log_poisson
 
 

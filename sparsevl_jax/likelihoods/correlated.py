@@ -8,7 +8,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods.base import Pair, scale_rows
+from sparsevl_jax.likelihoods.protocols.definition import Pair
+from sparsevl_jax.likelihoods.protocols.least_squares import scale_rows
 from sparsevl_jax.likelihoods.white import WhiteNoise
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import LOG_2PI

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.layout import Layout
-from sparsevl_jax.likelihoods.base import Likelihood, Pair
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.protocols.definition import Pair
 from sparsevl_jax.models import flatten_model
 
 

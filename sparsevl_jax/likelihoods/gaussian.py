@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from sparsevl_jax._core.checks import Condition, as_numbers, as_setting, check_count, finite
 from sparsevl_jax._core.tree import is_traced
 from sparsevl_jax.likelihoods.autoregressive import AutoregressiveNoise, levinson
-from sparsevl_jax.likelihoods.base import Pair, or_unknown
 from sparsevl_jax.likelihoods.correlated import KnownCorrelation
+from sparsevl_jax.likelihoods.protocols.definition import Pair, or_unknown
 from sparsevl_jax.likelihoods.white import WhiteNoise
 from sparsevl_jax.numerics.special import LOG_2PI
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_setting, finite
-from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing, or_unknown
+from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.poisson import Poisson
+from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, or_unknown
 from sparsevl_jax.numerics.special import log_gamma_excess, log_poisson
 
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.checks import check_broadcasts
-from sparsevl_jax.likelihoods.base import Likelihood, scale_rows
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.protocols.least_squares import scale_rows
 from sparsevl_jax.numerics.special import log_gamma_excess, safe_sqrt
 
 # The default noise prior is Gamma(shape, rate · variance of y): flat in log precision up to a cut-off.

@@ -12,7 +12,9 @@ import numpy as np
 from sparsevl_jax._core.checks import Condition, as_numbers
 from sparsevl_jax._core.layout import Layout, consecutive
 from sparsevl_jax._core.tree import PyTree, concatenate, flatten, record, static
-from sparsevl_jax.likelihoods.base import Fit, Likelihood, Pair
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.protocols.definition import Pair
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 
 Pairs = list[tuple[Any, Likelihood]]  # each leaf of y, with its likelihood
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.checks import Condition
-from sparsevl_jax.likelihoods.base import Likelihood, Pair, is_count, or_missing
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing
 from sparsevl_jax.numerics.special import log_poisson
 
 

@@ -5,10 +5,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods.base import Pair
 from sparsevl_jax.likelihoods.binomial import Bernoulli
 from sparsevl_jax.likelihoods.gaussian import GaussianNoise
 from sparsevl_jax.likelihoods.noise import Noise
+from sparsevl_jax.likelihoods.protocols.definition import Pair
 from sparsevl_jax.likelihoods.student import StudentT
 
 

@@ -9,8 +9,10 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, as_setting, finite
 from sparsevl_jax.likelihoods import tilted
-from sparsevl_jax.likelihoods.base import Fit, Likelihood, Pair, or_unknown
+from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.noise import Noise
+from sparsevl_jax.likelihoods.protocols.definition import Pair, or_unknown
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.numerics.special import LOG_2PI, log_gamma_excess
 

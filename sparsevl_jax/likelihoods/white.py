@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods.base import Fit, Pair, scale_rows
 from sparsevl_jax.likelihoods.noise import Noise
+from sparsevl_jax.likelihoods.protocols.definition import Pair
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit, scale_rows
 from sparsevl_jax.numerics.special import LOG_2PI
 
 _OUTLIER_LEVEL = 0.003

@@ -12,7 +12,7 @@ import numpy as np
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.checks import check_survives_jax
 from sparsevl_jax._core.context import settings_key
-from sparsevl_jax._core.jaxprs import equations, with_own_rules
+from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.sharding import check_unsharded
 from sparsevl_jax._core.tree import PyTree, is_traced
@@ -99,7 +99,7 @@ def _trace(call: Call, layout: Layout, dtype: Any, links: Links) -> TracedModel:
 
 
 def _program_of(jaxpr: Any) -> Program:
-    """A trace does not show its rules for custom derivatives, so those are traced too: one by one, or else all of g's."""
+    """A trace does not show its rules for custom derivatives, so those are traced too: one by one, or all at once."""
     operations, ruled = (keys.of_trace(jaxpr), settings_key()), keys.of_rules(jaxpr)
     if (known := _programs.get((operations, *ruled))) is not None:
         return known

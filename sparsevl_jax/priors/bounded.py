@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
-from sparsevl_jax.priors.base import Affine, Prior, Shape
+from sparsevl_jax.priors.base import Affine, Prior
+from sparsevl_jax.priors.protocols.definition import Shape
 
 
 class BoundedPrior(Prior, saved_as="bounded"):

@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
-from sparsevl_jax.priors.base import Affine, Shape, as_shape
+from sparsevl_jax.priors.base import Affine
+from sparsevl_jax.priors.protocols.definition import Shape, as_shape
 
 
 class GaussianPrior(Affine, saved_as="gaussian"):

@@ -11,8 +11,9 @@ from sparsevl_jax import transform
 from sparsevl_jax.numerics.blocks import Groups, Stack, groups_of, times
 from sparsevl_jax.numerics.special import divide_or_zero, safe_sqrt
 from sparsevl_jax.priors import tilted
-from sparsevl_jax.priors.base import Pair, Prior
+from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.joint import GroupMoments
+from sparsevl_jax.priors.protocols.definition import Pair
 from sparsevl_jax.priors.sparsified import PROBE, Sparsified
 from sparsevl_jax.priors.tilted import Cavity, Table
 

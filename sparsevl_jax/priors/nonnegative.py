@@ -10,7 +10,8 @@ from jax.scipy.special import ndtr, ndtri
 from sparsevl_jax import transform
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.numerics.special import divide_or_zero, log_normal_cdf
-from sparsevl_jax.priors.base import Pair, Prior
+from sparsevl_jax.priors.base import Prior
+from sparsevl_jax.priors.protocols.definition import Pair
 from sparsevl_jax.priors.sparsified import Sparsified
 from sparsevl_jax.priors.tilted import Cavity, Moments
 

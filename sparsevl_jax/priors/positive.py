@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.numerics.special import safe_sqrt
-from sparsevl_jax.priors.base import Affine, Pair, Prior, Shape
+from sparsevl_jax.priors.base import Affine, Prior
+from sparsevl_jax.priors.protocols.definition import Pair, Shape
 from sparsevl_jax.priors.tilted import Cavity, Moments
 
 

@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax import transform
 from sparsevl_jax._core.checks import Condition, as_flag, as_numbers, check_broadcasts, finite
-from sparsevl_jax.priors.base import Prior, Shape, as_shape
+from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.grouped import Grouped
 from sparsevl_jax.priors.nonnegative import NonNegative
+from sparsevl_jax.priors.protocols.definition import Shape, as_shape
 from sparsevl_jax.priors.sparsified import Sparsified
 
 

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, finite
 from sparsevl_jax.numerics.special import LOG_2PI
-from sparsevl_jax.priors.base import Pair, Prior, Shape
+from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.grouped import Grouped
 from sparsevl_jax.priors.nonnegative import NonNegative
+from sparsevl_jax.priors.protocols.definition import Pair, Shape
 from sparsevl_jax.priors.sparse import SparsePrior, form_of, in_form, learnable
 from sparsevl_jax.priors.sparsified import Sparsified
 from sparsevl_jax.priors.tilted import Cavity, Moments

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods.base import Fit
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.methods.ep.linearised import Linearised, Point, Skew
 from sparsevl_jax.methods.ep.rows import Gaussian
 from sparsevl_jax.methods.problem import Problem

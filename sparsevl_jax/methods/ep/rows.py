@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods.base import Fit, Likelihood, scale_rows
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit, scale_rows
 
 
 class Sites(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods.base import Fit
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance, diagonal_of
 from sparsevl_jax.numerics.linalg import Factor

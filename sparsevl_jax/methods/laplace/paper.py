@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.batching import loop, when
 from sparsevl_jax._core.status import Status
-from sparsevl_jax.likelihoods.base import Fit
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.laplace import equations

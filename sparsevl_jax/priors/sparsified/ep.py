@@ -1,4 +1,4 @@
-"""What the solvers ask of the paper's prior, once flat: a standard normal passed through the sparsify transform."""
+"""The paper's prior under EP, and in a population."""
 
 from typing import Any, Self, cast
 
@@ -9,115 +9,22 @@ import numpy as np
 from sparsevl_jax import transform
 from sparsevl_jax._core.batching import unbatched_on_cpu, when
 from sparsevl_jax.numerics import quadrature
-from sparsevl_jax.numerics.covariance import diagonal_of
-from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import hyperpriors, tilted
-from sparsevl_jax.priors.base import Affine, Pair, Prior
+from sparsevl_jax.priors.base import Affine, Prior
+from sparsevl_jax.priors.protocols.definition import Pair
+from sparsevl_jax.priors.sparsified.definition import SparseMap
 from sparsevl_jax.priors.tilted import Cavity, Moments, Table
 
 NODES = 64
-PROBE = 1e-3  # zero counts as a local optimum if it holds against a push of this size in theta
 # The priors that EP averages over to learn omega, each with the omega that it stands for.
 _FAMILIES = {"gaussian": 1.0, "omega=2": 2.0, "omega=4": 4.0, "spike-and-slab, dense": 100.0, "spike-and-slab": 100.0}
 _DENSE_SLAB, _SPARSE_SLAB = 0.6, 0.2
 
 
-class Sparsified(Prior):
-    scale: Any
-    rho: Any
-    omega: Any
-    learns: tuple[str, ...]
-    uniform: bool  # rho and omega are the same for every element
-    slab: Any  # the probability that a weight is not exactly zero; below 1 only under EP
-    gain: Any  # EP's coordinate is x = w / scale = gain · sparsify(θ)
-
-    static = ("shape", "learns", "uniform", "nonnegative", "groups")
-    sticks_at_zero = native_is_site = True
-
-    def to_params(self, theta: jax.Array) -> jax.Array:
-        return self.scale * transform.forward(theta, self.rho, self.omega)
-
-    def to_native(self, w: jax.Array) -> jax.Array:
-        fixed = self.is_fixed()
-        return transform.inverse(jnp.where(fixed, 0, w / jnp.where(fixed, 1, self.scale)), self.rho, self.omega)
-
-    def local_power(self, z: jax.Array, slope: jax.Array, w: jax.Array) -> jax.Array:
-        power = divide_or_zero(z * slope, w)
-        return jnp.where(power > 1.001, power, 1)
-
-    # Zero.
-
-    @property
-    def has_spike(self) -> bool:
-        return "omega" in self.learns
-
-    def is_fixed(self) -> jax.Array:
-        return self.scale == 0
-
-    def standardised_zero(self) -> jax.Array:
-        return self.native_mean
-
-    def relaxed(self, where: Any = True) -> Prior:
-        if where is True:
-            return Affine.of(self.shape, self.native_mean, self.scale)
-        return self._replace(rho=jnp.where(where, 0, self.rho), omega=jnp.where(where, 1, self.omega))
-
+class UnderEP(SparseMap):
     def as_slab(self) -> tuple[Prior, jax.Array | None]:
         slab = Affine.of(self.shape, self.native_mean, self.scale * jnp.sqrt(self._mean_square() / self.slab))
         return slab, None if self.has_density or "share" in self.learns else self.slab
-
-    def escaping(self, pull: jax.Array) -> jax.Array:
-        """At rho = 0 this is the lasso's optimality condition."""
-        return jnp.abs(pull) * self.to_params(jnp.full_like(pull, PROBE)) > PROBE**2 / 2
-
-    def released(self, pull: jax.Array, stiffness: jax.Array) -> jax.Array:
-        candidates = pull / stiffness * 0.5 ** np.arange(40, dtype=pull.dtype)[:, None]
-        native = self.to_native(candidates)
-        gain = candidates * (pull - stiffness * candidates / 2) - native**2 / 2
-        return jnp.take_along_axis(native, jnp.argmax(gain, axis=0)[None], axis=0)[0]
-
-    # Learning. h[0] is the log of the scale over its reference.
-
-    @property
-    def learned_size(self) -> int:
-        return 2 * bool(self.learns)
-
-    @property
-    def learns_scale(self) -> bool:
-        return "scale" in self.learns
-
-    def with_reference_scale(self, scale: jax.Array) -> Self:
-        return self._replace(scale=self.scale * scale)
-
-    def at_mode(self, h: jax.Array) -> Self:
-        """h[1] is log(omega - 1) (Eq. 12)."""
-        return self._replace(
-            scale=self.scale * jnp.exp(h[0]) if self.learns_scale else self.scale,
-            omega=1 + (self.omega - 1) * jnp.exp(h[1]) if "omega" in self.learns else self.omega,
-        )
-
-    def log_prior(self, h: jax.Array) -> Any:
-        return hyperpriors.log_density(h) if self.learns else 0.0
-
-    def learn_at_mode(self, h: jax.Array, w: jax.Array, explained: jax.Array) -> Pair:
-        """The joint mode of theta and h would inflate the scale to shrink every theta; F's log determinant does not."""
-
-        def loss(change: jax.Array) -> jax.Array:
-            """The part of -F that h changes while the weights stay put."""
-            moved = self.at_mode(change)
-            theta = moved.to_native(w)
-            return jnp.sum(theta**2 / 2 + explained * moved._log_slope(theta))
-
-        hessian, slope = jax.jacfwd(lambda c: (jax.jacfwd(loss)(c),) * 2, has_aux=True)(jnp.zeros_like(h))
-        convex = (hessian[0, 0] >= 0) & (hessian[1, 1] >= 0) & (hessian[0, 0] * hessian[1, 1] >= hessian[0, 1] ** 2)
-        return hyperpriors.newton_step(h, -slope, jnp.where(convex, hessian, jnp.diag(jnp.abs(diagonal_of(hessian)))))
-
-    def _log_slope(self, theta: jax.Array) -> jax.Array:
-        slope = self.slope(theta)
-        return jnp.log(jnp.where(slope > 0, slope, 1))
-
-    def hyperparameters(self) -> dict[str, jax.Array]:
-        return {name: vars(self)[name][0] for name in self.learns}
 
     def for_start(self) -> Prior:
         return self._replace(learns=("scale",) * self.learns_scale)
@@ -167,8 +74,6 @@ class Sparsified(Prior):
         if "omega" in self.learns:
             averages["omega"] = 1 / (weights @ (1 / np.array(list(_FAMILIES.values()), weights.dtype)))
         return averages
-
-    # EP.
 
     def site_coordinates(self) -> Prior:
         return self.relaxed()

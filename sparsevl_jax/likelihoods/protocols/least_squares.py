@@ -1,0 +1,71 @@
+"""A likelihood as a local least-squares form, through which Laplace and EP see it.
+
+That is rows A and a residual r, such that the log density has gradient Aᵀr and curvature AᵀA in the parameters.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax.likelihoods import tilted
+from sparsevl_jax.likelihoods.protocols.definition import Density, Pair
+
+
+class Fit(NamedTuple):
+    """The present posterior, as some rows of the least-squares form see it."""
+
+    residual: jax.Array  # at its mean
+    leverage: jax.Array  # diag(A Σ Aᵀ)
+    # Called only where needed: eta at the mean, its Jacobian in the coordinates of A, and A Σ.
+    linearised: Callable[[], tuple[jax.Array, ...]]
+
+    def of(self, rows: slice) -> "Fit":
+        return Fit(self.residual[rows], self.leverage[rows], lambda: tuple(x[rows] for x in self.linearised()))
+
+
+class LeastSquares(Density):
+    is_least_squares: ClassVar[bool] = False  # the form is exact
+    is_concave: ClassVar[bool] = True  # if not, the form has more curvature than the log density; see `excess`
+
+    def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
+        """The first derivative of each log density, and the second negated."""
+        first, second = tilted.slope_and_bend(lambda eta: self.log_densities(eta, h), eta)
+        return first, -second
+
+    def positive_information(self, score: jax.Array, information: jax.Array) -> jax.Array:
+        return information
+
+    def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
+        score, information = self.score_and_information(self.where_observed(eta), h)
+        root = floored_root(self.positive_information(score, information))
+        return scale_rows(jnp.where(self.observed, root, 0), jacobian), jnp.where(self.observed, score / root, 0)
+
+    def excess(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """By how much each row's curvature in `least_squares` exceeds the true one."""
+        if self.is_concave:
+            return jnp.zeros_like(eta)
+        score, information = self.score_and_information(self.where_observed(eta), h)
+        return self.where_observed(self.positive_information(score, information) - information)
+
+    def residuals(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """Of order 1 and uncorrelated, if the model is right."""
+        return self.least_squares(eta, eta[:, None], h)[1]
+
+    @property
+    def is_white_noise(self) -> bool:
+        """Whether this is least squares with, at most, one learned log precision for all rows.
+
+        It then has `precision_shift`, `noise_conjugate` and `with_rows`.
+        """
+        return False
+
+
+def scale_rows(factor: jax.Array, matrix: jax.Array) -> jax.Array:
+    """Dropped rows may hold NaN, so they are replaced, not multiplied."""
+    return jnp.where(factor[:, None] == 0, 0, factor[:, None] * matrix)
+
+
+def floored_root(information: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.maximum(information, jnp.finfo(information.dtype).tiny ** 0.25))

@@ -51,28 +51,28 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     cavity = _cavity(point.sites, posterior)  # each marginal without its own site
 
     # Each cavity times the exact prior, or the exact likelihood, has moments that the new site is to give.
-    priors = _match_priors(problem, space, point, linear, posterior, cavity, differentiable)
-    outputs = _match_rows(problem, point, linear, posterior)
+    here = _Here(problem, point, space, linear, posterior, cavity)
+    priors, outputs = _match_priors(here, differentiable), _match_rows(here)
     of_priors, of_rows = sum(part.evidence for part in priors), sum(part.evidence for part in outputs)
     evidence = of_priors + of_rows - posterior.log_det / 2
 
     z, sites, learned = concatenate([part[:3] for part in priors])
     noise = point.noise + jnp.concatenate([part.change for part in outputs])
     following = Point(z, sites, tuple(part.sites for part in outputs), noise, learned, point.restraint, posterior.skew)
-    return following, _result(problem, space, point, linear, posterior, cavity, priors, outputs, evidence)
+    return following, _result(here, priors, outputs, evidence)
 
 
-def _result(
-    problem: Problem,
-    space: Space,
-    point: Point,
-    linear: Linearised,
-    posterior: Joint,
-    cavity: Cavity,
-    priors: list["_Matched"],
-    outputs: list[rows.Matched],
-    evidence: jax.Array,
-) -> Result:
+class _Here(NamedTuple):
+    problem: Problem
+    point: Point
+    space: Space
+    linear: Linearised
+    posterior: Joint
+    cavity: Cavity
+
+
+def _result(here: _Here, priors: list["_Matched"], outputs: list[rows.Matched], evidence: jax.Array) -> Result:
+    problem, point, space, linear, posterior, cavity = here
     rounding = jnp.finfo(evidence.dtype).eps * jnp.sqrt(problem.data.squared_size(linear.eta, point.noise))
     return Result(
         mean=posterior.marginal.mean,
@@ -89,7 +89,8 @@ def _result(
     )
 
 
-def _match_rows(problem: Problem, point: Point, linear: Linearised, posterior: Joint) -> list[rows.Matched]:
+def _match_rows(here: _Here) -> list[rows.Matched]:
+    problem, point, _, linear, posterior, _ = here
     data, reserve = problem.data, NOISE_RESERVE * problem.space.is_sparse
     return [
         rows.exact(term, h, linear.eta[at], linear.residual[at], posterior.fit.of(at), reserve)
@@ -99,15 +100,8 @@ def _match_rows(problem: Problem, point: Point, linear: Linearised, posterior: J
     ]
 
 
-def _match_priors(
-    problem: Problem,
-    space: Space,
-    point: Point,
-    linear: Linearised,
-    posterior: Joint,
-    cavity: Cavity,
-    differentiable: bool,
-) -> list["_Matched"]:
+def _match_priors(here: _Here, differentiable: bool) -> list["_Matched"]:
+    problem, point, space, linear, posterior, cavity = here
     changes = None if problem.model.is_linear else functools.partial(linear.changes, problem, point)
     matched = []
     for (prior, at), h in zip(space, space.split(point.learned), strict=True):

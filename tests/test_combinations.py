@@ -111,13 +111,24 @@ def test_agrees_with_the_plain_eager_fit(case, tmp_path):
     else:
         assert found.trace.dtype == case.precision
         assert found.converged or found.status is svl.Status.UNVERIFIED
-        if case.method == "Importance" and allowed > 0.1:  # four standard errors of a bound, from the draws that count
-            allowed = 4 * 1.7 * sum(1 / float(one.diagnostics["effective_draws"]) for one in (found, plain)) ** 0.5
+        compared = (plain.estimate, plain.sd, *plain.interval(0.8))
+        if case.method == "Importance" and allowed > 0.1:
+            error = sum(1 / float(one.diagnostics["effective_draws"]) for one in (found, plain)) ** 0.5
+            assert_bounds_hold_like_mass(members[2:], plain, 4 * error)
+            allowed, compared = 4 * 1.7 * error, compared[:2]  # 1.7 for the SD of a posterior with heavy tails
+        elif case.method == "Gibbs":  # a sampled bound jumps at a spike
+            compared = compared[:2]
         assert_allclose(found.free_energy, plain.free_energy, atol=allowed)
-        # A sampled bound jumps at a spike.
-        compared = (plain.estimate, plain.sd, *plain.interval(0.8))[: 2 if case.method == "Gibbs" else 4]
         for value, expected in zip(members, compared, strict=False):
             assert_allclose((value - expected) / plain.sd, 0, atol=allowed)
+
+
+def assert_bounds_hold_like_mass(bounds, plain, error):
+    """In a sparse posterior's thin tail a sampled bound varies by most of an SD, so compare the mass beyond it."""
+    mass = error * (0.1 * 0.9) ** 0.5
+    inner, outer = plain.interval(0.8 - 2 * mass), plain.interval(min(0.8 + 2 * mass, 0.9999))
+    assert np.all((outer[0] <= bounds[0]) & (bounds[0] <= inner[0]))
+    assert np.all((inner[1] <= bounds[1]) & (bounds[1] <= outer[1]))
 
 
 @pytest.mark.parametrize("model", ENTRIES["model"])

@@ -18,7 +18,7 @@ from sparsevl_jax.numerics.linalg import factorise
 
 # In order. An indefinite one gives way to the next.
 _NEWTON_STEP, _SAFE_STEP, _HESSIAN, _GAUSS_NEWTON, _DONE = range(5)
-_MOST_REVERSALS = 8
+_MOST_REVERSALS = 8  # without a limit, most wide searches that learn a scale never converge
 
 
 class Request(NamedTuple):

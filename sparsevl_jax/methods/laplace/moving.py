@@ -16,8 +16,10 @@ from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.ridge import WIDE_LIMIT
 from sparsevl_jax.numerics.acceleration import Secant
 
-_TRACKING = 0.3  # in posterior SDs; this near the mode, the hyperparameters' updates are smooth enough to extrapolate
-# Weights that reach zero mostly stay there, so a sparse search changes its hyperparameters gradually.
+# In posterior SDs. Further from the mode the hyperparameters' updates are too rough to extrapolate, and doing so
+# nearly doubles a network's iterations.
+_TRACKING = 0.3
+# Weights that reach zero mostly stay there, so a leap of a learned scale loses true ones for good.
 _GRADUAL_LIMIT = 0.25
 
 

@@ -14,7 +14,7 @@ from sparsevl_jax.numerics.linalg import too_ill_conditioned
 from sparsevl_jax.numerics.special import divide_or_zero
 
 _PATIENCE = 12
-_NEAR = 0.5  # to the solution, in posterior SDs
+_NEAR = 0.5  # to the solution, in posterior SDs; Newton's steps that begin later cost a sixth more iterations
 
 
 class Outlook(NamedTuple):

@@ -1,7 +1,7 @@
 """A cheap first descent from the dense Gaussian start, on the model linearised there.
 
 Most weights reach zero here, at two matrix-vector products a step. The Newton iterations that follow
-then have at most n weights left, and skip their n × p work.
+then are half as many, have at most n weights left, and skip their n × p work.
 """
 
 import jax
@@ -13,8 +13,8 @@ from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.special import divide_or_zero
 
 _ROUNDS, _STEPS = 10, 14  # the noise is updated once a round
-_MOMENTUM = 0.92
-_STEP_SIZE = 1.15  # relative to the bound that the columns' correlation sets
+_MOMENTUM = 0.92  # without it too many weights are left for the descent to save any iteration
+_STEP_SIZE = 1.15  # over the bound that the columns' correlation sets; at 1, a tenth more iterations follow
 _NOISE_RATE, _NOISE_LIMIT = 0.6, 0.4
 
 

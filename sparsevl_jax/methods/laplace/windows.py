@@ -15,7 +15,7 @@ from sparsevl_jax.methods.problem import Problem
 
 _FIRST, _GROWTH = 3, 1.25
 _LEAST_LENGTH = 8
-NOISE_SHARE = 0.01  # of the variance of y; a few points cannot tell the noise
+NOISE_SHARE = 0.01  # of the variance of y; a few points cannot tell the noise, and under much of it they teach nothing
 _SURPRISE = 10.0  # in noise SDs; a window ends at the first new point that is predicted worse
 _SUSPECT = 2.5  # an autocorrelation of the residuals, in its standard errors
 

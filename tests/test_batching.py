@@ -49,6 +49,7 @@ def test_stragglers_do_not_hold_up_a_batch():
 
 
 @pytest.mark.parametrize("n", [12, pytest.param(20, marks=pytest.mark.slow)], ids=["pooled", "one by one"])
+@pytest.mark.slow
 def test_batched_fits_equal_single_ones(n, monkeypatch):
     monkeypatch.setattr("sparsevl_jax._core.batching._MANY_LANES", 64)
     Xs, ys = map(np.stack, zip(*(regression(n, 30, seed=seed)[:2] for seed in range(64)), strict=True))

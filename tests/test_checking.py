@@ -56,6 +56,7 @@ def test_a_linear_model_with_learned_noise_equals_quadrature(tmp_path):
     assert len(svl.plots.fit(post, svl.Linear(X), y).lines) == len(svl.plots.coefficients(post).collections) == 2
 
 
+@pytest.mark.slow
 def test_importance_batches_and_has_gradients():
     X, ys = regression(10, 3)[0], np.random.default_rng(0).standard_normal((2, 10))
 

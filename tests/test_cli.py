@@ -90,6 +90,7 @@ def test_sweep_by_ep(tmp_path, capsys):
     assert 0.92 < xr.load_dataset(tmp_path / "sweep.nc")["tnr"].mean() < 0.98
 
 
+@pytest.mark.slow
 def test_paper_writes_the_whole_study(tmp_path):
     assert main(["paper", "--out", str(tmp_path), "--n-datasets", "3"]) == 0
     assert len(list(tmp_path.glob("*.png"))) == 10

@@ -19,6 +19,7 @@ METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-
 
 
 @METHODS
+@pytest.mark.slow
 def test_batch_equals_loop_and_a_bad_lane_stays_alone(method):
     Xs, ys, _ = map(np.array, zip(*(regression(12, 20, seed) for seed in range(5)), strict=True))
     scales = np.array([1.0, 0.5, 2.0, -1.0, 1.0])

@@ -84,6 +84,7 @@ def test_matches_exact_posteriors(case):
 
 
 @pytest.mark.filterwarnings("ignore:.*carry no weight")
+@pytest.mark.slow
 def test_calibrated_with_everything_learned():
     grid, rows = reference("grid.csv"), []
     for row in grid.itertuples():

@@ -145,6 +145,7 @@ def outcome(call):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_one_result_always(name, monkeypatch):
     g, *args = AWKWARD[name]
 

@@ -95,6 +95,7 @@ def test_beats_susie_on_real_genotypes(shared_data):
 
 
 @pytest.mark.parametrize("method", [GIBBS, svl.EP()], ids=["gibbs", "ep"])
+@pytest.mark.slow
 def test_eight_copies_of_a_column_give_one_set_of_eight(method, tmp_path):
     X, y, _ = regression(100, 20)
     X[:, 13:] = X[:, :1]
@@ -133,6 +134,7 @@ def test_other_models_go_through_ep_and_batch():
         assert_allclose(flat(sampled.sd), flat(approximate.sd), atol=0.05)
 
 
+@pytest.mark.slow
 def test_chains_that_disagree_have_not_converged():
     X, y = correlated(40, 48, 0, 0.99)
     with pytest.warns(svl.ConvergenceWarning, match="chains disagree"):
@@ -156,6 +158,7 @@ def test_pairs_that_cannot_work_name_the_one_to_use():
         _ = svl.fit(line, y, svl.SparsePrior(3)).inclusion
 
 
+@pytest.mark.slow
 def test_the_estimators_and_the_command_take_it(tmp_path, capsys):
     X, y, w = regression(100, 10)
     X[:, 9] = X[:, 0]

@@ -39,6 +39,7 @@ def test_model_selection_agrees_with_vba(study):
 
 
 @pytest.mark.parametrize("counts", [(1, 0, 0), (7, 5), (2000, 1950, 30, 0)])
+@pytest.mark.slow
 def test_exceedance_equals_sampling_also_in_a_float32_trace(counts):
     energies = named(np.repeat(100 * np.eye(len(counts), dtype=np.float32), counts, axis=1))
     draws = np.random.default_rng(0).dirichlet(np.add(counts, 1 / len(counts)), 400_000)

@@ -231,6 +231,7 @@ def test_programs_differ_exactly_when_the_computation_does():
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="memory maps are counted on Linux")
+@pytest.mark.slow
 def test_old_programs_give_back_their_memory_maps(monkeypatch):
     monkeypatch.setattr(programs, "_CAPACITY", 1)
     monkeypatch.setattr(programs, "CALLS_BEFORE_COMPILING", 0)

@@ -12,7 +12,7 @@ from sparsevl_jax._core.checks import Condition, as_numbers, as_setting, check_c
 from sparsevl_jax._core.tree import is_traced
 from sparsevl_jax.likelihoods.autoregressive import AutoregressiveNoise, levinson
 from sparsevl_jax.likelihoods.correlated import KnownCorrelation
-from sparsevl_jax.likelihoods.protocols.definition import Pair, or_unknown
+from sparsevl_jax.likelihoods.protocols.definition import Pair, or_unknown, positive_setting
 from sparsevl_jax.likelihoods.white import WhiteNoise
 from sparsevl_jax.numerics.special import LOG_2PI
 
@@ -61,7 +61,7 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
 
     def conditions(self) -> Iterator[Condition]:
         if self.sd is not None:
-            yield or_unknown(self.sd, finite(self.sd) & (self.sd > 0)), "sd must be finite and above 0"
+            yield positive_setting(self.sd, "sd")
         if (pair := self.precision_prior) is not None:
             yield finite(pair) & (pair > 0), "precision_prior must be finite and above 0"
         if self.weights is not None:

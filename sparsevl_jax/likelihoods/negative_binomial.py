@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sparsevl_jax._core.checks import Condition, as_setting, finite
+from sparsevl_jax._core.checks import Condition, as_setting
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.poisson import Poisson
-from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, or_unknown
+from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, positive_setting
 from sparsevl_jax.numerics.special import log_gamma_excess, log_poisson
 
 
@@ -30,10 +30,7 @@ class NegativeBinomial(Poisson, saved_as="negative binomial"):
 
     def conditions(self) -> Iterator[Condition]:
         if self.dispersion is not None:
-            yield (
-                or_unknown(self.dispersion, finite(self.dispersion) & (self.dispersion > 0)),
-                "dispersion must be finite and above 0",
-            )
+            yield positive_setting(self.dispersion, "dispersion")
 
     def data_conditions(self, y: Any) -> Iterator[Condition]:
         yield from Likelihood.data_conditions(self, y)

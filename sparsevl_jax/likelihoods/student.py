@@ -11,7 +11,7 @@ from sparsevl_jax._core.checks import Condition, as_numbers, as_setting, finite
 from sparsevl_jax.likelihoods import tilted
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.noise import Noise
-from sparsevl_jax.likelihoods.protocols.definition import Pair, or_unknown
+from sparsevl_jax.likelihoods.protocols.definition import Pair, positive_setting
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.numerics.special import LOG_2PI, log_gamma_excess
@@ -51,7 +51,7 @@ class StudentT(Noise, saved_as="student"):
     def conditions(self) -> Iterator[Condition]:
         yield finite(self.df) & (self.df > 0), "df must be finite and above 0"
         if self.sd is not None:
-            yield or_unknown(self.sd, finite(self.sd) & (self.sd > 0)), "sd must be finite and above 0"
+            yield positive_setting(self.sd, "sd")
 
     def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
         flat = super().bound(y, shape, interpolating)
@@ -69,9 +69,8 @@ class StudentT(Noise, saved_as="student"):
         gap = self.y - eta
         most = jax.lax.stop_gradient(jnp.finfo(gap.dtype).max ** 0.15 * jax.lax.rsqrt(self._row_precision(h)))
         is_far = jnp.abs(gap) > most
-        return jnp.where(is_far, jnp.sign(gap) * most, gap), jnp.log(jnp.where(is_far, jnp.abs(gap), most)) - jnp.log(
-            most
-        )
+        beyond = jnp.log(jnp.where(is_far, jnp.abs(gap), most)) - jnp.log(most)
+        return jnp.where(is_far, jnp.sign(gap) * most, gap), beyond
 
     def _row_precision(self, h: jax.Array) -> jax.Array:
         return jnp.where(self.observed, self.weights / self.row_copies, 1) * jnp.exp(jnp.sum(h))

@@ -105,6 +105,10 @@ def or_unknown(setting: Any, acceptable: Any) -> Any:
     return or_missing(setting, acceptable) if np.ndim(setting) else acceptable
 
 
+def positive_setting(setting: Any, name: str) -> Condition:
+    return or_unknown(setting, finite(setting) & (setting > 0)), f"{name} must be finite and above 0"
+
+
 def is_count(value: Any) -> Any:
     return finite(value) & (value >= 0) & (value == value.round())
 

@@ -13,8 +13,9 @@ from sparsevl_jax._core import labels
 from sparsevl_jax._core.checks import Condition, all_hold
 from sparsevl_jax._core.execution import is_tracing
 from sparsevl_jax._core.status import Status, warn
-from sparsevl_jax._core.tree import PyTree, flatten, take
-from sparsevl_jax.likelihoods import GaussianNoise, Likelihood
+from sparsevl_jax._core.tree import PyTree, take
+from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.repeated import SummarisedNoise
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.ep import inference as ep
@@ -99,7 +100,7 @@ def _reduce(posterior: Posterior, prior: PyTree) -> tuple[Posterior, dict[str, j
     reduced, conditions, noise = (_in_closed_form if is_conjugate else _by_ep)(posterior, prior, new, freedom)
     likelihoods = posterior._likelihoods
     if freedom is not None:
-        (own,), outputs = flatten(likelihoods, _is_likelihood)
+        (own,), outputs = flatten_likelihoods(likelihoods)
         likelihoods = outputs.unflatten([own._replace(precision=own.precision * noise.ratio)])
     else:
         conditions += _noise_stays(posterior, noise.added_misfit)
@@ -130,13 +131,9 @@ class _Noise(NamedTuple):
     added_misfit: jax.Array  # in the old noise's variances
 
 
-def _is_likelihood(node: Any) -> bool:
-    return isinstance(node, Likelihood)
-
-
 def _freedom_of_white_noise(posterior: Posterior) -> jax.Array | None:
     """If all that was learned is one precision, which only scales the likelihood."""
-    first, *others = flatten(posterior._likelihoods, _is_likelihood)[0]
+    first, *others = flatten_likelihoods(posterior._likelihoods)[0]
     is_white = not others and isinstance(first, GaussianNoise) and not first.ar
     return posterior._diagnostics.get("noise_freedom", [None])[0] if is_white else None
 
@@ -145,7 +142,7 @@ def _noise_stays(posterior: Posterior, added_misfit: jax.Array) -> list[Conditio
     """Any other learned noise is kept, as long as learning it again would gain little."""
     freedoms = jax.tree.leaves(posterior._diagnostics.get("noise_freedom"))
     if not freedoms:
-        terms = flatten(posterior._likelihoods, _is_likelihood)[0]
+        terms = flatten_likelihoods(posterior._likelihoods)[0]
         may_be_learned = any(one.noise_precision is not None and one.sd is None for one in cast(Any, terms))
         return [(added_misfit < _UNJUDGED_MISFIT, _UNJUDGED)] * may_be_learned
     freedom = jnp.min(jnp.stack(freedoms))

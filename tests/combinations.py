@@ -21,6 +21,12 @@ def _table(header):
 
 
 ENTRIES, REFUSALS = dict(_table("choice")), _table("these methods")
+FURTHER = [
+    (name, call, call in refused)
+    for names, calls, refused in _table("these")
+    for name in names
+    for call in (*calls, *refused)
+]
 
 
 class Case(NamedTuple):
@@ -115,6 +121,52 @@ def fit(case, X, y, setting=1.0, *, other_way=False):
     return svl.fit(
         g, y, prior, args=args, likelihood=LIKELIHOODS[case.likelihood][0](len(y)), method=METHODS[case.method]
     )
+
+
+def _study(step):
+    """Twelve subjects, whose data move with `step`."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((12, 10, 2))
+    return X, X @ np.array([0.5, 0.2]) + rng.standard_normal((12, 10)) + step * X[..., 0]
+
+
+def _fitted(step, scale=1.0):
+    X, y = _study(step)
+    return svl.fit(svl.Linear(X[0]), y[0], svl.GaussianPrior(2, scale=scale), likelihood=svl.GaussianNoise(1.0))
+
+
+def _frequency(exact):
+    def of(step):
+        energies = np.random.default_rng(0).normal(0, 3, (3, 20))
+        result = svl.compare_group({"a": energies[0] + 4 * step, "b": energies[1], "c": energies[2]}, exact=exact)
+        return result.frequency["a"] + result.protected_exceedance["a"] + result.attribution["a"][0]
+
+    return of
+
+
+def _density(step):
+    X, y = _study(step)
+    return svl.log_density(bent, y[0], svl.SparsePrior(2), args=(X[0],)).log_density(np.array([1.0, 0.5, 0.0]))
+
+
+def _population(step):
+    X, y = _study(step)
+    return svl.fit_group(bent, y, svl.GaussianPrior(2), args=(X,)).mean[0]
+
+
+# For each entry of the last table: one number that it gives, as a function of a step in the data.
+RESULTS = {
+    "compare": lambda step: svl.compare({"a": _fitted(step), "b": _fitted(step, 0.2)}).probability["a"],
+    "compare_group": _frequency(None),
+    "compare_group, exact": _frequency(True),
+    "compare_group, variational": _frequency(False),
+    "reduce": lambda step: svl.reduce(_fitted(step), svl.GaussianPrior(2, scale=[0.0, 1.0])).free_energy,
+    "predict": lambda step: sum(_fitted(step).predict(bent, np.ones((1, 2)), noise=True))[0],
+    "predict_response": lambda step: sum(_fitted(step).predict_response(bent, np.ones((1, 2))))[0],
+    "interval": lambda step: _fitted(step).interval()[0][0],
+    "log_density": _density,
+    "fit_group": _population,
+}
 
 
 def pairs(case):

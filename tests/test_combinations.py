@@ -154,3 +154,24 @@ def test_every_method_model_and_call_can_be_traced(call, method, model, tmp_path
     if call == "vmap":
         single = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), single)
     chex.assert_trees_all_equal_shapes_and_dtypes(found, single.free_energy if call == "grad" else single)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "call", "is_refused"), combinations.FURTHER)
+def test_what_takes_a_fit_further_agrees_with_its_eager_result(name, call, is_refused):
+    result, is_sampled = combinations.RESULTS[name], "exact" in name
+    function, step = {
+        "jit": (result, 0.0),
+        "vmap": (jax.vmap(result), np.array([0.0, 0.3])),
+        "grad": (jax.grad(result), 0.0),
+    }[call]
+    if is_refused:
+        with pytest.raises(TypeError, match="has no derivative; differentiate fit"):
+            jax.eval_shape(function, step)
+        return
+    found = jax.jit(function, compiler_options=QUICKLY)(step)
+    if call == "grad":
+        width = 0.05 if is_sampled else 1e-4  # a sampled answer is not smooth
+        assert_allclose(found, (result(width) - result(-width)) / (2 * width), rtol=0.1 if is_sampled else 1e-5)
+    else:
+        assert_allclose(found, np.vectorize(result)(step), rtol=1e-6, atol=0.02 * is_sampled)

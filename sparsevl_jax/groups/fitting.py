@@ -91,7 +91,7 @@ def fit_group(
 @program
 def _fit(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tuple[GroupPosterior, jax.Array]:
     """Also the subjects for whom g is not finite."""
-    message = "fit_group has no derivative"
+    message = "fit_group has no derivative; differentiate fit, under a prior made of the population that it has found"
     return without_derivative(partial(_infer, method=method), message, subjects, covariates)
 
 

@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma, gammaln
 
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.tree import select, take
+from sparsevl_jax.numerics import blocks
 from sparsevl_jax.numerics.special import log_gamma_excess, safe_sqrt
 
 _MAX_ITERATIONS, _NODES = 100_000, 400
@@ -35,27 +37,47 @@ class Answer(NamedTuple):
     attribution: jax.Array  # of each subject
 
 
-def variational_counts(
-    energies: jax.Array, kept: jax.Array, prior: jax.Array, tied: jax.Array
-) -> tuple[jax.Array, ...]:
-    """The posterior counts, each subject's attribution, and the free energy."""
+def _log_frequency(counts: jax.Array, prior: jax.Array, tied: jax.Array) -> jax.Array:
+    return digamma(counts) - digamma(tied @ counts) + jnp.log(tied @ prior / prior.sum())
 
-    def log_frequency(counts: jax.Array) -> jax.Array:
-        return digamma(counts) - digamma(tied @ counts) + jnp.log(tied @ prior / prior.sum())
+
+def _updated(counts: jax.Array, energies: jax.Array, kept: jax.Array, prior: jax.Array, tied: jax.Array) -> jax.Array:
+    return prior + kept @ jax.nn.softmax(energies + _log_frequency(counts, prior, tied))
+
+
+@jax.custom_jvp
+def _settled(energies: jax.Array, kept: jax.Array, prior: jax.Array, tied: jax.Array) -> jax.Array:
+    """The fixed point of `_updated`."""
 
     def update(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        counts = prior + jnp.sum(jax.nn.softmax(energies + log_frequency(state[0])), axis=0, where=kept[:, None])
+        counts = _updated(state[0], energies, kept, prior, tied)
         return counts, jnp.max(jnp.abs(counts - state[0])), state[2] + 1
 
     tolerance = len(kept) * max(1e-12, 4 * float(jnp.finfo(prior.dtype).eps))
     initial: tuple[jax.Array, ...] = (prior, jnp.array(jnp.inf, prior.dtype), jnp.int32(0))
-    counts = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < _MAX_ITERATIONS), update, initial)[0]
+    return jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < _MAX_ITERATIONS), update, initial)[0]
+
+
+@_settled.defjvp
+def _settled_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    with own_settings():
+        counts = _settled(*primals)
+        response = jax.jacfwd(lambda counts: counts - _updated(counts, *primals))(counts)
+        push = jax.jvp(functools.partial(_updated, counts), primals, tangents)[1]
+        return counts, blocks.invert(response.T @ response)[0] @ (push @ response)
+
+
+def variational_counts(
+    energies: jax.Array, kept: jax.Array, prior: jax.Array, tied: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The posterior counts, each subject's attribution, and the free energy."""
+    counts = _settled(energies, kept.astype(prior.dtype), prior, tied)
 
     def log_beta(x: jax.Array) -> jax.Array:
         return jnp.sum(gammaln(x) - gammaln(tied @ x) / tied.sum(axis=1))
 
     divergence = log_beta(prior) - log_beta(counts) + (counts - prior) @ (digamma(counts) - digamma(tied @ counts))
-    joint = energies + log_frequency(counts)
+    joint = energies + _log_frequency(counts, prior, tied)
     return counts, jax.nn.softmax(joint), jnp.sum(jax.nn.logsumexp(joint, axis=1), where=kept) - divergence
 
 
@@ -156,54 +178,65 @@ def _chance(models: int) -> tuple[np.ndarray, ...]:
     return normals, generator.random((rounds, 2 + _TRADES, _PARTICLES), np.float32), swaps.reshape(rounds, _TRADES, -1)
 
 
-def sampled(
-    energies: jax.Array, kept: jax.Array, prior: jax.Array, tied: jax.Array, units: jax.Array, rivals: jax.Array
-) -> tuple[Answer, jax.Array]:
-    """Also the log evidence. Particles go from the prior to the posterior, and are then averaged over some rounds."""
-    dtype, given = prior.dtype, (energies, kept, prior, tied, units, rivals)
-    energies, kept, prior, tied, units, rivals = (
-        x.astype(jnp.float32) for x in given
-    )  # the error is far above its rounding
-    target = _Target(jnp.exp(energies), kept, prior[:, None], tied)
-    rounds = jnp.where(tied.all(), _LAST_ROUNDS, 1)  # where frequencies are held, only the evidence is of use
-    still, chance = jax.lax.stop_gradient(target), [*map(jnp.asarray, _chance(len(prior)))]
+class _Cloud(NamedTuple):
+    u: jax.Array
+    temperature: jax.Array
+    evidence: jax.Array
+    rounds: jax.Array
+    arrived: jax.Array  # how many of those were at the posterior
+    history: jax.Array  # u in each of these
 
-    def tally(u: jax.Array) -> tuple[jax.Array, ...]:
-        # Each weight is 1, and has the derivative of its particle's probability.
-        log_likelihood, frequencies = target.log_likelihood(u), still.frequencies(u)
-        weights, own = jnp.exp(log_likelihood - jax.lax.stop_gradient(log_likelihood)), units.T @ frequencies
-        leads = own >= jnp.max(rivals[..., None] * own, axis=1)
-        attribution = target.likelihoods * ((weights / (target.likelihoods @ frequencies)) @ frequencies.T)
-        return weights.sum(), own @ weights, own**2 @ weights, leads.astype(u.dtype) @ weights, attribution
 
-    def one_round(state: tuple) -> tuple:
-        count, left, u, temperature, evidence, totals = state
-        normal, uniform, swaps = take(chance, count % len(chance[0]))
-        u = still.moved(u, temperature, normal, uniform, swaps)
-        arrived = temperature >= 1
-        totals = jax.lax.cond(arrived, lambda: jax.tree.map(jnp.add, totals, tally(u)), lambda: totals)
+def _tempered(target: _Target, last_rounds: jax.Array) -> _Cloud:
+    """Particles go from the prior to the posterior, and stay there for some rounds."""
+    chance = [*map(jnp.asarray, _chance(len(target.prior)))]
 
-        log_likelihood = still.log_likelihood(u)
-        change = jnp.fmin(_COOLING / jnp.std(log_likelihood), 1 - temperature) * (count >= _FIRST_ROUNDS)
+    def one_round(cloud: _Cloud) -> _Cloud:
+        normal, uniform, swaps = take(chance, cloud.rounds % len(chance[0]))
+        u, left = target.moved(cloud.u, cloud.temperature, normal, uniform, swaps), 1 - cloud.temperature
+        log_likelihood = target.log_likelihood(u)
+        change = jnp.fmin(_COOLING / jnp.std(log_likelihood), left) * (cloud.rounds >= _FIRST_ROUNDS)
         below = jnp.cumsum(jax.nn.softmax(change * log_likelihood)) * _PARTICLES
         copies = jnp.zeros(_PARTICLES, jnp.int32).at[(below + uniform[0, 0]).astype(jnp.int32)].add(1, mode="drop")
-        u = u[:, jnp.minimum(jnp.cumsum(copies), _PARTICLES - 1)]
-        evidence += jax.nn.logsumexp(change * log_likelihood) - np.log(_PARTICLES).item()
-        return (
-            count + 1,
-            left - arrived,
-            u,
-            jnp.where(change < 1 - temperature, temperature + change, 1),
-            evidence,
-            totals,
+        return _Cloud(
+            u=u[:, jnp.minimum(jnp.cumsum(copies), _PARTICLES - 1)],
+            temperature=jnp.where(change < left, cloud.temperature + change, 1),
+            evidence=cloud.evidence + jax.nn.logsumexp(change * log_likelihood) - np.log(_PARTICLES).item(),
+            rounds=cloud.rounds + 1,
+            arrived=cloud.arrived + (left <= 0),
+            history=jax.lax.dynamic_update_index_in_dim(cloud.history, u, cloud.arrived, 0),
         )
 
     # Near a draw from the prior: a few models hold most of the count.
     spread = jnp.exp(chance[0][-1] * jnp.minimum(0.3 / target.prior, 2) ** 0.5)
-    first = 2 * jnp.sqrt(still.size * spread / (tied @ spread)) + 2
-    zero, by_unit = jnp.zeros_like(prior[0]), jnp.zeros_like(units[0])
-    initial = (0, rounds, first, zero, zero, (zero, by_unit, by_unit, by_unit, jnp.zeros_like(energies)))
-    *_, evidence, (total, *sums) = jax.lax.while_loop(lambda state: state[1] > 0, one_round, initial)
+    first, zero = 2 * jnp.sqrt(target.size * spread / (target.tied @ spread)) + 2, jnp.float32(0)
+    initial = _Cloud(first, zero, zero, jnp.int32(0), jnp.int32(0), jnp.tile(first, (_LAST_ROUNDS, 1, 1)))
+    return jax.lax.while_loop(lambda cloud: cloud.arrived < last_rounds, one_round, initial)
+
+
+def sampled(
+    energies: jax.Array, kept: jax.Array, prior: jax.Array, tied: jax.Array, units: jax.Array, rivals: jax.Array
+) -> tuple[Answer, jax.Array]:
+    """Also the log evidence."""
+    dtype, given = prior.dtype, (energies, kept, prior, tied, units, rivals)
+    # The error of sampling is far above float32's rounding.
+    energies, kept, prior, tied, units, rivals = (x.astype(jnp.float32) for x in given)
+    target = _Target(jnp.exp(energies), kept, prior[:, None], tied)
+    rounds = jnp.where(tied.all(), _LAST_ROUNDS, 1)  # where frequencies are held, only the evidence is of use
+    cloud = _tempered(jax.lax.stop_gradient(target), rounds)
+
+    def tally(totals: tuple[jax.Array, ...], one: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, ...], None]:
+        u, counts = one
+        # Each weight is 1, and has the derivative of its particle's probability.
+        log_likelihood, frequencies = target.log_likelihood(u), target.frequencies(u)
+        weights, own = counts * jnp.exp(log_likelihood - jax.lax.stop_gradient(log_likelihood)), units.T @ frequencies
+        leads = own >= jnp.max(rivals[..., None] * own, axis=1)
+        attribution = target.likelihoods * ((weights / (target.likelihoods @ frequencies)) @ frequencies.T)
+        sums = weights.sum(), own @ weights, own**2 @ weights, leads.astype(u.dtype) @ weights, attribution
+        return jax.tree.map(jnp.add, totals, sums), None
+
+    nothing = (jnp.float32(0), *[jnp.zeros_like(units[0])] * 3, jnp.zeros_like(energies))
+    total, *sums = jax.lax.scan(tally, nothing, (cloud.history, jnp.arange(_LAST_ROUNDS) < rounds))[0]
     mean, square, exceedance, attribution = (one / total for one in sums)
     answer = Answer(mean, safe_sqrt(square - mean**2), exceedance, (attribution @ units).T)
-    return jax.tree.map(lambda x: x.astype(dtype), (answer, evidence + jnp.log(total / (rounds * _PARTICLES))))
+    return jax.tree.map(lambda x: x.astype(dtype), (answer, cloud.evidence + jnp.log(total / (rounds * _PARTICLES))))

@@ -148,13 +148,8 @@ def _agree(model: Model, padded: Inputs) -> bool:
             jax.tree.leaves(one.unflatten(np.asarray(x)))
             for one, x in zip(layouts, _outputs(model, padded), strict=True)
         )
-    return all(
-        np.allclose(
-            one,
-            other[tuple(map(slice, one.shape))],
-            1e-3,
-            1e-3 * np.max(abs(one), where=np.isfinite(one), initial=0),
-            True,
-        )
-        for one, other in zip(short, long, strict=True)
-    )
+    for one, other in zip(short, long, strict=True):
+        size = np.max(abs(one), where=np.isfinite(one), initial=0)
+        if not np.allclose(one, other[tuple(map(slice, one.shape))], rtol=1e-3, atol=1e-3 * size, equal_nan=True):
+            return False
+    return True

@@ -83,7 +83,7 @@ class GroupComparison:
 def compare_group(
     models: Mapping[str, Any], *, families: Mapping[str, Sequence[str]] | None = None, exact: bool | None = None
 ) -> GroupComparison:
-    """Which model is most frequent in the population, if subjects differ in theirs. It works under `jit` and `vmap`.
+    """Which model is most frequent in the population, if subjects differ in theirs. It works inside JAX's transforms.
 
     Args:
         models: for each name, the subjects' free energies, a list of their posteriors, or a batched posterior.

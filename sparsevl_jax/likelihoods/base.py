@@ -1,5 +1,8 @@
 """The base of all likelihoods. A new one defines `log_densities`, and overrides whatever it knows better."""
 
+from typing import Any
+
+from sparsevl_jax._core.tree import PyTree, flatten
 from sparsevl_jax.likelihoods.protocols import ep, learning, reports, rows
 
 
@@ -7,3 +10,7 @@ class Likelihood(
     learning.Learning, rows.Reshaped, ep.Sited, reports.Diagnosed, reports.Fitted, saved_as="unknown likelihood"
 ):
     """NaN in y always means not observed."""
+
+
+def flatten_likelihoods(tree: PyTree) -> tuple[list[Any], Any]:
+    return flatten(tree, lambda node: isinstance(node, Likelihood))

@@ -11,8 +11,8 @@ import numpy as np
 
 from sparsevl_jax._core.checks import Condition, as_numbers
 from sparsevl_jax._core.layout import Layout, consecutive
-from sparsevl_jax._core.tree import PyTree, concatenate, flatten, record, static
-from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax._core.tree import PyTree, concatenate, record, static
+from sparsevl_jax.likelihoods.base import Likelihood, flatten_likelihoods
 from sparsevl_jax.likelihoods.protocols.definition import Pair
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 
@@ -117,7 +117,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 def pair_with_likelihoods(y: PyTree, likelihood: PyTree) -> Pairs:
     """One likelihood may stand for a whole subtree of y."""
-    likelihoods, structure = flatten(likelihood, is_leaf=lambda node: isinstance(node, Likelihood))
+    likelihoods, structure = flatten_likelihoods(likelihood)
     if not likelihoods or not all(isinstance(one, Likelihood) for one in likelihoods):
         raise TypeError(f"likelihood must be an instance such as GaussianNoise() or Bernoulli(), not {likelihood!r}")
     try:

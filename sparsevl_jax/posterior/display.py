@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core.status import Status
-from sparsevl_jax.likelihoods import Likelihood
+from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.posterior import lookalikes
 
 _ROWS = 10
@@ -174,7 +174,7 @@ def _diluted(marginals: Any) -> np.ndarray:
 
 
 def _or_autoregression(posterior: Any) -> str:
-    terms = jax.tree.leaves(posterior._likelihoods, lambda node: isinstance(node, Likelihood))
+    terms = flatten_likelihoods(posterior._likelihoods)[0]
     orders = [one.ar for one in terms if hasattr(one, "ar")]
     return f", or use GaussianNoise(ar={max(orders) + 2})" if orders else ""
 

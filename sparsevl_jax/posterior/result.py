@@ -14,8 +14,9 @@ from sparsevl_jax._core.checks import check_count, check_probability
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import PyTree, Static, flatten, is_traced, record, static
+from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, static
 from sparsevl_jax.likelihoods import Likelihood
+from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
 from sparsevl_jax.models import Model
 from sparsevl_jax.models.signature import Signature
@@ -110,7 +111,7 @@ class Posterior:
 
         `Importance` adds `pareto_k` and `effective_draws`. A value that does not apply is `None`.
         """
-        outputs, found = flatten(self._likelihoods, _is_likelihood)[1], self._diagnostics
+        outputs, found = flatten_likelihoods(self._likelihoods)[1], self._diagnostics
         names, blank = ("r_squared", "residual_autocorrelation", "outliers"), [None] * outputs.num_leaves
         by_output = {name: outputs.unflatten(found.get(name, blank)) for name in names}
         return by_output | {name: found.get(name) for name in ("pareto_k", "effective_draws")}
@@ -123,7 +124,8 @@ class Posterior:
     @property
     def noise_precision(self) -> PyTree:
         """Its posterior mean, in the structure of y; `None` for an output without Gaussian noise."""
-        return jax.tree.map(lambda one: one.noise_precision, self._likelihoods, is_leaf=_is_likelihood)
+        likelihoods, outputs = flatten_likelihoods(self._likelihoods)
+        return outputs.unflatten([one.noise_precision for one in likelihoods])
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
@@ -136,7 +138,7 @@ class Posterior:
         return learned | self._of_likelihoods() | self._families
 
     def _of_likelihoods(self) -> dict[str, PyTree]:
-        likelihoods, outputs = flatten(self._likelihoods, _is_likelihood)
+        likelihoods, outputs = flatten_likelihoods(self._likelihoods)
         found = [one.hyperparameters() for one in likelihoods]
         return {name: outputs.unflatten([own.get(name) for own in found]) for own in found for name in own}
 
@@ -214,7 +216,7 @@ class Posterior:
         The interval is that of the probability or rate, and not of a new observation.
         """
         check_probability(level, "level")
-        likelihoods, outputs = flatten(self._likelihoods, _is_likelihood)
+        likelihoods, outputs = flatten_likelihoods(self._likelihoods)
         if any(type(one) is Likelihood for one in likelihoods):
             raise ValueError("this posterior was saved without its likelihood; fit it again, or transform predict()")
         model, own = self._model(g, args, tuple(one.link for one in likelihoods))
@@ -345,10 +347,6 @@ def _in_lanes(task: Static, mapped: PyTree, *shared: Any) -> Any:
     for _ in range(depth):
         function = jax.vmap(function, (0, *[None] * len(shared)))
     return function(mapped, *shared)
-
-
-def _is_likelihood(node: Any) -> bool:
-    return isinstance(node, Likelihood)
 
 
 def _interval(approximation: Approximation, level: jax.Array, wanted: jax.Array | None) -> tuple[jax.Array, ...]:

@@ -22,6 +22,7 @@ from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree, flatten
+from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.numerics.covariance import Covariance, Remainder
 from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
@@ -64,15 +65,11 @@ def _members(source: Any, names: Iterable[str]) -> dict[str, Any] | None:
     return None if source is None else {name: getattr(source, name) for name in names}
 
 
-def _is_settings(node: Any) -> bool:
-    return isinstance(node, Settings)
-
-
 def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """What describes the posterior, as JSON values, and a tree of its arrays."""
     approximation = fields["_approximation"]
     tilted, covariances = getattr(approximation, "tilted", ()), getattr(approximation, "covariances", None)
-    layout, (likelihoods, outputs) = approximation.space.layout, flatten(fields["_likelihoods"], _is_settings)
+    layout, (likelihoods, outputs) = approximation.space.layout, flatten_likelihoods(fields["_likelihoods"])
     settings = {
         "priors": approximation.space.priors,
         "tilted": [own and own.prior for own in tilted],
@@ -180,7 +177,7 @@ def _restructured(fields: Fields, structure: Any) -> Fields:
 
 def for_pickle(fields: Mapping[str, Any]) -> tuple[bytes, bool, bytes | None]:
     """The file; whether its arrays were NumPy's; and the classes of the parameters and of y, if they have names."""
-    trees = fields["_approximation"].space.layout.structure, flatten(fields["_likelihoods"], _is_settings)[1]
+    trees = fields["_approximation"].space.layout.structure, flatten_likelihoods(fields["_likelihoods"])[1]
     classes = None
     with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
         classes = pickle.dumps([tree.unflatten(range(tree.num_leaves)) for tree in trees])
@@ -193,6 +190,6 @@ def from_pickle(stored: bytes, on_host: bool, classes: bytes | None) -> Fields:
     with contextlib.suppress(ImportError, AttributeError):
         if classes is not None:
             parameters, outputs = (flatten(tree)[1] for tree in pickle.loads(classes))
-            fields["_likelihoods"] = outputs.unflatten(flatten(fields["_likelihoods"], _is_settings)[0])
+            fields["_likelihoods"] = outputs.unflatten(flatten_likelihoods(fields["_likelihoods"])[0])
             fields = _restructured(fields, parameters)
     return fields if on_host else _on_device(fields)

@@ -286,8 +286,9 @@ def _compiled(equation: Any) -> Function:
     primitive, parameters = equation.primitive, equation.params
     if _is_opaque(equation):
         trace = weakref.ref(parameters["jaxpr"])
-        own = compiler.jit(lambda *arguments: jaxpr_as_fun(trace())(*arguments), compiler.CPU_OPTIONS)
-        executable = _executables.setdefault(trace(), own)
+        executable = _executables.get(trace()) or _executables.setdefault(
+            trace(), compiler.jit(lambda *arguments: jaxpr_as_fun(trace())(*arguments), compiler.CPU_OPTIONS)
+        )
     else:
         executable = compiler.jit(lambda *arguments: primitive.bind(*arguments, **parameters), compiler.CPU_OPTIONS)
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         Categorical,
         Custom,
         GaussianNoise,
+        LogLikelihood,
         NegativeBinomial,
         Poisson,
         StudentT,
@@ -31,7 +32,16 @@ if TYPE_CHECKING:
     from sparsevl_jax.models import Linear
     from sparsevl_jax.montecarlo import monte_carlo
     from sparsevl_jax.posterior import Posterior
-    from sparsevl_jax.priors import BoundedPrior, GaussianPrior, PositivePrior, SparsePrior, SpikeSlabPrior
+    from sparsevl_jax.priors import (
+        BoundedPrior,
+        ElasticNetPrior,
+        GaussianPrior,
+        HorseshoePrior,
+        MappedPrior,
+        PositivePrior,
+        SparsePrior,
+        SpikeSlabPrior,
+    )
     from sparsevl_jax.reduction import reduce
     from sparsevl_jax.sampling import log_density
     from sparsevl_jax.study.experiment import sweep
@@ -49,6 +59,7 @@ _MODULES = {
         "Categorical",
         "Custom",
         "GaussianNoise",
+        "LogLikelihood",
         "NegativeBinomial",
         "Poisson",
         "StudentT",
@@ -59,7 +70,16 @@ _MODULES = {
     "montecarlo": ["monte_carlo"],
     "posterior": ["Posterior"],
     "reduction": ["reduce"],
-    "priors": ["BoundedPrior", "GaussianPrior", "PositivePrior", "SparsePrior", "SpikeSlabPrior"],
+    "priors": [
+        "BoundedPrior",
+        "ElasticNetPrior",
+        "GaussianPrior",
+        "HorseshoePrior",
+        "MappedPrior",
+        "PositivePrior",
+        "SparsePrior",
+        "SpikeSlabPrior",
+    ],
     "sampling": ["log_density"],
     "_core.status": ["ConvergenceWarning", "Status"],
     "study.experiment": ["sweep"],
@@ -67,10 +87,11 @@ _MODULES = {
 }
 
 __all__ = [
-    "EP", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning", "Custom", "GaussianNoise",
-    "GaussianPrior", "Gibbs", "Importance", "Laplace", "Linear", "NegativeBinomial", "Poisson", "PositivePrior",
-    "Posterior", "SparsePrior", "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit", "fit_group",
-    "load", "log_density", "monte_carlo", "plots", "reduce", "sparsify", "sweep", "unsparsify",
+    "EP", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning", "Custom", "ElasticNetPrior",
+    "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance", "Laplace", "Linear", "LogLikelihood",
+    "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior", "SparsePrior", "SpikeSlabPrior",
+    "Status", "StudentT", "compare", "compare_group", "fit", "fit_group", "load", "log_density", "monte_carlo", "plots",
+    "reduce", "sparsify", "sweep", "unsparsify",
 ]  # fmt: skip
 
 

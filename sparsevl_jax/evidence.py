@@ -88,6 +88,8 @@ def of_same_data(posteriors: Mapping[str, Any]) -> Any:
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared")
         if posterior._method == "Gibbs":
             raise ValueError(f"{name!r} was fitted by Gibbs, which gives no free energy; compare fits by EP()")
+        if "improper" in getattr(posterior, "_diagnostics", ()):
+            raise ValueError(f"{name!r} has an improper prior, so its evidence has no meaning; give it a proper one")
     return same
 
 

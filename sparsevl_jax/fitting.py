@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.execution import is_tracing, program
+from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status, warn
 from sparsevl_jax._core.tree import PyTree, flatten
-from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.likelihoods import GaussianNoise, LogLikelihood
+from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.methods import diagnostics
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.inputs import Inputs
@@ -22,6 +24,10 @@ from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.posterior import Posterior
 
 _KEPT_VALUES = 2**18  # a fit of no more data remembers them, outside its pytree, for `to_arviz`
+_GAPS = (
+    "y has NaN that its log density cannot leave out; have a term for each row of y, in which all values or none are "
+    "missing, or replace NaN and leave out its share inside LogLikelihood's f"
+)
 
 
 def fit(
@@ -39,9 +45,10 @@ def fit(
     """Fit `y ≈ g(params, *args)`. A pure function: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        g: any JAX callable, or `Linear(X)`. It receives `params` in the structure of `prior`.
+        g: any JAX callable, or `Linear(X)`. It receives `params` in the structure of `prior`, and returns arrays, or
+            else distributions, which are then the likelihood.
         y: the data, in the shape of g's output. NaN means not observed.
-        prior: a prior, or a pytree of them.
+        prior: a prior or a NumPyro distribution, or a pytree of them.
         args: further arguments of g. Arrays and floats are traced; a DataFrame also gives its columns by name.
         likelihood: a likelihood, or a pytree of them that matches y.
         method: `Laplace()`, `EP()`, `Gibbs()` or `Importance()`.
@@ -64,6 +71,8 @@ def fit(
     posterior = replace(posterior, _names=names, _signature=Signature.of(g, args))
     if not is_tracing() and (source := _source_of(inputs)) is not None:
         vars(posterior)["_source"] = source
+    if any(isinstance(one, LogLikelihood) for one in flatten_likelihoods(likelihood)[0]):
+        vars(posterior)["_stated"] = likelihood
     return posterior
 
 
@@ -94,17 +103,19 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
 
 
 @program
-def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Where g or its Jacobian is not finite, and where g itself is NaN at the start."""
+def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[Any, ...]:
+    """Where g or its Jacobian is not finite; where g itself is NaN at the start; and `Inputs.minds_gaps`."""
     problem, start, _ = inputs.problem()
     first = jnp.atleast_2d(start.params)[0]
     at_end = problem.undefined_rows(*problem.model.linearise(jnp.where(jnp.isfinite(estimate).all(), estimate, first)))
-    return at_end, jnp.isnan(problem.data.where_observed(problem.model(first)))
+    return at_end, jnp.isnan(problem.data.where_observed(problem.model(first))), inputs.minds_gaps(problem, first)
 
 
 def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
-    undefined, at_start = map(np.asarray, _undefined_rows(inputs, posterior._marginals.estimate))
-    labels = np.array(inputs.model.outputs.names("y"))[undefined]
+    undefined, at_start, minds_gaps = map(np.asarray, _undefined_rows(inputs, posterior._marginals.estimate))
+    if not minds_gaps:
+        raise ValueError(_GAPS)
+    labels = _labels(inputs, undefined)
     rows = ", ".join(labels[:5]) + (f" and {len(labels) - 5:,} more" if len(labels) > 5 else "")
     if inputs.model.is_linear and len(labels):
         raise ValueError(f"X must be finite where y is observed, but holds NaN or inf at {rows}")
@@ -114,4 +125,16 @@ def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
     if at_start.any() and not all(np.isfinite(array).all() for array in arrays):
         raise ValueError(f"args hold NaN or inf (or masked values), and g is not finite at {rows}")
     where = f" (at {rows})" if len(labels) else ""
+    if any(one.is_log_density for _, one in inputs.pairs):
+        where += "; y may lie outside the support of its distribution" if len(labels) else ""
+        where += f"; {_GAPS}" * any(np.isnan(y).any() for y, _ in inputs.pairs) * (not len(labels))
     warn(f"fit: {posterior.status}{where}")
+
+
+def _labels(inputs: Inputs, chosen: np.ndarray) -> np.ndarray:
+    """Of the observations that have a `chosen` element of eta. That may have more axes than y."""
+    outputs = inputs.model.outputs
+    parts = zip(jax.tree.leaves(outputs.unflatten(chosen)), inputs.pairs, strict=True)
+    marks = [part.any(axis=tuple(range(y.ndim, part.ndim))) for part, (y, _) in parts]
+    names = Layout(outputs.structure, tuple(mark.shape for mark in marks)).names("y")
+    return np.array(names)[np.concatenate([mark.ravel() for mark in marks])]

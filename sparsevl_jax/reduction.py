@@ -28,7 +28,8 @@ from sparsevl_jax.numerics.acceleration import Secant
 from sparsevl_jax.numerics.linalg import Factor, factorise, inverse_cholesky
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.priors import Prior, Space
+from sparsevl_jax.priors import MappedPrior, Prior, Space
+from sparsevl_jax.priors.distributions import Stated
 from sparsevl_jax.priors.space import flatten_priors, layout_of
 
 _SLACK = 1e-3  # relative; by which rounding may make a prior seem wider
@@ -81,6 +82,13 @@ def _check(posterior: Any, prior: PyTree) -> None:
         raise ValueError(
             f"reduce needs a fit whose prior was fixed, and this one learned its {' and '.join(posterior._learned)}; "
             "fit again with numbers, or use prob_zero for single weights"
+        )
+    kept = [*posterior._approximation.space.priors, *(own.prior for own in posterior._approximation.tilted if own)]  # type: ignore[union-attr]
+    if any(one.is_a_record for one in kept) or any(
+        isinstance(one, MappedPrior | Stated) for one in flatten_priors(prior)[0]
+    ):
+        raise ValueError(
+            "reduce cannot take a MappedPrior, a distribution or a horseshoe's slab; fit again under that prior"
         )
     if posterior._marginals.lead is not None:
         raise ValueError("reduce cannot take a fit with groups; use prob_zero for one group, or fit again")

@@ -22,6 +22,11 @@ def as_numbers(value: Any, name: str) -> Any:
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value * 1.0
     if isinstance(value, list | tuple) and any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(value)):
         return jnp.asarray(value) * 1.0
+    if hasattr(value, "to_params") or hasattr(value, "log_prob"):
+        raise TypeError(
+            f"{name} must be a number, not a prior; to estimate it, add it to prior and use it in g, which may return "
+            "a distribution such as numpyro.distributions.Normal(mean, sd)"
+        )
     try:
         array = as_array(value, name)
         if value is not None and array.dtype.kind in "biufO":

@@ -57,3 +57,11 @@ def concatenate(trees: list[T], axis: int = 0) -> T:
 
 def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def is_distribution(node: Any) -> bool:
+    """One of NumPyro's, or anything like it."""
+    # Asking the object itself would run the `__getattr__` of a DataFrame or a tracer.
+    return not isinstance(node, type) and (
+        hasattr(type(node), "log_prob") or "log_prob" in getattr(node, "__dict__", ())
+    )

@@ -13,10 +13,11 @@ from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree, is_traced
+from sparsevl_jax.likelihoods import reading
 from sparsevl_jax.methods.inputs import Inputs
-from sparsevl_jax.methods.problem import irregular
 from sparsevl_jax.models import Model, flatten_model
 from sparsevl_jax.models.arguments import Columns
+from sparsevl_jax.numerics.special import irregular
 from sparsevl_jax.priors import Space
 
 
@@ -93,7 +94,7 @@ def _entries(tree: PyTree) -> list[Entries]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Entries)]
 
 
-def check_padding(g: Any, y: PyTree, args: PyTree, padded: Callable[[int], Inputs]) -> None:
+def check_padding(g: Any, y: PyTree, args: PyTree, likelihood: PyTree, padded: Callable[[int], Inputs]) -> None:
     """Each subject's own y must suit their own `args`, and g must give the same with those `padded`."""
     shapes = [np.array([array.shape for array in one.arrays], int) for one in _entries((y, args))]
     if not shapes:
@@ -105,23 +106,28 @@ def check_padding(g: Any, y: PyTree, args: PyTree, padded: Callable[[int], Input
     for subject in np.flatnonzero(lacking.any(axis=1) & ~is_empty).tolist():
         kinds.setdefault(tuple(lacking[subject] / lacking[subject].max()), []).append(subject)
     for subjects in kinds.values():
-        _check_subject(g, y, args, subjects, padded(subjects[0]))
+        _check_subject(g, y, args, likelihood, subjects, padded(subjects[0]))
 
 
-def _check_subject(g: Any, y: PyTree, args: PyTree, subjects: list[int], padded: Inputs) -> None:
+def _check_subject(g: Any, y: PyTree, args: PyTree, likelihood: PyTree, subjects: list[int], padded: Inputs) -> None:
     def own(leaf: Any) -> Any:
         if isinstance(leaf, Entries):
             return leaf.arrays[subjects[0]]
         return (leaf if is_traced(leaf) else as_array(leaf, "args"))[subjects[0]] if np.ndim(leaf) else leaf
 
-    data, given = jax.tree.leaves(jax.tree.map(own, y)), jax.tree.map(own, args)
+    def trace(read: Any, _: Any) -> Any:
+        return flatten_model(g, given, padded.layout, [np.zeros(0, padded.dtype)], read, exactly=True)
+
+    own_y, given = jax.tree.map(own, (y, args))
     try:
-        links = tuple(one.link for _, one in padded.pairs)
-        model = flatten_model(g, given, padded.layout, [np.zeros(0, padded.dtype)], links, exactly=True).model
+        (model, *_), pairs = reading.model_and_pairs(trace, g, own_y, likelihood)
     except (TypeError, ValueError):  # g also reads arrays of the full length
         return
     listed = {size for one in _entries(args) for size in one.arrays[subjects[0]].shape}
-    for leaf, found in zip(data, model.outputs.shapes, strict=True):
+    model = model.given([leaf for leaf, _ in pairs])
+    for (leaf, one), found in zip(pairs, model.outputs.shapes, strict=True):
+        if one.is_log_density:
+            continue
         # y may lack the last axis of g's output, as under Categorical.
         if wrong := [sizes for sizes in zip(leaf.shape, found, strict=False) if sizes[0] != sizes[1]]:
             message = f"for {listing(subjects[:1])}, y has shape {leaf.shape}, but g returns shape {found}"
@@ -138,7 +144,7 @@ def _check_subject(g: Any, y: PyTree, args: PyTree, subjects: list[int], padded:
 @program
 def _outputs(model: Model, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
     w = Space.of(inputs.prior, inputs.dtype).params(0.3 * irregular(inputs.layout.size, inputs.dtype))
-    return model(w), inputs.model(w)
+    return model(w), inputs.with_y()(w)
 
 
 def _agree(model: Model, padded: Inputs) -> bool:

@@ -140,20 +140,24 @@ def _free_energies(value: Any, name: str) -> Any:
 
 
 def _of_same_data(models: Mapping[str, Any]) -> Any:
-    fits = {}
+    fits: dict[str, Any] = {}
     for name, value in models.items():
         if _is_list_of_fits(value):
             methods = {one._method for one in value}
             hashes = (jnp if is_tracing() else np).stack([one._data for one in value])
-            fits[name] = _Fits(hashes, "Gibbs" if "Gibbs" in methods else methods.pop())
+            fits[name] = _Fits(
+                hashes,
+                "Gibbs" if "Gibbs" in methods else methods.pop(),
+                {name for one in value for name in one._diagnostics},
+            )
         elif isinstance(value, Posterior):
-            fits[name] = _Fits(value._data, value._method)
+            fits[name] = value
     return of_same_data(fits)[:, None] if fits else True
 
 
 class _Fits:
-    def __init__(self, data: Any, method: str) -> None:
-        self._data, self._method = data, method
+    def __init__(self, data: Any, method: str, diagnostics: set[str]) -> None:
+        self._data, self._method, self._diagnostics = data, method, diagnostics
 
 
 def _membership(names: list[str], families: Mapping[str, Sequence[str]] | None) -> np.ndarray | None:

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.groups.population import Population
-from sparsevl_jax.likelihoods.tilted import slope_and_bend
-from sparsevl_jax.numerics.special import LOG_2PI
+from sparsevl_jax.numerics.special import LOG_2PI, slope_and_bend
 
 _NEWTON_STEPS = 3
 _LEAST_PRECISION = 1e-6  # in the prior's; stands for no information

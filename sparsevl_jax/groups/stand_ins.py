@@ -82,9 +82,9 @@ def fit(problem: Problem, cavity: Cavity, start: jax.Array, noise: jax.Array, po
 
 def linearised(problem: Problem, x: jax.Array, noise: jax.Array) -> tuple[jax.Array, ...]:
     """g, its Jacobian in x, and the rows and residual of the least-squares form."""
-    eta, by_w = problem.linearise(problem.space.params(x))
-    jacobian = problem.space.by_z(by_w, problem.space.native(x))
-    return eta, jacobian, *problem.data.least_squares(eta, jacobian, noise)
+    eta, by_w = problem.linearise(w := problem.space.params(x))
+    rows, residual = problem.least_squares(w, eta, by_w, noise)
+    return eta, *(problem.space.by_z(part, problem.space.native(x)) for part in (by_w, rows)), residual
 
 
 def _energy(problem: Problem, cavity: Cavity, noise: jax.Array, x: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from sparsevl_jax._core import labels
 from sparsevl_jax._core.checks import raise_on_failure
 from sparsevl_jax._core.tree import PyTree, flatten, is_traced, record, static
 from sparsevl_jax.groups import lists
-from sparsevl_jax.likelihoods import observations
+from sparsevl_jax.likelihoods import LogLikelihood, observations
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.models.arguments import Call
 
@@ -42,7 +42,7 @@ class Subjects:
             except Exception as error:  # as in `fit`, g may expect another reading of a DataFrame
                 errors.append(error)
             else:
-                lists.check_padding(g, entries, reading, subjects.at)
+                lists.check_padding(g, entries, reading, likelihood, subjects.at)
                 subjects._check_each()
                 return subjects
         raise errors[0 if isinstance(errors[0], labels.MismatchError) else -1]
@@ -60,17 +60,23 @@ class Subjects:
         shared, settings = zip(*(one.by_subject(leaf) for leaf, one in pairs), strict=True)
         structure, first = flatten(y)[1], [array[0] if np.ndim(array) else array for array in call.arrays]
         stated = [one._replace(**{k: v[0] for k, v in own.items()}) for one, own in zip(shared, settings, strict=True)]
-        data, likelihood = structure.unflatten([leaf[0] for leaf, _ in pairs]), structure.unflatten(stated)
+        data = structure.unflatten([leaf[0] for leaf, _ in pairs])
+        if not any(isinstance(one, LogLikelihood) for one in stated) or any(settings):  # that may span several leaves
+            likelihood = structure.unflatten(stated)
         inputs = Inputs.unchecked(g, data, prior, call.given(first), likelihood, None, 1)
         # What is prepared for data with a gap suits every subject.
         gapped = [np.where(np.arange(leaf.size).reshape(leaf.shape), 0, np.nan) for leaf, _ in inputs.pairs]
-        prepared = [one.prepared(leaf, inputs.dtype) for one, leaf in zip(stated, gapped, strict=True)]
+        prepared = [
+            one.prepared(leaf, inputs.dtype) if type(one) is type(found) else found
+            for one, leaf, (_, found) in zip(stated, gapped, inputs.pairs, strict=True)
+        ]
         inputs = replace(
             inputs,
             pairs=[(leaf, one) for (leaf, _), one in zip(inputs.pairs, prepared, strict=True)],
             may_be_empty=True,
         )
-        if call.arrays and (is_traced(call.arrays) or any(np.isnan(array).any() for array in call.arrays)):
+        read = [*call.arrays, *(leaf for leaf, _ in pairs if getattr(inputs.model, "reads_y", False))]
+        if read and (is_traced(read) or any(np.isnan(array).any() for array in read)):
             inputs = replace(inputs, model=replace(inputs.model, may_have_gaps=True))  # type: ignore[arg-type]
         arrays = [array if np.ndim(array) else None for array in call.arrays]
         return cls(inputs, [leaf for leaf, _ in pairs], list(settings), arrays, count)

@@ -8,8 +8,9 @@ from sparsevl_jax.likelihoods.gaussian import GaussianNoise
 from sparsevl_jax.likelihoods.negative_binomial import NegativeBinomial
 from sparsevl_jax.likelihoods.poisson import Poisson
 from sparsevl_jax.likelihoods.student import StudentT
+from sparsevl_jax.likelihoods.terms import LogLikelihood
 
 __all__ = [
-    "Bernoulli", "Binomial", "Categorical", "Custom", "GaussianNoise", "Likelihood", "NegativeBinomial", "Poisson",
-    "StudentT",
+    "Bernoulli", "Binomial", "Categorical", "Custom", "GaussianNoise", "Likelihood", "LogLikelihood",
+    "NegativeBinomial", "Poisson", "StudentT",
 ]  # fmt: skip

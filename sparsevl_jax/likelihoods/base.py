@@ -3,12 +3,10 @@
 from typing import Any
 
 from sparsevl_jax._core.tree import PyTree, flatten
-from sparsevl_jax.likelihoods.protocols import ep, learning, reports, rows
+from sparsevl_jax.likelihoods.protocols import ep, reports, rows
 
 
-class Likelihood(
-    learning.Learning, rows.Reshaped, ep.Sited, reports.Diagnosed, reports.Fitted, saved_as="unknown likelihood"
-):
+class Likelihood(reports.Diagnosed, rows.Reshaped, ep.Sited, reports.Fitted, saved_as="unknown likelihood"):
     """NaN in y always means not observed."""
 
 

@@ -14,7 +14,7 @@ from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
 from sparsevl_jax.numerics.special import log_poisson
 
 
-def _logit(probability: jax.Array) -> jax.Array:
+def logit(probability: jax.Array) -> jax.Array:
     return safe_log(probability) - safe_log(1 - probability)
 
 
@@ -26,7 +26,7 @@ class _Successes(Likelihood):
 
     @property
     def link(self) -> Callable[[jax.Array], jax.Array] | None:
-        return None if self.logits else _logit
+        return None if self.logits else logit
 
     def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
         success, failure = jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)

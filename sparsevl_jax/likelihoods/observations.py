@@ -54,6 +54,10 @@ class Observations:
     def knows_typical_eta(self) -> bool:
         return all(term.knows_typical_eta for term in self.terms)
 
+    @property
+    def has_log_densities(self) -> bool:
+        return any(term.is_log_density for term in self.terms)
+
     def log_likelihood(self, eta: jax.Array, noise: jax.Array) -> jax.Array:
         return jnp.sum(jnp.stack(self.each(lambda term, h, eta: term.log_density(eta, h), noise, eta)))
 
@@ -71,6 +75,9 @@ class Observations:
 
     def restricted(self, kept: jax.Array) -> "Observations":
         return replace(self, terms=tuple(term.restricted(kept[at]) for term, at in self))
+
+    def with_least_noise(self, share: Any) -> "Observations":
+        return replace(self, terms=tuple(term.with_least_noise(share) for term in self.terms))
 
     def without_certain_rows(self, eta: jax.Array) -> "Observations":
         return replace(self, terms=tuple(term.without_certain_rows(eta[at]) for term, at in self))
@@ -109,6 +116,12 @@ class Observations:
 def as_data(y: PyTree) -> PyTree:
     """y as a pytree of arrays; a list of plain numbers is one array."""
     return jax.tree.map(lambda leaf: as_numbers(leaf, "y"), y, is_leaf=_is_list_of_numbers)
+
+
+def integer_types(y: PyTree) -> list[Any]:
+    """For each leaf, the type in which JAX would hold it, if it holds integers; otherwise None."""
+    types = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(y, _is_list_of_numbers))
+    return [np.int32 if isinstance(one, np.dtype) and one.kind in "iu" else None for one in types]
 
 
 def _is_list_of_numbers(node: Any) -> bool:

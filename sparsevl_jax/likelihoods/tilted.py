@@ -1,13 +1,12 @@
 """EP's marginal of one row: its exact likelihood times a Gaussian cavity."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.numerics import quadrature
-from sparsevl_jax.numerics.special import LOG_2PI
+from sparsevl_jax.numerics.special import LOG_2PI, slope_and_bend
 
 
 class Rows(NamedTuple):
@@ -16,12 +15,6 @@ class Rows(NamedTuple):
     bend: jax.Array  # its second derivative, negated
     shrinkage: jax.Array  # the tilted variance over the cavity's
     learning: tuple[jax.Array, Any]  # as `Likelihood.learn` gives it
-
-
-def slope_and_bend(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The first two derivatives, as every element of x moves alike."""
-    ones = (jnp.ones_like(x),)
-    return jax.jvp(lambda x: jax.jvp(function, (x,), ones)[1], (x,), ones)
 
 
 def by_quadrature(term: Any, h: jax.Array, mean: jax.Array, sd: jax.Array) -> Rows:

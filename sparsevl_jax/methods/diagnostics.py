@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax.likelihoods import Likelihood
-from sparsevl_jax.methods.problem import Problem, irregular
+from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.linalg import inverse_cholesky
-from sparsevl_jax.numerics.special import divide_or_zero
+from sparsevl_jax.numerics.special import divide_or_zero, irregular
 from sparsevl_jax.posterior.approximation import Marginals
 
 _LEADS = 64  # the strongest weights, whose look-alikes are recorded
@@ -21,26 +20,10 @@ def of_residuals(problem: Problem, eta: jax.Array, noise: jax.Array) -> dict[str
     """Each with an entry for every output."""
     data = problem.data
     outputs = zip(data, data.split(noise), data.layout.shapes, strict=True)
-    found = [_of_output(term, eta[at], h, shape, problem.model.is_linear) for (term, at), h, shape in outputs]
+    found = [term.diagnosed(eta[at], h, shape) for (term, at), h, shape in outputs]
+    if problem.model.is_linear:
+        found[0].pop("logits_look_like_probabilities", None)
     return {name: [one.get(name) for one in found] for name in dict.fromkeys(name for one in found for name in one)}
-
-
-def _of_output(term: Likelihood, eta: jax.Array, h: jax.Array, shape: tuple[int, ...], linear: bool) -> dict[str, Any]:
-    residual = term.residuals(eta, h)
-    series = residual.reshape(shape[0] if shape else 1, -1)
-    products = series[1:] * series[:-1]
-    found = {
-        "r_squared": term.r_squared(eta),
-        "residual_autocorrelation": divide_or_zero(products.sum(), residual @ residual),
-        # In its own standard errors, which allow for rows of unequal spread.
-        "autocorrelation_score": divide_or_zero(products.sum(), jnp.linalg.norm(products.sum(axis=1))),
-        **term.diagnostics(eta, h),
-    }
-    if term.learned_size:
-        found["noise_freedom"] = term.noise_freedom
-    if linear:
-        found.pop("logits_look_like_probabilities", None)
-    return found
 
 
 def of_design(problem: Problem, marginals: Marginals, rows: jax.Array) -> dict[str, jax.Array]:

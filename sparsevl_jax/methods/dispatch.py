@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import Status
@@ -17,6 +18,8 @@ from sparsevl_jax.methods.laplace import inference as laplace
 from sparsevl_jax.methods.options import EP, Gibbs, Importance, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
 from sparsevl_jax.posterior import Posterior
+from sparsevl_jax.posterior.approximation import Marginals
+from sparsevl_jax.priors.protocols.definition import FLAT
 
 _INFER: dict[type, Callable[..., Inference]] = {
     Laplace: laplace.infer,
@@ -49,7 +52,9 @@ def as_posterior(
         found |= diagnostics.of_design(still, seen, still.data.least_squares(eta, jacobian, noise)[0])
     if not problem.model.is_linear:
         found["learned_nothing"] = diagnostics.has_learned_nothing(still, seen)
-        if not (method and method.sees_g_bend) and not data.knows_typical_eta:
+        if not (method and method.sees_g_bend) and not all(
+            term.knows_typical_eta or term.is_log_density for term in data.terms
+        ):
             found["misses_curvature"] = misses = diagnostics.misses_curvature(still, seen, eta, jacobian, noise)
             status = jnp.where(misses & report.converged, int(Status.UNVERIFIED), status)
     if not isinstance(method, Importance) and (
@@ -57,11 +62,21 @@ def as_posterior(
     ):
         found["coupled"] = coupled = jnp.any(jnp.stack(couplings))
         valid &= ~coupled
+    if not all(prior.is_proper for prior in problem.space.priors):
+        found["improper"] = jnp.array(True)
+        is_open = jnp.any(seen.native_sd > 0.1 * FLAT**-0.5 * still.space.native_sd)
+        status = jnp.where(is_open & report.converged, int(Status.ILL_CONDITIONED), status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     failed = (status == Status.NOT_FINITE) | ~valid
     marginals = approximation.marginals._replace(estimate=jnp.where(valid, approximation.marginals.estimate, jnp.nan))
     if problem.space.is_grouped:
         marginals = marginals._replace(lead=jnp.asarray(problem.space.leads))
+    space = approximation.space
+    space = space.mapped(
+        lambda prior, at: prior.kept(marginals.native_mean[at], marginals.native_sd[at]), space.layout.slices
+    )
+    if (unknown := problem.space.where(lambda prior: not prior.has_odds_of_zero)).any():
+        marginals = _without_odds(marginals, unknown, problem.space.where(lambda prior: prior.is_joint))
     noises = zip(inputs.pairs, data.split(inference.noise), strict=True)
     names = dict.fromkeys(name for learned in inference.learned for name in learned)
     return Posterior(
@@ -69,11 +84,19 @@ def as_posterior(
         iterations=report.iterations,
         trace=report.trace,
         _status=status,
-        _approximation=replace(approximation, marginals=marginals).voided(failed),
+        _approximation=replace(approximation, space=space, marginals=marginals).voided(failed),
         _likelihoods=data.layout.structure.unflatten([one.fitted(h, weights) for (_, one), h in noises]),
         _learned={name: [learned.get(name) for learned in inference.learned] for name in names},
         _families=inference.families,
         _diagnostics=found,
         _data=observations.fingerprint(inputs.pairs),
         _method=type(method).__name__ if method else "hierarchical",
+    )
+
+
+def _without_odds(marginals: Marginals, unknown: np.ndarray, joint: np.ndarray) -> Marginals:
+    """Eq. 11 needs a proper prior of each element alone, and EP's test needs its cavity."""
+    p_value = None if marginals.p_value is None else jnp.where(joint & marginals.testable, jnp.nan, marginals.p_value)
+    return marginals._replace(
+        prob_zero=jnp.where(unknown & marginals.testable, jnp.nan, marginals.prob_zero), p_value=p_value
     )

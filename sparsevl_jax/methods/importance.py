@@ -108,8 +108,9 @@ def _following_jvp(primals: Any, tangents: Any) -> tuple[_Proposal, _Proposal]:
 def _log_evidence_of_zero(joint: Joint, proposal: _Proposal, standard: jax.Array, members: jax.Array) -> jax.Array:
     """Eq. 11's F₀ for some coordinates: the draws are slid to where they are zero, along the proposal's regression."""
     space, centre = joint.problem.space, proposal.centre
-    ends = space.each(lambda prior, z: (prior.toward_zero(z), prior.standardised_zero()), centre[: space.layout.size])
-    aim, zero = (jnp.pad(end, (0, len(centre) - len(end))) for end in jax.lax.stop_gradient(ends))
+    aim = jax.lax.stop_gradient(space.each(lambda prior, z: prior.toward_zero(z), centre[: space.layout.size]))
+    at_zero = space.each(lambda prior: (prior.standardised_zero(), prior.log_density_at_zero()))
+    aim, zero, log_prior = (jnp.pad(part, (0, len(centre) - len(part))) for part in (aim, *at_zero))
     rows = jnp.where(members[:, None], proposal.root, 0)
     root = inverse_cholesky(rows @ rows.T + jnp.diag(~members))
     directions = root.T @ rows  # orthonormal, or zero
@@ -118,7 +119,7 @@ def _log_evidence_of_zero(joint: Joint, proposal: _Proposal, standard: jax.Array
     x = jnp.where(members, zero, centre + slid @ proposal.root.T)
     across = jnp.maximum(jnp.sum(standard**2 - along**2, axis=1), 0)
     log_proposal = _log_student(across, jnp.sum(~members)) - proposal.log_det - jnp.sum(jnp.log(root.diagonal()))
-    log_joint = _log_densities(joint, x) + jnp.sum(zero**2 + LOG_2PI, where=members) / 2
+    log_joint = _log_densities(joint, x) + jnp.sum(LOG_2PI / 2 - log_prior, where=members)
     return jax.nn.logsumexp(log_joint - log_proposal) - jnp.log(len(x))
 
 
@@ -162,11 +163,14 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
     z = jax.vmap(final.standardise)(w) if space.learned_size else points.z
     (estimate, sd), (native_mean, native_sd) = (_moments(weights, values) for values in (w, final.native(z)))
 
-    zero = space.each(lambda prior: prior.standardised_zero())
     prior_sd = jnp.where(final.native_sd > 0, final.native_sd, 1)
     variance = jnp.where(final.native_sd > 0, native_sd / prior_sd, 1) ** 2
-    log_odds = summaries.savage_dickey((native_mean - final.native(0 * zero)) / prior_sd, variance, zero)
-    if len(tested := space.where(lambda p: p.can_be_zero and p.correlation_root is None).nonzero()[0]):
+    log_odds = summaries.savage_dickey_of_all(space, (native_mean - final.native(0 * sd)) / prior_sd, variance)
+    if len(
+        tested := space.where(lambda p: p.can_be_zero and p.has_odds_of_zero and p.correlation_root is None).nonzero()[
+            0
+        ]
+    ):
         leads, which = np.unique(space.leads[tested], return_inverse=True)
         members = np.pad(space.leads == leads[:, None], ((0, 0), (0, len(proposal.centre) - size)))
         of_zero = jax.lax.map(partial(_log_evidence_of_zero, joint, proposal, standard[:_TEST_DRAWS]), members)

@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core import labels
+from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import Condition, all_hold, check_count, raise_on_failure
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.sharding import check_unsharded
 from sparsevl_jax._core.tree import PyTree, record, static
 from sparsevl_jax._core.watching import Watch
-from sparsevl_jax.likelihoods import observations
+from sparsevl_jax.likelihoods import observations, reading
 from sparsevl_jax.methods import sizes
 from sparsevl_jax.methods import starts as starting
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.models import LinearModel, Model, flatten_model
 from sparsevl_jax.models.signature import rows_of
-from sparsevl_jax.priors.space import Space, flatten_priors, layout_of
+from sparsevl_jax.models.traced import TracedModel
+from sparsevl_jax.priors.space import Space, flatten_priors, layout_of, prepared
 
 _LONG_JACOBIAN = 1e7  # in elements computed
 
@@ -64,19 +66,18 @@ class Inputs:
         check_unsharded((g, y, prior, args, likelihood, init, starts))
         count = starts if isinstance(starts, int | np.integer) else 1
         check_count(count, "starts")
-        of_data, y, layout = labels.axes_of(y, "y"), observations.as_data(y), layout_of(prior)
-        pairs = observations.pair_with_likelihoods(y, likelihood)
-        links = tuple(one.link for _, one in pairs)
-        model, dtype, by_position = flatten_model(g, args, layout, [leaf for leaf, _ in pairs], links)
+        of_data, layout = labels.axes_of(y, "y"), layout_of(prior)
+        (model, dtype, by_position), pairs = reading.model_and_pairs(
+            lambda read, data: flatten_model(g, args, layout, data, read), g, y, likelihood
+        )
         matrices = labels.axes_of(args, "args", rows=False, columns=by_position)
         labels.check_order([*of_data, *rows_of(g, args), *matrices, *Settings.axes(likelihood)])
         of_parameters = [*Settings.axes(prior), *labels.axes_of(init, "init"), *labels.axes_of(starts, "starts")]
         labels.check_order(of_parameters, [*Settings.axes(g)[1:], *matrices])
-        if jax.tree.structure(y) != model.outputs.structure:
-            raise ValueError(f"y has structure {jax.tree.structure(y)}, but g returns {model.outputs.structure}")
         pairs = [(leaf, one.prepared(leaf, dtype)) for leaf, one in pairs]
         listed = starting.as_values(None if count is starts else starts, prior, "starts")
-        return cls(model, pairs, prior, starting.as_values(init, prior, "init"), listed, int(count), dtype)
+        first, prior = starting.as_values(init, prior, "init"), prepared(prior, dtype)
+        return cls(model, pairs, prior, first, listed, int(count), dtype)
 
     @property
     def layout(self) -> Layout:
@@ -106,14 +107,34 @@ class Inputs:
         if jax.tree.leaves(self.starts):
             start = starting.listed(space, self.init, self.starts)
         first = jnp.atleast_2d(start.params)[0]
-        problem = Problem(self.model.in_precision(self.dtype), data, space, self.watch).without_idle_rows(first)
+        problem = Problem(self.with_y().in_precision(self.dtype), data, space, self.watch).without_idle_rows(first)
         problem = problem.with_reference_scales(first)
         if self.count > 1:
             start = starting.drawn(problem.space, start, self.count)
         # Priors check themselves when they are built, so theirs count only here.
         traced = [condition for prior in flatten_priors(self.prior)[0] for condition in prior.conditions()]
         valid = all_hold([*self.conditions(), *traced, *problem.model.conditions()])
+        valid &= self.minds_gaps(problem, first)
         return problem, jax.lax.stop_gradient(start), valid
+
+    def with_y(self, gap: Any = None) -> Model:
+        """The model, which may read y; with this value for each NaN, if one is given."""
+        return self.model.given([jnp.asarray(y if gap is None else jnp.where(y == y, y, gap)) for y, _ in self.pairs])
+
+    def minds_gaps(self, problem: Problem, w: jax.Array) -> Any:
+        """False if a log density that counts is NaN for a gap in y, or takes the gap for 0 or 1, as a cast does."""
+        if not (isinstance(self.model, TracedModel) and self.model.reads_y and self.model.may_have_gaps):
+            return True
+
+        def check() -> jax.Array:
+            still, data, at = jax.lax.stop_gradient((replace(self, watch=None), problem.data, problem.nearby(w)))
+            as_given, zero, one = jax.lax.map(
+                lambda gap: data.where_observed(still.with_y(gap)(at)), jnp.array([np.nan, 0, 1], jnp.float32)
+            )
+            is_taken = (zero != one) & ((as_given == zero) | (as_given == one))
+            return ~jnp.any(is_taken | (jnp.isnan(as_given) & ~(jnp.isnan(zero) & jnp.isnan(one))))
+
+        return when(jnp.array([jnp.isnan(y).any() for y, _ in self.pairs]).any(), check, jnp.array(True))
 
     def with_shared_rows(self, method: Method) -> "Inputs":
         """For a `Linear` model on the host, with as many rows as a program that exists already."""

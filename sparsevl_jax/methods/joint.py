@@ -50,5 +50,5 @@ class Joint(NamedTuple):
 
     def near_mode(self, starts: Start) -> tuple[jax.Array, equations.Result]:
         curvature: Any = "hessian" if self.problem.curves_in_g_alone else "gauss-newton"
-        result = laplace.solve(Laplace(curvature, tolerance=1e-2), self.problem, starts).result
+        result = laplace.solve(Laplace(curvature, tolerance=1e-2), self.problem.for_start(), starts).result
         return jnp.concatenate(result.point), result

@@ -6,17 +6,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from sparsevl_jax._core import memory
 from sparsevl_jax._core.batching import SMALL, unbatched_on_cpu
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import record
+from sparsevl_jax._core.tree import concatenate, record
 from sparsevl_jax._core.watching import Watch
 from sparsevl_jax.likelihoods.observations import Observations
+from sparsevl_jax.likelihoods.protocols.definition import Pair
+from sparsevl_jax.likelihoods.protocols.least_squares import scale_rows
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import LinearModel, Model
+from sparsevl_jax.numerics.curvature import as_least_squares
+from sparsevl_jax.numerics.special import divide_or_zero, irregular
 from sparsevl_jax.posterior.approximation import Approximation
 from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors import Space
@@ -27,11 +30,6 @@ T = TypeVar("T")
 # So such a search begins with at least this share of y's variance as noise.
 LEAST_INITIAL_NOISE = 0.05
 _SQUARES = 6  # matrices in the smaller dimension, that a factorisation holds at once
-
-
-def irregular(size: int, dtype: Any) -> np.ndarray:
-    """Numbers of order 1 that share no symmetry with any model."""
-    return np.cos(np.arange(size) ** 2 + 1.0).astype(dtype)
 
 
 @record
@@ -66,7 +64,8 @@ class Problem:
 
     def require_memory(self, jacobians: int, starts: "Start") -> None:
         advice = "Use fewer parameters, observations or starts, or float32."
-        n, p = self.data.layout.size, self.space.layout.size
+        p = self.space.layout.size
+        n = self.data.layout.size + p * (self.data.has_log_densities + self.space.is_joint)
         size = (jacobians * n + _SQUARES * min(n, p) ** 2 / p) * starts.nbytes
         memory.require(size, f"{self.description}, with its Jacobian,", advice)
 
@@ -90,9 +89,13 @@ class Problem:
                 "density from g into log_density, or fit with Laplace() or Importance()"
             )
 
+    def nearby(self, w: jax.Array) -> jax.Array:
+        """Off any point of symmetry."""
+        return w + (self.space.params(0.3 * irregular(len(w), w.dtype)) - self.space.params(0 * w)) / 100
+
     def without_idle_rows(self, w: jax.Array) -> "Problem":
         """Whatever g returns in rows that tell nothing, NaN included, then has no effect. `w` is the start."""
-        nearby = w + (self.space.params(0.3 * irregular(len(w), w.dtype)) - self.space.params(0 * w)) / 100
+        nearby = self.nearby(w)
         data = self.data if self.model.is_linear else self.data.without_certain_rows(self.model(nearby))
         observed = data.where_observed(jnp.ones(data.layout.size, w.dtype)) != 0
         return replace(self, model=self.model.without_gaps(nearby, observed), data=data)
@@ -101,6 +104,26 @@ class Problem:
         """g and its Jacobian. A derivative that is not finite counts as zero, so that a search can pass through it."""
         eta, jacobian = self.model.linearise(w)
         return eta, jacobian if self.model.is_linear else jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+    def least_squares(self, w: jax.Array, eta: jax.Array, jacobian: jax.Array, noise: jax.Array) -> Pair:
+        return self.with_rows_of_g(w, jacobian, *self.data.least_squares(eta, jacobian, noise))
+
+    def with_rows_of_g(self, w: jax.Array, jacobian: jax.Array, rows: jax.Array, residual: jax.Array) -> Pair:
+        """Outputs that are log densities themselves have no rows of their own. p more stand in for their Hessian."""
+        if not self.data.has_log_densities:
+            return rows, residual
+        H, slopes = self._of_log_densities(w, jacobian)
+        return concatenate([(rows, residual), as_least_squares(H, slopes.sum(axis=0))])
+
+    def _of_log_densities(self, w: jax.Array, jacobian: jax.Array) -> Pair:
+        """The curvature of their sum, and the gradient of each."""
+        model: Any = self.model
+        counted = jnp.concatenate(
+            [term.where_observed(jnp.full(at.stop - at.start, term.is_log_density, w.dtype)) for term, at in self.data]
+        )
+        width = jnp.abs(self.space.params(0 * w + 0.1) - self.space.params(0 * w))
+        resolution = jax.lax.stop_gradient(jnp.finfo(w.dtype).eps ** 0.35 * jnp.maximum(jnp.abs(w) + width, 1e-8))
+        return -model.weighted_hessian(w, counted, resolution), scale_rows(counted, jacobian)
 
     def undefined_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
         """The observed rows in which g or its Jacobian is not finite."""
@@ -115,8 +138,13 @@ class Problem:
         rows = jnp.concatenate([term.relative_rows(eta[at], jacobian[at]) for term, at in self.data])
         copies = jnp.concatenate([term.row_copies + jnp.zeros_like(eta[at]) for term, at in self.data])
 
+        of_g = self._of_log_densities(w, jacobian) if self.data.has_log_densities else None
+
         def centred(prior: Any, at: slice) -> Any:
             power = jnp.sum(rows[:, at] ** 2, axis=1)
+            if of_g is not None:  # the curvature over the spread of the scores is free of where the noise has started
+                squares = jnp.sum(of_g[1][:, at] ** 2, axis=1)
+                power += squares * divide_or_zero(jnp.trace(of_g[0][at, at]), squares.sum()) ** 2
             informative = power.sum() > 0
             count = jnp.where(informative, jnp.sum(copies, where=power > 0), 1)
             variance = count / jnp.where(informative, power.sum(), 1)
@@ -124,10 +152,17 @@ class Problem:
 
         return replace(self, space=self.space.mapped(centred, self.space.layout.slices))
 
+    @property
+    def may_interpolate(self) -> jax.Array:
+        return self.space.layout.size >= self.data.count
+
+    def for_start(self, where: Any = True) -> "Problem":
+        """A noise level that g computes has no mode above zero if g can interpolate, so it is given a floor."""
+        return replace(self, data=self.data.with_least_noise(LEAST_INITIAL_NOISE * (self.may_interpolate & where)))
+
     def restrained(self, noise: jax.Array) -> jax.Array:
         """`noise`, as a start for a sparse search."""
-        interpolating = self.space.layout.size >= self.data.count
-        return jnp.where(interpolating, self.data.restrained(noise, LEAST_INITIAL_NOISE), noise)
+        return jnp.where(self.may_interpolate, self.data.restrained(noise, LEAST_INITIAL_NOISE), noise)
 
     def compressed(self) -> "Problem":
         """A tall linear model with white noise as an equivalent one with p + 1 rows."""

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 
 from sparsevl_jax.numerics.blocks import Groups, Stack, invert, times
 from sparsevl_jax.numerics.covariance import Covariance
-from sparsevl_jax.priors import Space
+from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.posterior.approximation import fixed_draws
+from sparsevl_jax.priors import Prior, Space
+from sparsevl_jax.priors.protocols.definition import Pair
 
 
 def standardised_marginals(
@@ -23,9 +26,21 @@ def standardised_marginals(
     return z, variances
 
 
-def savage_dickey(mean: jax.Array, variance: jax.Array, zero: jax.Array) -> jax.Array:
-    """Eq. 11's F₀ - F: the log of the posterior density at zero over the prior's, which is N(0, 1)."""
-    return (zero**2 - (zero - mean) ** 2 / variance - jnp.log(variance)) / 2
+def savage_dickey(mean: jax.Array, variance: jax.Array, prior: Prior) -> jax.Array:
+    """Eq. 11's F₀ - F: the log of the posterior density at zero over the prior's, both of z."""
+    return -((prior.standardised_zero() - mean) ** 2 / variance + jnp.log(variance)) / 2 - prior.log_density_at_zero()
+
+
+def savage_dickey_of_all(space: Space, mean: jax.Array, variance: jax.Array) -> jax.Array:
+    return space.each(lambda prior, *its: savage_dickey(its[0], its[1], prior), mean, variance)
+
+
+def moments(prior: Prior, at: slice, z: jax.Array, covariance: Covariance, native: Pair) -> Pair:
+    """The mean and SD of the parameters `at`, whose `native` ones have that mean and SD."""
+    if not prior.mixes:
+        return prior.moments(*native)
+    w = fixed_draws(prior, at, z, covariance.times)
+    return w.mean(axis=0), safe_sqrt(w.var(axis=0))
 
 
 def blocks_of(covariance: Covariance, at: slice) -> Callable[[Stack], jax.Array]:

@@ -21,7 +21,7 @@ from sparsevl_jax.models.linear import Linear, LinearModel
 from sparsevl_jax.models.traced import Program, TracedModel
 
 Model = LinearModel | TracedModel
-Links = tuple[Callable[[jax.Array], jax.Array] | None, ...]  # for each output of g; empty for none
+Reader = Callable[[PyTree, Any], PyTree] | None  # turns the output of g into arrays of that precision; a pytree itself
 
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
@@ -34,20 +34,20 @@ class Flattened(NamedTuple):
 
 
 def flatten_model(
-    g: Callable[..., PyTree], args: Any, layout: Layout, data: list[Any], links: Links = (), *, exactly: bool = False
+    g: Callable[..., PyTree], args: Any, layout: Layout, data: list[Any], read: Reader = None, *, exactly: bool = False
 ) -> Flattened:
     """In the precision that g's arrays and those in `data` call for; `exactly`, in that of `data` alone."""
-    if isinstance(g, Linear) and not any(links):
+    if isinstance(g, Linear) and read is None:
         if not isinstance(args, tuple | list) or args:
             raise ValueError("args must be empty with Linear, which holds X itself")
         if isinstance(g.X, np.ndarray):
             check_survives_jax(g.X, "X")
         return Flattened(g.flat(layout), _precision([*data, g.X]), True)
     errors: list[Exception] = []
-    for call in readings(g, args):
+    for call in readings((read, g), args):
         try:
             dtype = _precision(data if exactly else [*data, *call.arrays])
-            return Flattened(_trace(call, layout, dtype, links), dtype, not errors)
+            return Flattened(_trace(call, layout, dtype), dtype, not errors)
         except Exception as error:  # whatever g raises may mean that it expects another reading
             errors.append(error)
     likeliest = errors[len(errors) // 2]
@@ -64,20 +64,18 @@ def _precision(arrays: list[Any]) -> Any:
     return jax.dtypes.canonicalize_dtype(np.float32 if floats and all(t.itemsize < 8 for t in floats) else np.float64)
 
 
-def _trace(call: Call, layout: Layout, dtype: Any, links: Links) -> TracedModel:
+def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
     layouts = []
 
     def flat(w: jax.Array, *arrays: Any) -> jax.Array:
-        g, args = call.given(arrays)
+        (read, g), args = call.given(arrays)
         output = g(layout.unflatten(w), *args)
+        output = output if read is None else read(output, dtype)
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(output)]
         if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
             raise TypeError("g must return real arrays; split a complex output into its two parts")
         layouts.append(Layout.of(output))
-        parts = [leaf.ravel().astype(dtype) for leaf in leaves]
-        if len(links) == len(parts):
-            parts = [part if link is None else link(part) for part, link in zip(parts, links, strict=True)]
-        return jnp.concatenate(parts)
+        return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
 
     # Tracing turns all that g closes over into explicit inputs, which can be differentiated.
     w = jax.ShapeDtypeStruct((layout.size,), dtype)
@@ -115,7 +113,7 @@ def _program_of(jaxpr: Any) -> Program:
 def _check_closed_over(call: Call, constants: list[Any]) -> None:
     """By now JAX has narrowed the arrays that g reads, so they are looked for among its variables."""
     used = [c for c in constants if isinstance(c, np.ndarray) and c.dtype.itemsize == 4]
-    for name, array in keys.variables(call.given(call.arrays)[0]) if used else ():
+    for name, array in keys.variables(call.given(call.arrays)[0][1]) if used else ():
         if isinstance(array, np.ndarray) and array.dtype.kind in "iuf":
             with np.errstate(all="ignore"):
                 if any(np.array_equal(np.asarray(array).astype(c.dtype), c) for c in used):

@@ -88,6 +88,9 @@ class LinearModel:
     def reading(self, arrays: dict[int, Any]) -> "LinearModel":
         return self
 
+    def given(self, y: list[Any]) -> "LinearModel":
+        return self
+
     def in_precision(self, dtype: Any) -> "LinearModel":
         """As one matrix over the flat weights and outputs."""
         matrix, copies = jnp.asarray(self.matrix, dtype), self.outputs.size // len(self.matrix)

@@ -10,7 +10,7 @@ from sparsevl_jax._core.checks import as_array
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.tree import flatten, is_traced
-from sparsevl_jax.models.flattening import Links, Model, flatten_model
+from sparsevl_jax.models.flattening import Flattened, Reader, flatten_model
 from sparsevl_jax.models.linear import Linear
 
 
@@ -35,10 +35,10 @@ class Signature(NamedTuple):
         args: Any,
         layout: Layout,
         like: Any,
-        links: Links,
+        read: Reader,
         batch: tuple[int, ...],
         beside: list[labels.Axis],
-    ) -> tuple[Model, dict[int, Any]]:
+    ) -> tuple[Flattened, dict[int, Any]]:
         """g on new arguments, in the precision of `like`; and each lane's own arrays, as `Model.reading` takes them."""
         labels.check_order([*beside, *rows_of(g, args)])
         g, args = self._aligned(g, args)
@@ -50,14 +50,14 @@ class Signature(NamedTuple):
             first = {k: array[(*[0] * len(batch), ...)] for k, array in own.items()}
             given = structure.unflatten([first.get(k, leaf) for k, leaf in enumerate(leaves)])
             try:
-                model, _, by_position = flatten_model(g, given, layout, [like], links, exactly=True)
+                flattened = flatten_model(g, given, layout, [like], read, exactly=True)
             except (TypeError, ValueError) as error:
                 errors.append(error)
                 continue
-            if by_position:
+            if flattened.by_position:
                 self._check_matrices(args)
-            constants = enumerate(getattr(model, "constants", ()))
-            return model, {at: own[k] for at, constant in constants for k in own if constant is first[k]}
+            constants = enumerate(getattr(flattened.model, "constants", ()))
+            return flattened, {at: own[k] for at, constant in constants for k in own if constant is first[k]}
         raise errors[0]
 
     def _aligned(self, g: Any, args: Any) -> tuple[Any, Any]:

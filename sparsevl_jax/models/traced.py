@@ -28,7 +28,7 @@ class Program:
 
     def __init__(self, jaxpr: Any) -> None:
         """The inputs of `jaxpr` are w and then the arrays in `args`; `constants` are its own, followed by those."""
-        own = len(jaxpr.constvars)
+        self.own = own = len(jaxpr.constvars)
 
         def g(w: jax.Array, constants: list[Any]) -> jax.Array:
             return jax.core.eval_jaxpr(jaxpr, constants[:own], w, *constants[own:])[0]
@@ -42,7 +42,7 @@ class Program:
             jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
             for v in (jaxpr.invars[0], *jaxpr.constvars, *jaxpr.invars[1:])
         )
-        self._example = (w, constants)
+        self._example, self.dtype = (w, constants), w.dtype
 
     def _allows(self, derivative: Callable[..., Any]) -> bool:
         try:
@@ -127,6 +127,7 @@ class TracedModel:
     program: Program = static()
     outputs: Layout = static()
     may_have_gaps: bool = static(default=True)  # see `without_gaps`
+    reads_y: bool = static(default=False)  # see `given`
 
     is_linear: ClassVar[bool] = False
 
@@ -163,6 +164,10 @@ class TracedModel:
     def reading(self, arrays: dict[int, Any]) -> "TracedModel":
         """With other arrays at these positions of `constants`."""
         return replace(self, constants=[arrays.get(k, own) for k, own in enumerate(self.constants)])
+
+    def given(self, y: list[Any]) -> "TracedModel":
+        """With the leaves of y, if it computes a log density. They are the first constants after the trace's own."""
+        return self.reading(dict(enumerate(y, self.program.own))) if self.reads_y else self
 
     def in_precision(self, dtype: Any) -> "TracedModel":
         return self

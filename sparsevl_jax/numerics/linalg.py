@@ -261,8 +261,24 @@ def inverse_cholesky(H: jax.Array) -> jax.Array:
 def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     root = inverse_cholesky(*primals)
     with own_settings():
-        change = root.T @ tangents[0] @ root
-        return root, -root @ ((jnp.triu(change) + jnp.triu(change.T, 1)) / 2)
+        return root, -root @ _upper_half(root.T @ tangents[0] @ root)
+
+
+@jax.custom_jvp
+def cholesky(H: jax.Array) -> jax.Array:
+    return unbatched_on_cpu(_cholesky)(H)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    lower, root = cholesky(*primals), inverse_cholesky(*primals)
+    with own_settings():
+        return lower, lower @ _upper_half(root.T @ tangents[0] @ root).T
+
+
+def _upper_half(square: jax.Array) -> jax.Array:
+    """The triangle that, with its transpose, gives the symmetric part."""
+    return (jnp.triu(square) + jnp.triu(square.T, 1)) / 2
 
 
 def too_ill_conditioned(condition: jax.Array, rounding_in_sds: jax.Array) -> jax.Array:

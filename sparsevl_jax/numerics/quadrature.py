@@ -57,7 +57,12 @@ def _rule(nodes: jax.Array, log_heights: jax.Array, spacing: jax.Array) -> Rule:
 
 
 def zoom(
-    log_integrand: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, loose: jax.Array, count: int
+    log_integrand: Callable[[jax.Array], jax.Array],
+    low: jax.Array,
+    high: jax.Array,
+    loose: jax.Array,
+    count: int,
+    depth: float = DEPTH,
 ) -> tuple[jax.Array, jax.Array]:
     """Narrow the `loose` intervals until the integrand fills half of each. Not differentiable."""
 
@@ -65,7 +70,7 @@ def zoom(
         low, high, loose, passes = state
         nodes, gap = grid(low, high, count), (high - low) / (count - 1)
         values = log_integrand(nodes)
-        matters = values >= jnp.max(values, axis=0) - DEPTH
+        matters = values >= jnp.max(values, axis=0) - depth
         first = jnp.min(jnp.where(matters, nodes, high), axis=0) - gap
         last = jnp.max(jnp.where(matters, nodes, low), axis=0) + gap
         loose &= last - first < (high - low) / 2

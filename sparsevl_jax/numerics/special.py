@@ -1,9 +1,12 @@
 """Elementary functions in forms that keep their digits, and their gradients finite."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -38,3 +41,20 @@ def log_normal_cdf(x: jax.Array) -> jax.Array:
     series = 1 - far**-2 * (1 - 3 * far**-2 * (1 - 5 * far**-2 * (1 - 7 * far**-2 * (1 - 9 * far**-2))))
     tail = jnp.log(series / -far) - (far**2 + LOG_2PI) / 2
     return jnp.where(x > -12, jnp.log(jax.lax.erfc(-near * 0.5**0.5) / 2), tail)
+
+
+def irregular(size: int, dtype: Any) -> np.ndarray:
+    """Numbers of order 1 that share no symmetry with any model."""
+    return np.cos(np.arange(size) ** 2 + 1.0).astype(dtype)
+
+
+def between(theta: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    """The logistic map onto that range, from the nearer bound."""
+    near = (high - low) * jax.nn.sigmoid(jnp.where(theta < 0, theta, -theta))
+    return jnp.where(theta < 0, low + near, high - near)
+
+
+def slope_and_bend(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The first two derivatives, as every element of x moves alike."""
+    ones = (jnp.ones_like(x),)
+    return jax.jvp(lambda x: jax.jvp(function, (x,), ones)[1], (x,), ones)

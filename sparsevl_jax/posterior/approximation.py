@@ -1,5 +1,6 @@
 """The distribution behind a `Posterior`, on flat vectors: a mixture of Gaussians, with EP's own marginals."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,15 +11,25 @@ import numpy as np
 from sparsevl_jax._core.tree import PyTree, record, take
 from sparsevl_jax.models import Model
 from sparsevl_jax.numerics.covariance import Covariance
+from sparsevl_jax.numerics.linalg import cholesky
 from sparsevl_jax.numerics.special import divide_or_zero, safe_sqrt
 from sparsevl_jax.priors import Prior, Space
 from sparsevl_jax.priors.tilted import Cavity, Table
 
 _TABLE_BATCH = 128  # parameters
+_FIXED_DRAWS = 8192
 
 
 def _voided(tree: PyTree, failed: jax.Array) -> PyTree:
     return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x) if x.dtype.kind == "f" else x, tree)
+
+
+def fixed_draws(prior: Prior, at: slice, z: jax.Array, times: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """Of the parameters `at`, whose map mixes them. z has that mean, and `times` multiplies by its covariance."""
+    size = at.stop - at.start
+    half = np.linalg.qr(np.random.default_rng(0).standard_normal((max(_FIXED_DRAWS // 2, size), size)))[0]
+    standard = (np.vstack([half, -half]) * len(half) ** 0.5).astype(z.dtype)
+    return prior.params(z[at] + standard @ cholesky(times(jnp.eye(size, len(z), at.start, z.dtype))[:, at]).T)
 
 
 class Marginals(NamedTuple):
@@ -36,8 +47,11 @@ class Marginals(NamedTuple):
 
     def _doubt(self) -> jax.Array:
         if self.p_value is None and self.inclusion is not None and self.spiked is not None:
-            return jnp.where(self.spiked, 1 - self.inclusion, self.prob_zero)
-        return self.prob_zero if self.p_value is None else self.p_value
+            doubt = jnp.where(self.spiked, 1 - self.inclusion, self.prob_zero)
+        else:
+            doubt = self.prob_zero if self.p_value is None else self.p_value
+        # An improper or a joint prior gives no odds, and then the estimate is held against its SD.
+        return jnp.where(jnp.isnan(doubt), jax.lax.erfc(jnp.abs(self.estimate) / self.sd * 0.5**0.5), doubt)
 
     def selected(self, alpha: jax.Array) -> jax.Array:
         return self._doubt() < alpha
@@ -75,7 +89,7 @@ class Tilted(NamedTuple):
         """Of the mixture, in site coordinates. The tables are large, so they are made for some parameters at a time."""
 
         def of_some(some: Tilted) -> jax.Array:
-            table = jax.tree.map(jnp.ravel, some).table()
+            table = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), some).table()
             table = jax.tree.map(lambda leaf: leaf.reshape(len(weights), -1, *leaf.shape[1:]), table)
             return table.mixture_quantiles(weights, levels)
 
@@ -129,7 +143,10 @@ class Approximation:
         levels, deviates = jnp.stack([1 - level, 1 + level]) / 2, jnp.stack([-1, 1]) * jax.lax.erf_inv(level) * 2**0.5
         bounds = []
         for (prior, at), tilted in zip(self.space, self.tilted, strict=True):
-            if tilted is None:
+            if prior.mixes:
+                w = fixed_draws(prior, at, self.weights @ self.centres, self._times)
+                bounds.append(jnp.quantile(w, levels, axis=0))
+            elif tilted is None:
                 bounds.append(prior.bounds((mean[at], sd[at]), (estimate[at], spread[at]), deviates))
             elif wanted is None:
                 bounds.append(prior.params(tilted.quantiles(self.weights, levels)))

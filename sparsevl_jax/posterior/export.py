@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsevl_jax._core import labels
 from sparsevl_jax._core.tree import PyTree, concatenate
-from sparsevl_jax.likelihoods import observations
+from sparsevl_jax.likelihoods import observations, reading
 from sparsevl_jax.models import Model
 
 _MOST_VALUES = 5e7  # of a log likelihood that was not asked for
@@ -38,17 +38,19 @@ def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> tuple[Model, PyTree
         return vars(posterior).get("_source")
     if g is None or y is None:
         raise ValueError("the log likelihood needs both g and y")
-    of_data, y = labels.axes_of(y, "y"), observations.as_data(y)
-    pairs = observations.pair_with_likelihoods(y, posterior._likelihoods)
-    model, _ = posterior._model(g, args, tuple(one.link for _, one in pairs), of_data)
+    of_data, likelihood = labels.axes_of(y, "y"), vars(posterior).get("_stated", posterior._likelihoods)
+    (model, *_), pairs = reading.model_and_pairs(
+        lambda read, _: posterior._model(g, args, read, of_data)[0], g, y, likelihood, stated=False
+    )
     for _ in observations.conditions(pairs, model.outputs):  # raises where the shapes differ
         pass
-    return model, y
+    return model, observations.as_data(y)
 
 
 def _pointwise(likelihoods: PyTree, model: Model, y: PyTree, draws: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For each draw and each observation, of all outputs in turn; and which observations count."""
-    flat, pairs = model.in_precision(draws.dtype), observations.pair_with_likelihoods(y, likelihoods)
+    flat = model.given(jax.tree.leaves(y)).in_precision(draws.dtype)
+    pairs = observations.pair_with_likelihoods(y, likelihoods)
 
     def of_draw(w: jax.Array) -> tuple[jax.Array, jax.Array]:
         eta, outputs = flat(w), zip(pairs, model.outputs.shapes, model.outputs.slices, strict=True)

@@ -14,11 +14,12 @@ from sparsevl_jax._core.checks import check_count, check_probability
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, static
-from sparsevl_jax.likelihoods import Likelihood
+from sparsevl_jax._core.tree import PyTree, Static, flatten, is_traced, record, static
+from sparsevl_jax.likelihoods import Likelihood, reading
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
 from sparsevl_jax.models import Model
+from sparsevl_jax.models.flattening import Flattened
 from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior import display, export, lookalikes, responses, saving
@@ -201,13 +202,15 @@ class Posterior:
     def predict(self, g: Callable[..., PyTree], *args: Any, noise: PyTree = False) -> Prediction:
         """`(mean, sd)` of `g(params, *args)`, linearised at the estimate.
 
+        Where g returns a distribution, they are those of its mean, and `noise=True` adds its variance. Otherwise
         `noise=True` adds the observation noise, with the `sd` and `weights` of the fit. For rows that have others,
         give them as `noise=GaussianNoise(sd=...)` or `noise=GaussianNoise(weights=...)`.
         The columns of a table are matched to those of the fit by name. For a batch, an argument that has the batch's
         axes in front of those that it had in the fit gives each lane its own.
         """
-        model, own = self._model(g, args, beside=Likelihood.axes(noise))
+        beside = Likelihood.axes(noise)
         noise = Static(bool(noise)) if isinstance(noise, int | np.bool_ | None) else noise
+        (model, *_), own = self._model(g, args, reading.for_predictions(g, noise=noise != Static(False)), beside)
         return self._compute(_predict, (self._approximation, self._likelihoods, own), model, noise)
 
     def predict_response(self, g: Callable[..., PyTree], *args: Any, level: float = 0.95) -> responses.Response:
@@ -219,14 +222,14 @@ class Posterior:
         likelihoods, outputs = flatten_likelihoods(self._likelihoods)
         if any(type(one) is Likelihood for one in likelihoods):
             raise ValueError("this posterior was saved without its likelihood; fit it again, or transform predict()")
-        model, own = self._model(g, args, tuple(one.link for one in likelihoods))
+        (model, *_), own = self._model(g, args, reading.for_responses(g, likelihoods))
         if len(likelihoods) > 1 and model.outputs.structure != outputs:
             raise ValueError(f"g returns the structure {model.outputs.structure}, but the data had {outputs}")
         return self._compute(responses.predict, (self._approximation, self._likelihoods, own), model, level)
 
-    def _model(self, g: Any, args: Any, links: Any = (), beside: Any = ()) -> tuple[Model, dict[int, Any]]:
+    def _model(self, g: Any, args: Any, read: Any, beside: Any = ()) -> tuple[Flattened, dict[int, Any]]:
         with self._own_precision():
-            return self._signature.model(g, args, self._layout, self.trace, links, np.shape(self._status), beside)
+            return self._signature.model(g, args, self._layout, self.trace, read, np.shape(self._status), beside)
 
     def summary(self, level: float = 0.95, alpha: float = 0.05, *, fdr: bool = False) -> "pd.DataFrame":
         """A table with a row for each parameter. Where there are groups, `group` numbers them in order.
@@ -360,14 +363,20 @@ def _sample(lane: tuple[Approximation, jax.Array], count: Static) -> jax.Array:
 def _predict(lane: tuple[Approximation, PyTree, Any], model: Model, noise: PyTree) -> Prediction:
     approximation, likelihoods, own = lane
     mean, variance = approximation.predict(model.reading(own).in_precision(approximation.weights.dtype))
-    variance = model.outputs.unflatten(variance)
+    (means, structure), (variances, _) = (
+        flatten(model.outputs.unflatten(x), lambda node: isinstance(node, reading.Noisy)) for x in (mean, variance)
+    )
     if noise != Static(False):
-        fitted = pair_with_likelihoods(variance, likelihoods)
+        places = structure.unflatten(range(len(means)))
+        fitted = [one for _, one in pair_with_likelihoods(places, likelihoods)]
         given = (
-            [None] * len(fitted)
-            if isinstance(noise, Static)
-            else [n for _, n in pair_with_likelihoods(variance, noise)]
+            [None] * len(means) if isinstance(noise, Static) else [n for _, n in pair_with_likelihoods(places, noise)]
         )
-        noisy = [own + one.noise_variance(own.shape, new) for (own, one), new in zip(fitted, given, strict=True)]
-        variance = model.outputs.structure.unflatten(noisy)
-    return Prediction(model.outputs.unflatten(mean), jax.tree.map(safe_sqrt, variance))
+        for k, (one, new) in enumerate(zip(fitted, given, strict=True)):
+            if not isinstance(means[k], reading.Noisy):
+                variances[k] += one.noise_variance(means[k].shape, new)
+            elif new is None:
+                means[k], variances[k] = means[k].mean, variances[k].mean + means[k].variance
+            else:
+                raise ValueError("g returns a distribution, which has its own noise; give noise=True")
+    return Prediction(structure.unflatten(means), structure.unflatten(list(map(safe_sqrt, variances))))

@@ -2,7 +2,10 @@
 
 from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.bounded import BoundedPrior
+from sparsevl_jax.priors.elastic_net import ElasticNetPrior
 from sparsevl_jax.priors.gaussian import GaussianPrior
+from sparsevl_jax.priors.horseshoe import HorseshoePrior
+from sparsevl_jax.priors.mapped import MappedPrior
 from sparsevl_jax.priors.positive import PositivePrior
 from sparsevl_jax.priors.space import Space, flatten_priors
 from sparsevl_jax.priors.sparse import SparsePrior
@@ -10,7 +13,10 @@ from sparsevl_jax.priors.spike_slab import SpikeSlabPrior
 
 __all__ = [
     "BoundedPrior",
+    "ElasticNetPrior",
     "GaussianPrior",
+    "HorseshoePrior",
+    "MappedPrior",
     "PositivePrior",
     "Prior",
     "Space",

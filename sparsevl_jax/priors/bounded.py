@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
+from sparsevl_jax.numerics.special import between
 from sparsevl_jax.priors.base import Affine, Prior
 from sparsevl_jax.priors.protocols.definition import Shape
 
@@ -56,8 +57,7 @@ class BoundedPrior(Prior, saved_as="bounded"):
         )
 
     def to_params(self, theta: jax.Array) -> jax.Array:
-        near = (self.high - self.low) * jax.nn.sigmoid(jnp.where(theta < 0, theta, -theta))
-        return jnp.where(theta < 0, self.low + near, self.high - near)
+        return between(theta, self.low, self.high)
 
     def to_native(self, w: jax.Array) -> jax.Array:
         return jnp.log(w - self.low) - jnp.log(self.high - w)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
 from sparsevl_jax.priors.base import Affine
-from sparsevl_jax.priors.protocols.definition import Shape, as_shape
+from sparsevl_jax.priors.protocols.definition import Shape, as_shape, scale_conditions
 
 
 class GaussianPrior(Affine, saved_as="gaussian"):
@@ -38,7 +38,7 @@ class GaussianPrior(Affine, saved_as="gaussian"):
 
     def conditions(self) -> Iterator[Condition]:
         yield finite(self.mean), "mean must be finite"
-        yield finite(self.scale) & (self.scale >= 0), "scale must be finite and at least 0"
+        yield from scale_conditions(self.scale)
         if self.cov is not None:
             yield self.scale == 1, "give scale or cov, not both"
             yield finite(self.cov), "cov must be finite"

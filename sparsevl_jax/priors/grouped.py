@@ -121,7 +121,7 @@ class Grouped(Sparsified, saved_as="grouped sparse"):
     def tilted_log_odds(self, moments: GroupMoments, score: jax.Array) -> jax.Array:
         return moments.log_odds
 
-    def marginal(self, moments: GroupMoments) -> Prior:
+    def marginal(self, cavity: Cavity, moments: GroupMoments) -> Prior:
         nonzero = jnp.maximum(moments.nonzero, jnp.finfo(moments.mean.dtype).tiny ** 0.5)
         centre = moments.mean / nonzero
         spread = safe_sqrt(moments.variance / nonzero - (1 - nonzero) * centre**2)
@@ -159,8 +159,8 @@ class _Marginal(Prior, saved_as="group marginal"):
 
     native_is_site = True
 
-    def tilted_table(self, cavity: Cavity) -> Table:
-        deviates = np.linspace(-7, 7, tilted.TABLE_NODES, dtype=self.centre.dtype)
+    def tilted_table(self, cavity: Cavity, count: int = tilted.TABLE_NODES) -> Table:
+        deviates = np.linspace(-7, 7, count, dtype=self.centre.dtype)
         values = (self.centre + 0 * cavity.root)[:, None] + self.spread[:, None] * deviates  # NaN if the fit failed
         return Table(values, jnp.broadcast_to(jax.lax.erfc(-deviates * 0.5**0.5) / 2, values.shape), self.nonzero)
 

@@ -46,9 +46,6 @@ class NonNegative(Sparsified, saved_as="non-negative sparse"):
     def relaxed(self, where: Any = True) -> Prior:
         return super().relaxed() if where is True else super().relaxed(where)._replace(signed=where)
 
-    def escaping(self, pull: jax.Array) -> jax.Array:
-        return super().escaping(pull) & (pull > 0)
-
     def typical_site(self) -> Pair:
         mean = self.gain * self.slab * self._prior_moments(jnp.abs)[0]
         return mean, self._mean_square() - mean**2

@@ -5,15 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.layout import Layout, consecutive
-from sparsevl_jax._core.tree import PyTree, concatenate, record, static
+from sparsevl_jax._core.tree import PyTree, concatenate, flatten, is_distribution, record, static
 from sparsevl_jax.priors.base import Prior
+from sparsevl_jax.priors.distributions import Stated
 
 
 def flatten_priors(prior: PyTree) -> tuple[list[Prior], Any]:
-    priors, structure = jax.tree.flatten(prior, is_leaf=lambda node: isinstance(node, Prior))
+    priors, structure = flatten(prior, lambda node: isinstance(node, Prior) or is_distribution(node))
+    if any(map(is_distribution, priors)):
+        names = Layout(structure, ((),) * len(priors)).leaf_names("prior")
+        priors = [Stated(one, name) if is_distribution(one) else one for one, name in zip(priors, names, strict=True)]
     if not priors or not all(isinstance(p, Prior) for p in priors):
         hint = ""
         if any(hasattr(p, "shape") and not isinstance(p, Prior) for p in priors):
@@ -22,9 +27,15 @@ def flatten_priors(prior: PyTree) -> tuple[list[Prior], Any]:
                 "jax.tree.map(lambda w: GaussianPrior(w.shape), weights), and call eqx.combine(params, rest) in g"
             )
         raise TypeError(
-            f"prior must be a prior such as SparsePrior(10), or a pytree of them, not {type(prior).__name__}{hint}"
+            "prior must be a prior such as SparsePrior(10), a NumPyro distribution, or a pytree of them, "
+            f"not {type(prior).__name__}{hint}"
         )
     return priors, structure
+
+
+def prepared(prior: PyTree, dtype: Any) -> PyTree:
+    priors, structure = flatten_priors(prior)
+    return structure.unflatten([one.prepared(dtype) for one in priors])
 
 
 def layout_of(prior: PyTree) -> Layout:
@@ -97,6 +108,30 @@ class Space:
         """Derivatives by w at `theta`, as derivatives by z."""
         slope = self.slope(theta) if slope is None else slope
         return self.each(lambda prior, *parts: prior.pull_back(prior.chain(*parts)), by_w, theta, slope)
+
+    @property
+    def is_standard(self) -> bool:
+        return all(prior.is_standard for prior in self.priors)
+
+    @property
+    def is_joint(self) -> bool:
+        return any(prior.is_joint for prior in self.priors)
+
+    def log_density(self, z: jax.Array) -> jax.Array:
+        if self.is_standard:
+            return -z @ z / 2
+        return jnp.sum(jnp.stack([prior.log_density(z[at]) for prior, at in self]))
+
+    def push(self, z: jax.Array) -> jax.Array:
+        return -z if self.is_standard else self.each(lambda prior, z: prior.push(z), z)
+
+    def with_joint_rows(self, A: jax.Array, residual: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Below these, the rows that stand in for the curvature of joint densities. They have no residual."""
+        for prior, at in self:
+            if prior.is_joint:
+                rows = jnp.pad(prior.rows(z[at]), ((0, 0), (at.start, len(z) - at.stop)))
+                A, residual = jnp.vstack([A, rows]), jnp.pad(residual, (0, len(rows)))
+        return A, residual
 
     @property
     def is_grouped(self) -> bool:

@@ -8,11 +8,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from sparsevl_jax import transform
-from sparsevl_jax._core.checks import Condition, as_flag, as_numbers, check_broadcasts, finite
+from sparsevl_jax._core.checks import Condition, as_flag, as_numbers, check_broadcasts
 from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.grouped import Grouped
 from sparsevl_jax.priors.nonnegative import NonNegative
-from sparsevl_jax.priors.protocols.definition import Shape, as_shape
+from sparsevl_jax.priors.protocols.definition import Shape, as_shape, scale_conditions
 from sparsevl_jax.priors.sparsified import Sparsified
 
 
@@ -48,8 +48,7 @@ class SparsePrior(Sparsified, saved_as="sparse"):
             raise ValueError("with groups, rho and omega must each be one number")
 
     def conditions(self) -> Iterator[Condition]:
-        if not isinstance(self.scale, str):
-            yield finite(self.scale) & (self.scale >= 0), "scale must be finite and at least 0"
+        yield from scale_conditions(self.scale)
         yield from transform.conditions(self.rho, 2.0 if isinstance(self.omega, str) else self.omega)
 
     def start_conditions(self, value: Any, name: str) -> Iterator[Condition]:

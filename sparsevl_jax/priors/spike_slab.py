@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sparsevl_jax._core.checks import Condition, finite
+from sparsevl_jax._core.checks import Condition
 from sparsevl_jax.numerics.special import LOG_2PI
 from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.grouped import Grouped
 from sparsevl_jax.priors.nonnegative import NonNegative
-from sparsevl_jax.priors.protocols.definition import Pair, Shape
+from sparsevl_jax.priors.protocols.definition import Pair, Shape, scale_conditions
 from sparsevl_jax.priors.sparse import SparsePrior, form_of, in_form, learnable
 from sparsevl_jax.priors.sparsified import Sparsified
 from sparsevl_jax.priors.tilted import Cavity, Moments
@@ -127,8 +127,7 @@ class SpikeSlabPrior(_Slab, SparsePrior, saved_as="spike and slab"):
         self._store(**form_of(shape, nonnegative, groups))
 
     def conditions(self) -> Iterator[Condition]:
-        if not isinstance(self.scale, str):
-            yield finite(self.scale) & (self.scale >= 0), "scale must be finite and at least 0"
+        yield from scale_conditions(self.scale)
         if not isinstance(self.share, str):
             yield (self.share > 0) & (self.share <= 1), "share must be above 0 and at most 1"
 

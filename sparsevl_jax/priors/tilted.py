@@ -1,16 +1,16 @@
 """EP's marginal of one parameter, the "tilted" distribution: its exact prior times a Gaussian cavity."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax.numerics import quadrature
+from sparsevl_jax.numerics import interpolation, quadrature
 from sparsevl_jax.numerics.special import LOG_2PI
 
-TABLE_NODES = 512
+NODES, TABLE_NODES = 128, 512
 Map = Callable[[jax.Array], jax.Array]
 
 
@@ -20,6 +20,7 @@ class Moments(NamedTuple):
     variance: jax.Array
     nonzero: jax.Array  # the posterior probability of not being exactly zero
     native: jax.Array | None = None  # the mean of z where it is not
+    by_gain: jax.Array | None = None  # the derivative of the log normaliser by the log of the prior's scale
 
 
 class Cavity(NamedTuple):
@@ -79,14 +80,14 @@ class Table(NamedTuple):
         return cls(values.T, (jnp.cumsum(rule.weights, axis=0) - rule.weights / 2).T, nonzero)
 
     def cdf(self, x: jax.Array) -> jax.Array:
-        return self.nonzero * _interpolate(x, self.values, self.below) + (1 - self.nonzero) * (x >= 0)
+        return self.nonzero * interpolation.linear(x, self.values, self.below) + (1 - self.nonzero) * (x >= 0)
 
     def quantile(self, level: jax.Array) -> jax.Array:
         nonzero = jnp.maximum(self.nonzero, jnp.finfo(level.dtype).tiny)
-        negative = nonzero * _interpolate(jnp.zeros_like(nonzero), self.values, self.below)
+        negative = nonzero * interpolation.linear(jnp.zeros_like(nonzero), self.values, self.below)
         on_slab = jnp.where(level < negative, level, level - (1 - nonzero)) / nonzero
         on_spike = (level >= negative) & (level < negative + (1 - nonzero))
-        return jnp.where(on_spike, 0, _interpolate(on_slab, self.below, self.values))
+        return jnp.where(on_spike, 0, interpolation.linear(on_slab, self.below, self.values))
 
     def mixture_quantiles(self, weights: jax.Array, levels: jax.Array) -> jax.Array:
         """Quantiles, (levels, elements), of the weighted mixture over the first axis."""
@@ -103,24 +104,3 @@ class Table(NamedTuple):
         low, high = jax.lax.fori_loop(0, steps, halve, (own.min(axis=1), own.max(axis=1)))
         # A quantile on the spike must be exactly zero, or its interval would miss a true zero.
         return jnp.where((low <= 0) & (high >= 0), 0, high)
-
-
-@jax.jit
-def _interpolate(x: jax.Array, knots: jax.Array, values: jax.Array) -> jax.Array:
-    """`jnp.interp` with its own row of `knots` and `values` for each of the last elements of x."""
-    count = knots.shape[-1]
-    first = count * jnp.arange(knots.size // count, dtype=jnp.int32).reshape(knots.shape[:-1])
-    knots, values = knots.ravel(), values.ravel()
-
-    def at(flat: jax.Array, index: jax.Array) -> jax.Array:
-        return flat.at[index].get(mode="clip", wrap_negative_indices=False)
-
-    def narrow(index: jax.Array, stride: Any) -> tuple[jax.Array, None]:
-        trial = jnp.minimum(index + stride, first + count - 2)
-        return jnp.where(at(knots, trial) <= x, trial, index), None
-
-    strides = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1]
-    index, _ = jax.lax.scan(narrow, first + jnp.zeros(x.shape, jnp.int32), strides)
-    left, right = at(knots, index), at(knots, index + 1)
-    share = jnp.clip((x - left) / jnp.where(right > left, right - left, 1), 0, 1)
-    return at(values, index) + share * (at(values, index + 1) - at(values, index))

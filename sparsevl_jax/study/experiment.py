@@ -133,7 +133,7 @@ class Experiment:
         plain = getattr(self.method, "optimizer", None) is None
         method, prior = repr(self.method) if plain else "Laplace with an optimizer", repr(self.prior)
         settings = {"n_obs": self.n_obs, "n_params": self.prior.shape[0], "prior": prior, "method": method}
-        return Description(settings, complete=plain and "<array" not in prior)
+        return Description(settings, complete=plain and "<array" not in prior and "<function" not in prior)
 
     def __call__(self, key: jax.Array, precision: jax.Array, sparsity: jax.Array) -> dict[str, jax.Array]:
         with own_settings():

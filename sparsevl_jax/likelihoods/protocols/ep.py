@@ -18,6 +18,10 @@ class Sited(LeastSquares):
         """Near where each row's density peaks, and finite."""
         return jnp.zeros_like(self.y)
 
+    def first_expansion(self, fitted: jax.Array) -> jax.Array:
+        """The eta around which the first sites expand the density."""
+        return self.typical_eta() if self.knows_typical_eta else self.where_observed(fitted)
+
     def tilted_rows(self, h: jax.Array, mean: jax.Array, sd: jax.Array, reserve: float) -> tilted.Rows:
         """Each row's density times the cavity N(mean, sd²)."""
         return tilted.by_quadrature(self, h, mean, sd)

@@ -1,13 +1,12 @@
 """What the solvers ask of a likelihood in order to learn its h, such as the level of the noise."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods import tilted
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit, LeastSquares, floored_root
-from sparsevl_jax.numerics.special import LOG_2PI
+from sparsevl_jax.numerics.special import LOG_2PI, slope_and_bend
 
 
 class Starting(LeastSquares):
@@ -28,6 +27,10 @@ class Starting(LeastSquares):
     def restrained(self, h: jax.Array, share: float) -> jax.Array:
         """`h` with at least that share of noise."""
         return h
+
+    def with_least_noise(self, share: Any) -> Self:
+        """The same for a noise level that g computes, by a change of the density."""
+        return self
 
     def relative_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
         """The rows A if y were all noise."""
@@ -54,11 +57,11 @@ class Learning(Starting):
             root = floored_root(self.score_and_information(eta, h)[1])
             return self.log_density(eta, h) - jnp.sum(fit.leverage * jnp.log(root), where=self.observed)
 
-        return self.newton_step(h, *tilted.slope_and_bend(adjusted, h))
+        return self.newton_step(h, *slope_and_bend(adjusted, h))
 
     def newton_step(self, h: jax.Array, slope: jax.Array, bend: jax.Array) -> tuple[jax.Array, Any]:
         """What `learn` gives, from the first two derivatives of the log evidence."""
-        own = tilted.slope_and_bend(self.log_prior, h)
+        own = slope_and_bend(self.log_prior, h)
         slope, curvature = slope + own[0], jnp.maximum(-bend, 0) - own[1]
         return (slope / jnp.maximum(curvature, jnp.abs(slope)))[None], (jnp.log(curvature) - LOG_2PI) / 2
 

@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods import tilted
 from sparsevl_jax.likelihoods.protocols.definition import Density, Pair
+from sparsevl_jax.numerics.special import slope_and_bend
 
 
 class Fit(NamedTuple):
@@ -31,7 +31,7 @@ class LeastSquares(Density):
 
     def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
         """The first derivative of each log density, and the second negated."""
-        first, second = tilted.slope_and_bend(lambda eta: self.log_densities(eta, h), eta)
+        first, second = slope_and_bend(lambda eta: self.log_densities(eta, h), eta)
         return first, -second
 
     def positive_information(self, score: jax.Array, information: jax.Array) -> jax.Array:
@@ -42,12 +42,12 @@ class LeastSquares(Density):
         root = floored_root(self.positive_information(score, information))
         return scale_rows(jnp.where(self.observed, root, 0), jacobian), jnp.where(self.observed, score / root, 0)
 
-    def excess(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        """By how much each row's curvature in `least_squares` exceeds the true one."""
+    def excess(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> jax.Array:
+        """By how much the curvature in `least_squares` exceeds the true one, as a matrix in eta, times `jacobian`."""
         if self.is_concave:
-            return jnp.zeros_like(eta)
+            return jnp.zeros_like(jacobian)
         score, information = self.score_and_information(self.where_observed(eta), h)
-        return self.where_observed(self.positive_information(score, information) - information)
+        return scale_rows(self.where_observed(self.positive_information(score, information) - information), jacobian)
 
     def residuals(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         """Of order 1 and uncorrelated, if the model is right."""

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.likelihoods.protocols.definition import Density, Pair
+from sparsevl_jax.likelihoods.protocols.learning import Learning
+from sparsevl_jax.numerics.special import divide_or_zero
 
 
-class Diagnosed(Density):
+class Diagnosed(Learning):
     """While it is bound."""
 
     def expected(self, eta: jax.Array) -> jax.Array:
@@ -24,6 +26,19 @@ class Diagnosed(Density):
 
     def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
         return {}
+
+    def diagnosed(self, eta: jax.Array, h: jax.Array, shape: tuple[int, ...]) -> dict[str, jax.Array]:
+        """Its own `diagnostics`, and those that any residuals give."""
+        residual = self.residuals(eta, h)
+        series = residual.reshape(shape[0] if shape else 1, -1)
+        products = series[1:] * series[:-1]
+        found = {
+            "r_squared": self.r_squared(eta),
+            "residual_autocorrelation": divide_or_zero(products.sum(), residual @ residual),
+            # In its own standard errors, which allow for rows of unequal spread.
+            "autocorrelation_score": divide_or_zero(products.sum(), jnp.linalg.norm(products.sum(axis=1))),
+        }
+        return found | self.diagnostics(eta, h) | ({"noise_freedom": self.noise_freedom} if self.learned_size else {})
 
 
 class Fitted(Density):

@@ -109,11 +109,15 @@ def _average(space: Space, results: Result, weights: jax.Array) -> Approximation
         score=weights @ members[3],
         p_value=summaries.unless_settled(space, _p_values(space, weights @ members[3])),
     )
-    tilted = tuple(
-        None if prior.is_gaussian else Tilted(prior.marginal(moments), take(results.cavity, (..., at)))
-        for (prior, at), moments in zip(results.space, results.moments, strict=True)
+    return Approximation(coordinates, weights, results.mean, results.covariance, jax.vmap(_kept)(results), marginals)
+
+
+def _kept(result: Result) -> tuple[Tilted | None, ...]:
+    cavities = (take(result.cavity, at) for at in result.space.layout.slices)
+    return tuple(
+        moments and Tilted(prior.marginal(cavity, moments), cavity)
+        for prior, cavity, moments in zip(result.space.priors, cavities, result.moments, strict=True)
     )
-    return Approximation(coordinates, weights, results.mean, results.covariance, tilted, marginals)
 
 
 def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> Approximation:
@@ -199,22 +203,25 @@ def _member(coordinates: Space, result: Result) -> tuple:
     """For each parameter: its mean and variance, its native one's, the log odds of zero, and the score of that test."""
     means, variances = summaries.standardised_marginals(coordinates, result.mean, result.covariance, result.variance)
     zero = coordinates.each(lambda prior: prior.standardised_zero())
-    parts = [
-        _gaussian(prior, means[at], variances[at], zero[at])
-        if moments is None
-        else _tilted(prior, take(result.cavity, at), moments, zero[at])
-        for (prior, at), moments in zip(result.space, result.moments, strict=True)
-    ]
+    parts = []
+    for (prior, at), moments in zip(result.space, result.moments, strict=True):
+        if moments is not None:
+            parts.append(_tilted(prior, take(result.cavity, at), moments, zero[at]))
+            continue
+        native = prior.native_mean + prior.native_sd * means[at], prior.native_sd**2 * variances[at]
+        mean, sd = summaries.moments(prior, at, result.mean, result.covariance, (native[0], safe_sqrt(native[1])))
+        parts.append(((mean, sd**2), native, *_gaussian(prior, means[at], variances[at], zero[at])))
     return concatenate(parts)
 
 
-def _gaussian(prior: Prior, mean: jax.Array, variance: jax.Array, zero: jax.Array) -> tuple:
-    # Such a prior is its own exact site, so its cavity is the marginal over the prior.
+def _gaussian(prior: Prior, mean: jax.Array, variance: jax.Array, zero: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The log odds of zero, and the score. The prior is its own exact site, so its cavity is the marginal over it."""
+    if prior.is_joint:
+        return 0 * mean, 0 * mean
     explained = 1 - variance
     informed = explained > 100 * jnp.finfo(zero.dtype).eps
     score = jnp.where(informed, (mean - explained * zero) / jnp.sqrt(jnp.where(informed, explained, 1) * variance), 0)
-    native = prior.native_mean + prior.native_sd * mean, prior.native_sd**2 * variance
-    return native, native, summaries.savage_dickey(mean, variance, zero), score
+    return summaries.savage_dickey(mean, variance, prior), score
 
 
 def _tilted(prior: Prior, cavity: Cavity, moments: Moments, zero: jax.Array) -> tuple:

@@ -42,14 +42,16 @@ class Linearised(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Linearised":
         space = problem.space.site_coordinates()
-        eta, jacobian = problem.linearise(space.params(point.z))
-        A, residual = _rows(problem, point, eta, jacobian)
-        return cls(eta, jacobian, space.by_z(A, space.native(point.z)), residual)
+        eta, jacobian = problem.linearise(w := space.params(point.z))
+        rows, residual = problem.with_rows_of_g(w, jacobian, *_rows(problem, point, eta, jacobian))
+        A = space.by_z(rows, space.native(point.z))
+        return cls(eta, jacobian, *problem.space.with_joint_rows(A, residual, point.z))
 
     def changes(self, problem: Problem, point: Point, moves: jax.Array) -> jax.Array:
         """What g itself gives in place of `moves @ A.T`."""
         moved = jax.vmap(problem.model)(problem.space.site_coordinates().params(point.z + moves))
-        return _rows(problem, point, self.eta, (moved - self.eta).T)[0].T
+        of_data = _rows(problem, point, self.eta, (moved - self.eta).T)[0].T
+        return jnp.hstack([of_data, moves @ self.A[len(self.eta) :].T])
 
 
 def is_linear(problem: Problem) -> bool:

@@ -38,7 +38,7 @@ class Gaussian(NamedTuple):
 
 def local_sites(term: Likelihood, h: jax.Array, fitted: jax.Array) -> Sites:
     """The likelihood's expansion around a smoothed link of the data, as generalised linear models start."""
-    eta = term.typical_eta() if term.knows_typical_eta else term.where_observed(fitted)
+    eta = term.first_expansion(fitted)
     score, information = term.score_and_information(eta, h)
     information = term.positive_information(score, information)
     least = jnp.finfo(eta.dtype).eps ** 0.5 * (1 if term.is_concave else jnp.mean(information, where=term.observed))

@@ -102,6 +102,8 @@ def _initial_point(problem: Problem, start: Start) -> Point:
     if not problem.model.is_linear:  # the first mean must stay near the mode that Laplace has found
         variance = jnp.where(problem.space.sparse, z**2 + _ZERO_SITE_VARIANCE * variance, variance)
         mean = jnp.where(problem.space.sparse, 0, mean)
+        if not problem.space.is_standard:
+            variance += problem.space.where(lambda prior: not prior.is_standard) * (z - mean) ** 2
     skew = None if is_linear(problem) else Skew(0 * floor, jnp.zeros_like(z))
     return Point(
         z, Sites(1 / variance, mean / variance), tuple(row_sites), noise, learned, Restraint(floor, floor**0), skew

@@ -19,10 +19,10 @@ _LARGEST_EXPONENT = 2.0
 
 def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:
     """EP's steps do not climb any objective, so such a model is first fitted by Laplace."""
-    if problem.model.is_linear and problem.data.knows_typical_eta:
+    if problem.model.is_linear and problem.data.knows_typical_eta and not problem.space.is_joint:
         return problem, starts if starts.params.ndim == 1 else take(starts, 0)
     rough, starts = jax.lax.stop_gradient(
-        (replace(problem, space=problem.space.mapped(lambda p: p.for_start())), starts)
+        (replace(problem, space=problem.space.mapped(lambda p: p.for_start())).for_start(), starts)
     )
     result = laplace.solve(Laplace("gauss-newton", 100 if rough.space.is_sparse else 500, 1e-2), rough, starts).result
     rough = with_prior_at(rough, result.point)

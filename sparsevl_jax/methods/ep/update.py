@@ -18,6 +18,7 @@ from sparsevl_jax.methods.ep.trust import Linearisation
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.linalg import too_ill_conditioned
 from sparsevl_jax.priors import Prior, Space
+from sparsevl_jax.priors.protocols.definition import FLAT
 from sparsevl_jax.priors.tilted import Cavity, Moments
 
 # With more weights than observations the evidence can be flat all the way to zero noise. Holding back
@@ -143,6 +144,8 @@ def _match(
     if prior.is_gaussian:
         centre, spread = prior.typical_site()
         return _Matched(mean, Sites(1 / spread, centre), h, None, -mean @ mean / 2)
+    if prior.is_joint:  # its rows hold its curvature, and its site only its slope
+        return _Matched(mean, Sites(0 * mean + FLAT, prior.push(mean) + FLAT * mean), h, None, prior.log_density(mean))
     if prior.grouping:
         sites, moments, evidence = groups.match(prior, sites, cavity, mean, linearisation, restraint)
     else:

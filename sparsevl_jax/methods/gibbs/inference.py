@@ -149,8 +149,8 @@ def _target(
 def infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
     if all(prior.has_density for prior in problem.space.priors):
         raise ValueError("Gibbs samples which weights are zero, and needs a SpikeSlabPrior; otherwise use EP()")
-    if any(prior.grouping or prior.one_sided for prior in problem.space.priors):
-        raise ValueError("Gibbs cannot take groups or non-negative weights; use method=EP()")
+    if any(prior.grouping or prior.one_sided or prior.is_joint for prior in problem.space.priors):
+        raise ValueError("Gibbs cannot take groups, non-negative weights or a joint distribution; use method=EP()")
     problem.require_bend("Gibbs")
     problem.require_memory(8, starts)
     return implicit.without_derivative(partial(_infer, method), "Gibbs has no derivative; use EP()", problem, starts)
@@ -232,10 +232,12 @@ def _marginals(
     deviations = (draws - mean) * weights[:, None] ** 0.5
     mean, variance = summaries.standardised_marginals(coordinates, mean, _Sample(deviations), variance)
     native_mean = coordinates.each(lambda prior: prior.native_mean) + coordinates.native_sd * mean
-    native_sd, zero = coordinates.native_sd * safe_sqrt(variance), coordinates.each(lambda p: p.standardised_zero())
+    native_sd = coordinates.native_sd * safe_sqrt(variance)
     spiked = ~space.where(lambda prior: prior.has_density) & (shares < 1)
     log_odds = jnp.where(
-        spiked, jnp.log1p(-inclusion.clip(max=1)) - jnp.log1p(-shares), summaries.savage_dickey(mean, variance, zero)
+        spiked,
+        jnp.log1p(-inclusion.clip(max=1)) - jnp.log1p(-shares),
+        summaries.savage_dickey_of_all(coordinates, mean, variance),
     )
     prob_zero = summaries.unless_settled(space, jax.nn.sigmoid(log_odds))
     inclusion = 1 - summaries.unless_settled(space, 1 - inclusion.clip(max=1))

@@ -81,8 +81,11 @@ def for_search(
     exact = diagonal = hessian.of_maps(problem.space, point, local)
     # Off the mode the transform's curvature has either sign; its size is what should limit a step.
     size = jnp.clip(jnp.abs(diagonal), jnp.finfo(diagonal.dtype).eps ** 0.35, 1)
-    safe, unit = jnp.where(problem.space.sparse, size, 1), jnp.ones_like(diagonal)
-    damping = request.damping * steps.damping_metric(1 + local.information)
+    unit = safe = hessian.of_priors(problem.space, point)
+    if not problem.space.is_standard:  # in a straight tail, the prior's own slope must limit a step
+        safe = jnp.maximum(unit, 0.1 * jnp.minimum(local.push**2, 1))
+    damping = request.damping * steps.damping_metric(safe + local.information)
+    safe = jnp.where(problem.space.sparse, size, safe)
     if sees_g_bend and hessian.is_dense(problem):
         exact = when(request.finishing, lambda: hessian.in_full(problem, point, local, diagonal), jnp.diag(diagonal))
         safe, damping, unit = jnp.diag(safe), jnp.diag(damping), jnp.diag(unit)
@@ -95,8 +98,8 @@ def for_search(
         following = _following(request, stepping, second_order, jnp.all(unit == C))
         pending = Pending(
             attempt=jnp.where(second_order & ~factor.definite, attempt + 1, following).astype(jnp.int32),
-            step=jnp.where(stepping, factor.solve(local.residual, -point.z), last.step),
-            shrinkage=jnp.where(stepping, factor.covariance.times(point.z), last.shrinkage),
+            step=jnp.where(stepping, factor.solve(local.residual, local.push), last.step),
+            shrinkage=jnp.where(stepping, factor.covariance.times(-local.push), last.shrinkage),
         )
         is_gauss_newton = (attempt == _GAUSS_NEWTON) | (request.finishing & ~request.hessian)
         is_stand_in = (attempt == _SAFE_STEP) & request.finishing & request.hessian

@@ -31,7 +31,7 @@ class Result(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """Near a point, the energy has gradient Aᵀr - z and curvature AᵀA + C. Gauss-Newton takes C = I."""
+    """Near a point, the energy has gradient Aᵀr + push and curvature AᵀA + C. Gauss-Newton takes the prior's own C."""
 
     w: jax.Array
     slope: jax.Array  # dw / dtheta
@@ -40,6 +40,7 @@ class Expansion(NamedTuple):
     energy: jax.Array
     A: jax.Array
     residual: jax.Array
+    push: jax.Array  # the log prior's gradient, which is -z unless it has a density of its own
     pull: jax.Array  # the log likelihood's gradient in w
     stiffness: jax.Array  # the diagonal of its Gauss-Newton curvature in w
 
@@ -63,17 +64,18 @@ class Evaluation(NamedTuple):
 
 def evaluate(problem: Problem, point: Point, curvature_of: Callable[[Expansion], Curvature]) -> Evaluation:
     """Eq. 8 to 10 at one point. `curvature_of` chooses C, and factorises AᵀA + C."""
-    space, data, z = problem.space, problem.data, point.z
+    space, z = problem.space, point.z
     theta = space.native(z)
     w, slope = _once((space.to_params(theta), space.slope(theta)))  # Eq. 7
     eta, jacobian = problem.linearise(w)  # Eq. 1
     energy = variational_energy(problem, eta, z, point.noise)  # Eq. 9
 
-    rows, residual = data.least_squares(eta, jacobian, point.noise)
-    A = _once(space.by_z(rows, theta, slope))
-    local = Expansion(w, slope, eta, jacobian, energy, A, residual, residual @ rows, jnp.sum(rows**2, axis=0))
+    rows, residual = problem.least_squares(w, eta, jacobian, point.noise)
+    pull, stiffness = residual @ rows, jnp.sum(rows**2, axis=0)
+    A, residual = space.with_joint_rows(_once(space.by_z(rows, theta, slope)), residual, z)
+    local = Expansion(w, slope, eta, jacobian, energy, A, residual, space.push(z), pull, stiffness)
     curvature = curvature_of(local)  # Eq. 8: Σ is the inverse of the energy's curvature,
-    step = curvature.factor.solve(residual, -z)  # and Newton's step leads to μ
+    step = curvature.factor.solve(residual, local.push)  # and Newton's step leads to μ
 
     update, penalty = _learn(problem, point, local, curvature, step)
     total = free_energy(problem, point.noise, energy, curvature.factor.log_det) - penalty  # Eq. 10
@@ -82,7 +84,7 @@ def evaluate(problem: Problem, point: Point, curvature_of: Callable[[Expansion],
 
 def variational_energy(problem: Problem, eta: jax.Array, z: jax.Array, noise: jax.Array) -> jax.Array:
     """Eq. 9, less the prior's normalisation, which Eq. 10 cancels."""
-    return problem.data.log_likelihood(eta, noise) - z @ z / 2
+    return problem.data.log_likelihood(eta, noise) + problem.space.log_density(z)
 
 
 def free_energy(problem: Problem, noise: jax.Array, energy: jax.Array, log_det: jax.Array) -> jax.Array:
@@ -94,15 +96,17 @@ def energy_at(problem: Problem, z: jax.Array, noise: jax.Array) -> jax.Array:
     return variational_energy(problem, problem.model(problem.space.params(z)), z, noise)
 
 
-def step_in_sds(point: Point, local: Expansion, step: jax.Array) -> jax.Array:
+def step_in_sds(local: Expansion, step: jax.Array) -> jax.Array:
     """The length of a Newton step in the metric of the posterior."""
-    return jnp.sqrt(jnp.abs(local.residual @ (local.A @ step) - point.z @ step))
+    return jnp.sqrt(jnp.abs(local.residual @ (local.A @ step) + local.push @ step))
 
 
 def with_prior_at(problem: Problem, point: Point, relaxed: jax.Array | None = None) -> Problem:
     """Under what `point` has learned and, where `relaxed` holds, without sparsity."""
     space = problem.space.mapped(lambda prior, h: prior.at_mode(h), problem.space.split(point.learned))
-    return replace(problem, space=space if relaxed is None else space.relaxed(relaxed))
+    if relaxed is None:
+        return replace(problem, space=space)
+    return replace(problem, space=space.relaxed(relaxed)).for_start(relaxed)
 
 
 def carry_over(old: Problem, new: Problem, z: jax.Array) -> jax.Array:
@@ -125,7 +129,7 @@ def _learn(
     """`step` with those of the hyperparameters, and their Occam penalty."""
     space, (factor, C, _) = problem.space, curvature
     # Near the mode, judge the hyperparameters after the step: their update then does not lag their last change.
-    ahead = jnp.where(step_in_sds(point, local, jax.lax.stop_gradient(step)) < 1, step, 0)
+    ahead = jnp.where(step_in_sds(local, jax.lax.stop_gradient(step)) < 1, step, 0)
 
     @functools.cache
     def linearised() -> tuple[jax.Array, ...]:

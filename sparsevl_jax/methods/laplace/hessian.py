@@ -8,18 +8,27 @@ import jax.numpy as jnp
 from sparsevl_jax.methods.laplace.equations import Expansion, Point
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.priors import Space
+from sparsevl_jax.priors.protocols.definition import FLAT
 
 
 def is_dense(problem: Problem) -> bool:
     """Whether C is a full matrix. For a likelihood that is not concave, it is only where that costs no more."""
     is_tall = problem.space.layout.size <= problem.data.layout.size
-    return not problem.model.is_linear or problem.space.is_grouped or (is_tall and not problem.data.is_concave)
+    ties_elements = problem.space.is_grouped or problem.space.is_joint
+    return not problem.model.is_linear or ties_elements or (is_tall and not problem.data.is_concave)
+
+
+def of_priors(space: Space, point: Point) -> jax.Array:
+    """The diagonal C of Gauss-Newton."""
+    if space.is_standard:
+        return jnp.ones_like(point.z)
+    return jnp.maximum(space.each(lambda prior, z: prior.stiffness(z), point.z), FLAT)
 
 
 def of_maps(space: Space, point: Point, local: Expansion) -> jax.Array:
     """The diagonal of C with the second derivatives of the priors' maps, but not those of g."""
     bend = space.each(lambda prior, theta, pull: prior.bend(theta, pull), space.native(point.z), local.pull)
-    return 1 - bend * space.native_sd**2
+    return space.each(lambda prior, z: prior.stiffness(z), point.z) - bend * space.native_sd**2
 
 
 def in_full(problem: Problem, point: Point, local: Expansion, diagonal: jax.Array) -> jax.Array:
@@ -28,15 +37,19 @@ def in_full(problem: Problem, point: Point, local: Expansion, diagonal: jax.Arra
     space, data, theta = problem.space, problem.data, problem.space.native(point.z)
     C, in_w = jnp.diag(diagonal), []
     for prior, at in space:
-        if prior.grouping:
+        if prior.grouping or prior.mixes:
             bend = jax.hessian(lambda theta, prior=prior, at=at: local.pull[at] @ prior.to_params(theta))(theta[at])
-            C = C.at[at, at].set(jnp.eye(len(bend), dtype=C.dtype) - bend)
+            C = C.at[at, at].set(jnp.diag(prior.stiffness(point.z[at])) - prior.pull_back(prior.pull_back(bend).T))
+        if prior.is_joint:
+            C = C.at[at, at].add(-jax.hessian(prior.log_density)(point.z[at]))
+    if len(stand_ins := local.A[data.layout.size :]):  # for the curvature that is now exact
+        C -= stand_ins.T @ stand_ins
     if not model.is_linear:
         score = jax.grad(data.log_likelihood)(local.eta, point.noise)
         in_w.append(model.weighted_hessian(local.w, score, _resolution(space, local)))
     if not data.is_concave:
-        excess = jnp.concatenate(data.each(lambda term, h, eta: term.excess(eta, h), point.noise, local.eta))
-        in_w.append(local.jacobian.T @ (excess[:, None] * local.jacobian))
+        parts = data.each(lambda term, h, *its: term.excess(*its, h), point.noise, local.eta, local.jacobian)
+        in_w.append(local.jacobian.T @ jnp.concatenate(parts))
     if not in_w:
         return C
     half = space.by_z(sum(in_w[1:], in_w[0]), theta, local.slope)

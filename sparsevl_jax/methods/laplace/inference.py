@@ -37,7 +37,7 @@ def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) ->
     problem = with_prior_at(problem, point)
 
     def as_reported(local: Expansion) -> Curvature:
-        C = jnp.ones_like(point.z)
+        C = hessian.of_priors(problem.space, point)
         if method.sees_g_bend:
             exact = hessian.of_maps(problem.space, point, local)
             if hessian.is_dense(problem):
@@ -79,8 +79,9 @@ def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> tuple[App
             sd = cast(Any, prior).joint_sd(z[at], variance[at], blocks)
             parts.append((sd, summaries.joint_savage_dickey(prior.grouping, z[at], blocks)))
         else:
-            log_odds = summaries.savage_dickey(mean[at], variance[at], prior.standardised_zero())
-            parts.append((prior.moments(native_mean[at], native_sd[at])[1], log_odds - copies))
+            log_odds = summaries.savage_dickey(mean[at], variance[at], prior)
+            moments = summaries.moments(prior, at, z, covariance, (native_mean[at], native_sd[at]))
+            parts.append((moments[1], log_odds - copies))
     sd, log_odds = concatenate(parts)
     prob_zero = summaries.unless_settled(space, jax.nn.sigmoid(log_odds))
     marginals = Marginals(native_mean, native_sd, space.params(z), sd, prob_zero, space.is_testable())

@@ -57,7 +57,7 @@ def mode(
     noise = point.noise if problem.data.white_noise is None else noise
     ratio = jnp.exp(jnp.sum(noise - point.noise))
     step = pending.step + (1 - 1 / ratio) * pending.shrinkage
-    promise = jnp.abs(ratio * local.residual @ (local.A @ step) - point.z @ step)
+    promise = jnp.abs(ratio * local.residual @ (local.A @ step) + local.push @ step)
     slack = 4 * (outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy))
 
     here, allowance = equations.variational_energy(problem, local.eta, point.z, noise), slack

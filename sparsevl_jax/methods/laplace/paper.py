@@ -45,8 +45,8 @@ class _Trial(NamedTuple):
 def _linearised(problem: Problem, state: _State) -> tuple[jax.Array, jax.Array, jax.Array]:
     theta = problem.space.native(state.z)
     slope, first = problem.space.slope(theta), (state.rounds == 0) & (state.trials == 0)
-    eta, jacobian = problem.linearise(problem.space.to_params(theta))
-    rows, residual = problem.data.least_squares(eta, jacobian, state.noise)
+    eta, jacobian = problem.linearise(w := problem.space.to_params(theta))
+    rows, residual = problem.least_squares(w, eta, jacobian, state.noise)
     slope = jnp.where(first & (slope == 0), _SLOPE_AT_ZERO * problem.space.relaxed().native_sd, slope)
     return eta, problem.space.by_z(rows, theta, jax.lax.optimization_barrier(slope)), residual
 
@@ -102,6 +102,8 @@ def _end_round(
 def search(method: Laplace, problem: Problem, start: Start) -> Solution:
     if problem.space.learned_size:
         raise ValueError('the paper\'s search learns no scale or omega: fix them, or use Laplace(search="converged")')
+    if not problem.space.is_standard:
+        raise ValueError('the paper\'s search takes no distribution as a prior; use Laplace(search="converged")')
     problem = problem.compressed()
     return problem.in_turn(partial(_search, method))(problem, start)
 

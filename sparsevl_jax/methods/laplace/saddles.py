@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from sparsevl_jax.methods.laplace.equations import Expansion, Result
 from sparsevl_jax.methods.plateaus import look_around
-from sparsevl_jax.methods.problem import Problem, irregular
+from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.numerics.special import irregular
 
 
 def _is_ignored(local: Expansion) -> jax.Array:
@@ -38,10 +39,10 @@ def off_plateau(problem: Problem, result: Result, eta: jax.Array, free: jax.Arra
         if all(term.learns_precision for term in data.terms):  # a better fit would also lower the noise
             left = jnp.maximum(1 - 2 * gain / data.count, 1e-4)
             gain = jnp.where(gain > 0, -data.count / 2 * jnp.log(left), gain)
-        return of_data + gain - z @ z / 2
+        return of_data + gain + problem.space.log_density(z)
 
     def spread(rows: jax.Array) -> jax.Array:
         return free * result.covariance.times(free * rows)
 
     # The curvature that stands in for a Custom density's hides its saddles.
-    return look_around(energy, z, of_data - z @ z / 2, spread, always=not data.knows_typical_eta)
+    return look_around(energy, z, of_data + problem.space.log_density(z), spread, always=not data.knows_typical_eta)

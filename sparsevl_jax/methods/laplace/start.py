@@ -60,5 +60,5 @@ def from_relaxed(problem: Problem, mode: Point, tolerance: float) -> Point:
     z = carry_over(with_prior_at(problem, mode, jnp.array(True)), sparse, mode.z)
     point = Point(z, problem.restrained(mode.noise), mode.learned)
     is_wide = len(z) >= problem.data.layout.size
-    rough = problem.model.is_linear and tolerance >= _ROUGH
+    rough = problem.model.is_linear and tolerance >= _ROUGH and not any(p.runs_users_map for p in sparse.space.priors)
     return thinning.thin(sparse, point, rough=rough) if is_wide and not problem.space.is_grouped else point

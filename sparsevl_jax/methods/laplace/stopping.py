@@ -30,9 +30,7 @@ class Outlook(NamedTuple):
     def at(cls, problem: Problem, point: Point, found: Evaluation) -> "Outlook":
         local, update, details = found.local, found.update, found.curvature.details
         # Gauss-Newton underrates the distance where the transform flattens the energy, and damping does too.
-        distance = jnp.maximum(
-            *(equations.step_in_sds(point, local, step) for step in (update.z, details.pending.step))
-        )
+        distance = jnp.maximum(*(equations.step_in_sds(local, step) for step in (update.z, details.pending.step)))
         # Far from the mode a weight's pull says little of whether it belongs.
         escaping = steps.escaping(problem.space, local) & (distance < CLOSE_ENOUGH)
         return cls(

@@ -25,7 +25,7 @@ def thin(problem: Problem, point: Point, *, rough: bool) -> Point:
     """
     space, term = problem.space, problem.data.white_noise
     sparse, w = space.sparse, space.params(point.z)
-    rows, residual = problem.data.least_squares(*problem.linearise(w), point.noise)
+    rows, residual = problem.least_squares(w, *problem.linearise(w), point.noise)
     rows = jnp.where(sparse, rows, 0)
     target, stiffness = residual + rows @ w, jnp.sum(rows**2, axis=0)
     z, dtype = jnp.where(sparse, point.z, 0), jnp.float32 if rough else w.dtype

@@ -47,7 +47,8 @@ def has_missed(problem: Problem, residual: jax.Array) -> jax.Array:
 
 
 def within(problem: Problem, window: jax.Array) -> Problem:
-    return replace(problem, data=problem.data.restricted(window >= _times(problem.data.layout)))
+    data = problem.data.restricted(window >= _times(problem.data.layout))
+    return replace(problem, data=data.with_least_noise(NOISE_SHARE * (window < length(data.layout))))
 
 
 def following(problem: Problem, residual: jax.Array, window: jax.Array) -> jax.Array:

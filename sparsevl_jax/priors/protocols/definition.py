@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax._core.checks import Condition, check_broadcasts, check_count
 from sparsevl_jax._core.settings import Settings
@@ -17,6 +18,8 @@ from sparsevl_jax.numerics.special import divide_or_zero
 
 Shape = int | Sequence[int]
 Pair = tuple[jax.Array, jax.Array]
+
+FLAT = 1e-20  # the precision of z that stands in for none
 
 
 class Definition(Settings):
@@ -28,7 +31,10 @@ class Definition(Settings):
     correlation_root: Any = None
 
     is_gaussian: ClassVar[bool] = False  # the map is the identity
+    mixes: ClassVar[bool] = False  # an element of w depends on others of theta, and not by way of a `grouping`
     has_density: ClassVar[bool] = True  # it has no point mass
+    runs_users_map: ClassVar[bool] = False  # which has been traced in one precision
+    is_a_record: bool = False  # it is only what a posterior has kept of a prior
 
     def to_params(self, theta: jax.Array) -> jax.Array:
         """Increasing, and element by element, unless a prior overrides all that follows from that."""
@@ -44,6 +50,10 @@ class Definition(Settings):
 
     def start_conditions(self, value: Any, name: str) -> Iterator[Condition]:
         yield from ()
+
+    def prepared(self, dtype: Any) -> Any:
+        """With the user's functions traced, if it has any."""
+        return self
 
     def flat(self, dtype: Any) -> Self:
         """This prior with every setting spread over the flattened parameter."""
@@ -95,8 +105,36 @@ class Coordinates(Definition):
     def is_fixed(self) -> jax.Array:
         return self.native_sd == 0
 
+    def kept(self, mean: jax.Array, sd: jax.Array) -> Any:
+        """What a posterior keeps of the map, which holds no function of the user's. Its theta has these moments."""
+        return self
 
-class Learning(Coordinates):
+
+class Density(Coordinates):
+    """Of z. It is standard normal, unless the prior is a distribution with a density of its own."""
+
+    is_standard: ClassVar[bool] = True
+    is_joint: ClassVar[bool] = False  # the density is not a product over the elements
+    is_proper: bool = True
+
+    def log_density(self, z: jax.Array) -> jax.Array:
+        """With ½ ln 2π added for each element, which Eq. 10 would cancel."""
+        return -z @ z / 2
+
+    def push(self, z: jax.Array) -> jax.Array:
+        """Its gradient."""
+        return -z
+
+    def stiffness(self, z: jax.Array) -> Any:
+        """Its second derivatives, negated. Those of a joint density are left to `rows`."""
+        return jnp.ones_like(z)
+
+    def rows(self, z: jax.Array) -> jax.Array:
+        """For a joint density: R, such that RᵀR stands in for its curvature."""
+        raise NotImplementedError
+
+
+class Learning(Density):
     """What a prior learns is a vector h that starts at zero. Each solver has its own way to it."""
 
     @property
@@ -117,3 +155,9 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
     for size in sizes:
         check_count(size, "each size in shape")
     return tuple(int(size) for size in sizes)
+
+
+def scale_conditions(scale: Any) -> Iterator[Condition]:
+    if not isinstance(scale, str):
+        yield scale != np.inf, "scale must be finite; for a flat prior, use numpyro.distributions.ImproperUniform"
+        yield scale >= 0, "scale must be finite and at least 0"

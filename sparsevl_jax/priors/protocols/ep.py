@@ -45,7 +45,7 @@ class Sited(Coordinates):
 class Matched(Sited):
     """The prior times a cavity: its moments for an update, and its whole distribution for the posterior."""
 
-    def tilted_rule(self, cavity: Cavity, count: int = 128, shift: Any = 0.0) -> quadrature.Rule:
+    def tilted_rule(self, cavity: Cavity, count: int = tilted.NODES, shift: Any = 0.0) -> quadrature.Rule:
         """Nodes in z for the prior, moved by `shift` SDs, times the cavity."""
         fixed, at, by = jax.lax.stop_gradient((self, cavity, shift))
         window = tilted.window(lambda z: fixed.to_site(z + by), lambda x: fixed.from_site(x) - by, at, count)
@@ -65,16 +65,16 @@ class Matched(Sited):
         """Eq. 11's F₀ - F, where `score` is the cavity's distance from zero in its SDs."""
         return -moments.log_normaliser - score**2 / 2
 
-    def marginal(self, moments: Any) -> "Prior":
-        """What a posterior keeps to make tables and draws from. Each of its leaves has a value for each element."""
+    def marginal(self, cavity: Cavity, moments: Any) -> "Prior":
+        """What a posterior keeps to make tables and draws from. Each leaf has the elements on its last axis."""
         return cast("Prior", self)
 
     def tilted_draws(self, cavity: Cavity, levels: jax.Array, key: jax.Array) -> jax.Array:
         """Of x, from uniform `levels`."""
         return self.tilted_table(cavity).quantile(levels)
 
-    def tilted_table(self, cavity: Cavity) -> Table:
-        rule = self.tilted_rule(cavity, tilted.TABLE_NODES)
+    def tilted_table(self, cavity: Cavity, count: int = tilted.TABLE_NODES) -> Table:
+        rule = self.tilted_rule(cavity, count)
         return Table.of(rule, self.to_site(rule.nodes), jnp.ones_like(cavity.root))
 
 

@@ -1,10 +1,6 @@
-"""The paper's prior, once flat: its map, and what each solver needs beyond the defaults."""
+"""Priors that shrink weights toward zero, once flat: their map, and what each solver needs beyond the defaults."""
 
-from sparsevl_jax.priors.sparsified.ep import UnderEP
-from sparsevl_jax.priors.sparsified.laplace import PROBE, UnderLaplace
+from sparsevl_jax.priors.sparsified.laplace import PROBE
+from sparsevl_jax.priors.sparsified.paper import Shrinking, Sparsified
 
-__all__ = ["PROBE", "Sparsified"]
-
-
-class Sparsified(UnderLaplace, UnderEP):
-    pass
+__all__ = ["PROBE", "Shrinking", "Sparsified"]

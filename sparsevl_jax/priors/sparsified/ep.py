@@ -1,24 +1,17 @@
-"""The paper's prior under EP, and in a population."""
+"""A sparse prior under EP, and in a population."""
 
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from sparsevl_jax import transform
-from sparsevl_jax._core.batching import unbatched_on_cpu, when
 from sparsevl_jax.numerics import quadrature
+from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import hyperpriors, tilted
 from sparsevl_jax.priors.base import Affine, Prior
 from sparsevl_jax.priors.protocols.definition import Pair
 from sparsevl_jax.priors.sparsified.definition import SparseMap
 from sparsevl_jax.priors.tilted import Cavity, Moments, Table
-
-NODES = 64
-# The priors that EP averages over to learn omega, each with the omega that it stands for.
-_FAMILIES = {"gaussian": 1.0, "omega=2": 2.0, "omega=4": 4.0, "spike-and-slab, dense": 100.0, "spike-and-slab": 100.0}
-_DENSE_SLAB, _SPARSE_SLAB = 0.6, 0.2
 
 
 class UnderEP(SparseMap):
@@ -29,33 +22,12 @@ class UnderEP(SparseMap):
     def for_start(self) -> Prior:
         return self._replace(learns=("scale",) * self.learns_scale)
 
-    def families(self, observations: jax.Array) -> dict[str, Self]:
-        if "omega" not in self.learns:
-            return {}
-        one = jnp.ones_like(self.omega)
-        # n observations can single out about n / 4 weights.
-        slabs: list[Any] = [1, _DENSE_SLAB, jnp.minimum(_SPARSE_SLAB, observations / (4 * len(one)))]
-        gaussian, *spiked = (self._replace(rho=0 * one, omega=one, slab=slab * one) for slab in slabs)
-        curved = [self._replace(omega=omega * one) for omega in (2, 4)]
-        return dict(zip(_FAMILIES, [gaussian, *curved, *spiked], strict=True))
-
     def at_sites(self, h: jax.Array) -> Self:
-        """The scale that is learned is the weights' root mean square, and h[1] moves the log odds of the slab."""
-        if not self.learns:
-            return self
-        odds = self.slab * jnp.exp(h[1])
-        moved = self._replace(slab=jnp.where(self.slab < 1, odds / (odds + (1 - self.slab)), 1))
-        return moved._replace(gain=jnp.exp(h[0]) * moved._mean_square() ** -0.5) if self.learns_scale else moved
+        return self.rescaled(gain=jnp.exp(h[0])) if self.learns_scale else self
 
-    def _scores(self, cavity: Cavity, moments: Moments) -> Pair:
+    def _scores(self, cavity: Cavity, moments: Any) -> Pair:
         """What each weight adds to the log evidence's derivative by the log of the gain, and by the slab's log odds."""
-        mean, variance = cavity.root * moments.mean, cavity.root**2 * moments.variance
-        # The usual form cancels under a sharp cavity. A change of scale then only moves theta.
-        sharp = jnp.abs(cavity.score) > jnp.finfo(mean.dtype).eps ** -0.25
-        theta = jnp.where(sharp, jnp.abs(cast(jax.Array, moments.native)), 1)
-        move, stretch = jax.jvp(lambda t: t / transform.elasticity(t, self.rho, self.omega), (theta,), (1 + 0 * theta,))
-        by_gain = jnp.where(sharp, moments.nonzero * (theta * move - stretch), mean * (cavity.score - mean) - variance)
-        return by_gain, moments.nonzero - self.slab
+        return moments.by_gain, moments.nonzero - self.slab
 
     def learn_at_sites(self, h: jax.Array, cavity: Cavity, moments: Moments, explained: jax.Array) -> Pair:
         """A scoring step."""
@@ -70,22 +42,20 @@ class UnderEP(SparseMap):
         )
 
     def averaged_hyperparameters(self, weights: jax.Array) -> dict[str, jax.Array]:
-        averages = {"scale": jnp.exp(weights @ jnp.log((self.scale * self.gain)[:, 0]))} if self.learns_scale else {}
-        if "omega" in self.learns:
-            averages["omega"] = 1 / (weights @ (1 / np.array(list(_FAMILIES.values()), weights.dtype)))
-        return averages
+        return {"scale": jnp.exp(weights @ jnp.log((self.scale * self.gain)[:, 0]))} if self.learns_scale else {}
 
     def site_coordinates(self) -> Prior:
-        return self.relaxed()
+        return Affine.of(self.shape, self.native_mean, self.scale)
 
     def to_site(self, z: jax.Array) -> jax.Array:
-        return self.gain * transform.forward(z, self.rho, self.omega)
+        return self.gain * self.unit(z)
+
+    def from_site(self, x: jax.Array) -> jax.Array:
+        return self.unit_inverse(x / self.gain)
 
     def _prior_moments(self, of: Any) -> Pair:
-        """The mean and SD of `of(sparsify(θ))`."""
-        at = slice(1 if self.uniform else None)
-        rho, omega, zero = self.rho[at], self.omega[at], self.native_mean[at]
-        return quadrature.gaussian_moments(lambda theta: of(transform.forward(theta, rho, omega)), zero, zero + 1)
+        """The mean and SD of `of(unit(θ))`."""
+        return quadrature.gaussian_moments(lambda theta: of(self.unit(theta)), self.native_mean, self.native_sd)
 
     def _mean_square(self) -> jax.Array:
         """Of x."""
@@ -94,62 +64,31 @@ class UnderEP(SparseMap):
     def typical_site(self) -> Pair:
         return self.native_mean, self._mean_square()
 
-    def _window(self, cavity: Cavity) -> Pair:
-        """As `tilted.window`, with a bound in place of one inversion of the transform."""
-        width = jnp.maximum(cavity.root * self.gain, jnp.finfo(self.gain.dtype).tiny ** 0.5)
-        # tanh(x) ≥ 0.76 · min(x, 1) bounds the θ at the cavity's mean, whose cost bounds the peak's.
-        size = jnp.log(jnp.abs(cavity.score) / (0.76 * width))
-        centre = jnp.exp(jnp.maximum(size / self.omega, (size + jnp.log(2 * self.rho)) / (self.omega + 1)))
-        peak_cost = jnp.minimum(centre**2, cavity.score**2)
-        reach = jnp.sqrt(peak_cost + 2 * quadrature.DEPTH)
-        edges = transform.inverse((cavity.score + jnp.stack([-reach, reach])) / width, self.rho, self.omega)
-        low, high = jnp.maximum(edges[0], -reach), jnp.minimum(edges[1], reach)
-        # The bound is loose only where prior and data conflict.
-        loose = peak_cost > 2 * quadrature.DEPTH
-        return quadrature.zoom(lambda z: cavity.log_tilted(z, self.to_site(z)), low, high, loose, NODES)
-
     def _rule(self, cavity: Cavity, count: int) -> tuple[quadrature.Rule, jax.Array]:
         """Also x at its nodes."""
-        return self._trapezoid(cavity, count, self.to_site)
-
-    def _trapezoid(self, cavity: Cavity, count: int, to_site: tilted.Map) -> tuple[quadrature.Rule, jax.Array]:
-        window = type(self)._window(*jax.lax.stop_gradient((self, cavity)))
-        # Without the barrier XLA works x out again for each use.
-        x = jax.lax.optimization_barrier(to_site(quadrature.grid(*window, count)))
-        return quadrature.trapezoid(lambda z: cavity.log_tilted(z, x), *window, count), x
+        rule = self.tilted_rule(cavity, count)
+        return rule, self.to_site(rule.nodes)
 
     def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
-        """The shortcuts have no derivative in rho and omega, so `differentiable` avoids them."""
-        if differentiable:
-            return cavity.with_spike(self.slab, *self._of_slab(cavity))
-        of_slab = unbatched_on_cpu(type(self)._of_slab_by_shortcuts, type(self)._of_slab)
-        return cavity.with_spike(self.slab, *of_slab(self, cavity))
+        rule, x = self._rule(cavity, tilted.NODES)
+        by_gain = rule.mean(self._by_gain(rule.nodes)) if self.learns_scale else None
+        return Moments(rule.log_integral, *rule.moments(x), jnp.ones_like(cavity.root), by_gain=by_gain)
 
-    def _of_slab(self, cavity: Cavity) -> tuple[jax.Array, ...]:
-        return _slab_moments(*self._rule(cavity, NODES))
+    def _by_gain(self, theta: jax.Array) -> jax.Array:
+        """The derivative of the prior's log density by the log of the gain, at the x that `theta` gives."""
+        move, stretch = jax.jvp(self._as_move, (theta,), (jnp.ones_like(theta),))
+        return theta * move - stretch
 
-    def _of_slab_by_shortcuts(self, cavity: Cavity) -> tuple[jax.Array, ...]:
-        """A Gaussian slab has a closed form, and the usual omegas need no logarithm."""
-
-        def to_site(z: jax.Array) -> jax.Array:
-            is_even = jnp.all((self.omega == 2) | (self.omega == 4))
-            return self.gain * jax.lax.cond(
-                is_even, transform.of_two_or_four, transform.forward, z, self.rho, self.omega
-            )
-
-        curved = jnp.any((self.rho > 0) | (self.omega > 1))
-        return when(
-            curved, lambda: _slab_moments(*self._trapezoid(cavity, NODES, to_site)), cavity.times_gaussian(self.gain)
-        )
+    def _as_move(self, theta: jax.Array) -> jax.Array:
+        """The change of theta that does to x what a unit change of the log of the gain does."""
+        one = jnp.ones((), theta.dtype)
+        by_gain = jax.jvp(lambda gain: self.rescaled(gain=gain).to_site(theta), (one,), (one,))[1]
+        return divide_or_zero(by_gain, jax.jvp(self.to_site, (theta,), (jnp.ones_like(theta),))[1])
 
     def tilted_summary(self, cavity: Cavity, moments: Moments) -> tuple[Pair, Pair]:
         weight = self.scale * moments.mean, self.scale**2 * moments.variance
         return weight, weight
 
-    def tilted_table(self, cavity: Cavity) -> Table:
-        rule, x = self._rule(cavity, tilted.TABLE_NODES)
+    def tilted_table(self, cavity: Cavity, count: int = tilted.TABLE_NODES) -> Table:
+        rule, x = self._rule(cavity, count)
         return Table.of(rule, x, cavity.slab_share(self.slab, rule.log_integral)[1])
-
-
-def _slab_moments(rule: quadrature.Rule, x: jax.Array) -> tuple[jax.Array, ...]:
-    return rule.log_integral, *rule.moments(x), rule.mean(rule.nodes)

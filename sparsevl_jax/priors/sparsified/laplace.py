@@ -1,4 +1,4 @@
-"""The paper's prior under variational Laplace."""
+"""A sparse prior under variational Laplace."""
 
 from typing import Any, Self
 
@@ -21,8 +21,8 @@ class UnderLaplace(SparseMap):
         return jnp.where(power > 1.001, power, 1)
 
     def escaping(self, pull: jax.Array) -> jax.Array:
-        """At rho = 0 this is the lasso's optimality condition."""
-        return jnp.abs(pull) * self.to_params(jnp.full_like(pull, PROBE)) > PROBE**2 / 2
+        """For a quadratic map this is the lasso's optimality condition."""
+        return pull * self.to_params(PROBE * jnp.sign(pull)) > PROBE**2 / 2
 
     def released(self, pull: jax.Array, stiffness: jax.Array) -> jax.Array:
         candidates = pull / stiffness * 0.5 ** np.arange(40, dtype=pull.dtype)[:, None]
@@ -31,11 +31,7 @@ class UnderLaplace(SparseMap):
         return jnp.take_along_axis(native, jnp.argmax(gain, axis=0)[None], axis=0)[0]
 
     def at_mode(self, h: jax.Array) -> Self:
-        """h[1] is log(omega - 1) (Eq. 12)."""
-        return self._replace(
-            scale=self.scale * jnp.exp(h[0]) if self.learns_scale else self.scale,
-            omega=1 + (self.omega - 1) * jnp.exp(h[1]) if "omega" in self.learns else self.omega,
-        )
+        return self.rescaled(scale=jnp.exp(h[0])) if self.learns_scale else self
 
     def log_prior(self, h: jax.Array) -> Any:
         return hyperpriors.log_density(h) if self.learns else 0.0

@@ -1,0 +1,73 @@
+"""A log density that is computed along with g, from its output and y."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.checks import Condition
+from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.protocols.definition import Pair
+
+
+class LogLikelihood(Likelihood, saved_as="log likelihood"):
+    """`f(eta, y)` gives the log densities of independent terms, in any shape. eta is whatever g returns.
+
+    If the terms have the shape of y, or of its first axes, those whose y is NaN are left out. Otherwise f must allow
+    for NaN itself. A saved posterior does not hold the function.
+    """
+
+    function: Any
+
+    static = ("function",)
+
+    def __init__(self, f: Callable[[PyTree, PyTree], PyTree]) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function of eta and y, not a {type(f).__name__}")
+        self._store(function=f)
+
+
+class Terms(Likelihood, saved_as="terms"):
+    """eta holds the log densities. Their curvature is all the model's, and `Problem.with_rows_of_g` supplies it."""
+
+    is_aligned: bool = False  # each term is that of one row of y
+    values: Any  # once bound: how many of y were observed
+
+    static = ("is_aligned",)
+    is_log_density = True
+    has_row_sites = knows_typical_eta = responds_by_row = False
+
+    def output_conditions(self, y: Any, shape: tuple[int, ...]) -> Iterator[Condition]:
+        yield from ()
+
+    def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
+        seen = self.is_observed(y)
+        observed = seen.any(axis=tuple(range(len(shape), y.ndim))) if self.is_aligned else jnp.ones(shape, bool)
+        return self._replace(
+            y=jnp.zeros(observed.size, y.dtype), observed=observed.ravel(), values=seen.sum(dtype=y.dtype)
+        )
+
+    @property
+    def count(self) -> jax.Array:
+        return self.values
+
+    @property
+    def row_copies(self) -> Any:
+        return self.values / jnp.maximum(self.observed.sum(), 1)
+
+    def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return eta
+
+    def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
+        """Zero, but NaN where the model is not finite."""
+        return jnp.where(self.observed[:, None], 0 * jacobian, 0), 0 * self.where_observed(eta)
+
+    def diagnosed(self, eta: jax.Array, h: jax.Array, shape: tuple[int, ...]) -> dict[str, jax.Array]:
+        return {}
+
+    def noise_variance(self, shape: tuple[int, ...], new: Any) -> jax.Array:
+        raise ValueError(
+            "noise=True needs a g that returns a distribution, since this fit has no noise level of its own"
+        )

@@ -1,0 +1,56 @@
+"""Rows R for a curvature H that need not be definite: RᵀR is H with its negative eigenvalues turned over."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.batching import unbatched_on_cpu, when
+from sparsevl_jax._core.context import own_settings
+from sparsevl_jax.numerics.covariance import diagonal_of
+from sparsevl_jax.numerics.linalg import cholesky, inverse_cholesky
+
+
+def as_least_squares(H: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """R, and the residual r with Rᵀr = gradient. A coordinate with neither curvature nor gradient has no row."""
+    size = jnp.abs(diagonal_of(H))
+    size = jnp.where(size > 0, size, jnp.maximum(jnp.max(jnp.abs(H), axis=1), (gradient / 100) ** 2))
+    is_idle = size == 0
+    root, identity = jnp.sqrt(jnp.where(is_idle, 1, size)), jnp.eye(len(H), dtype=H.dtype)
+    # The ridge keeps a singular H definite through rounding, and gives a straight slope an end.
+    ridge = 4 * len(H) ** 0.5 * jnp.finfo(H.dtype).eps + ~jnp.any(H != 0, axis=1)
+    scaled = (H + H.T) / 2 / root / root[:, None] + ridge * identity
+    turned = _absolute(scaled)
+    turned += identity * jnp.max(jnp.abs(turned)) * 4 * len(H) ** 0.5 * jnp.finfo(H.dtype).eps
+    return cholesky(turned).T * jnp.where(is_idle, 0, root), (gradient / root) @ inverse_cholesky(turned)
+
+
+def _spectrum(H: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return unbatched_on_cpu(lambda H: tuple(jnp.linalg.eigh(H)))(jax.lax.stop_gradient(H))
+
+
+@jax.custom_jvp
+def _absolute(H: jax.Array) -> jax.Array:
+    def turned() -> jax.Array:
+        values, vectors = _spectrum(H)
+        return H - 2 * (vectors * jnp.minimum(values, 0)) @ vectors.T
+
+    return when(~jnp.isfinite(inverse_cholesky(H)).all() & jnp.isfinite(H).all(), turned, H)
+
+
+@_absolute.defjvp
+def _absolute_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """From |H|² = H². The derivative of eigenvectors would not exist where eigenvalues are equal."""
+    (H,), (change,) = primals, tangents
+    with own_settings():
+        turned, (values, vectors) = _absolute(H), _spectrum(H)
+        sums = jnp.abs(values) + jnp.abs(values)[:, None]
+        # This is exactly zero if H is definite, however near to singular.
+        excess = (H - turned) @ change
+        extra = jax.lax.custom_linear_solve(
+            lambda X: turned @ X + X @ turned,
+            excess + excess.T,
+            lambda _, B: vectors @ (vectors.T @ B @ vectors / jnp.maximum(sums, jnp.finfo(H.dtype).eps)) @ vectors.T,
+            symmetric=True,
+        )
+        return turned, change + extra

@@ -1,0 +1,120 @@
+"""A NumPyro distribution as the user has given it, checked and traced."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.checks import Condition, raise_on_failure
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax.models import flatten_model
+from sparsevl_jax.priors.base import Prior
+from sparsevl_jax.priors.distributions import densities
+from sparsevl_jax.priors.distributions.supports import bound_conditions, support_of
+
+
+class Stated(Prior, saved_as="stated distribution"):
+    distribution: Any
+    name: str
+    # Once prepared:
+    support: Any = None
+    program: Any  # the log density of theta
+    centre: Any  # of a joint one
+    has_joint_density: bool
+
+    static = ("shape", "distribution", "is_proper", "has_joint_density")
+
+    def __init__(self, distribution: Any, name: str) -> None:
+        kind = type(distribution).__name__
+        if not all(hasattr(distribution, member) for member in ("support", "shape", "event_shape")):
+            raise TypeError(f"{name} is a {kind} without a support and a shape; give one of NumPyro's distributions")
+        if distribution.support.is_discrete or type(_innermost(distribution)).__name__ == "Delta":
+            raise ValueError(
+                f"{name} has the discrete prior {kind}, and parameters must be continuous; sum over its values in a "
+                "LogLikelihood, or fit each value and use compare"
+            )
+        self._store(shape=tuple(distribution.shape()), distribution=distribution, name=name)
+
+    def prepared(self, dtype: Any) -> Self:
+        if self.support is not None:
+            return self
+        distribution, like = self.distribution, np.zeros(self.shape, dtype)
+        support = support_of(distribution, self.name)
+        raise_on_failure(bound_conditions(support, self.name))
+        while type(distribution).__name__ == "Independent":
+            distribution = distribution.base_dist
+        is_flat = _is_flat(distribution)
+        is_joint = support.mixes or (bool(distribution.event_shape) and not is_flat)
+
+        def log_density(theta: jax.Array) -> jax.Array:
+            flat, theta = _spread(support, dtype), theta.ravel()
+            of_w = 0 * theta if is_flat else distribution.log_prob(flat.to_params(theta).reshape(self.shape)).ravel()
+            return of_w.sum() + flat.log_slope(theta).sum() if is_joint else of_w + flat.log_slope(theta)
+
+        traced: Any = flatten_model(log_density, (), Layout.of(like), [like], exactly=True).model
+        return self._of(
+            shape=self.shape,
+            name=self.name,
+            support=support,
+            program=replace(traced, may_have_gaps=False),
+            centre=_centre(distribution, support, like) if is_joint and not is_flat else None,
+            is_proper=not _is_improper(distribution),
+            has_joint_density=is_joint,
+        )
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from bound_conditions(self.support, self.name)
+
+    def start_conditions(self, value: Any, name: str) -> Iterator[Condition]:
+        if self.support.mixes and np.ndim(value) < len(self.shape):
+            raise ValueError(f"{name} has shape {np.shape(value)} where {self.name} needs {self.shape}")
+        yield self.support.contains(value), f"{name} must lie inside the support of {self.name}"
+
+    def flat(self, dtype: Any) -> Any:
+        support = _spread(self.support, dtype)
+        if self.has_joint_density:
+            centre = 0 if self.centre is None else self.centre(support.native_mean)
+            return densities.joint(support, self.program, centre, is_proper=self.is_proper)
+        return densities.Separate.of(support, self.program, is_proper=self.is_proper)
+
+
+def _spread(support: Any, dtype: Any) -> Any:
+    return Prior.flat(support, dtype)
+
+
+def _innermost(distribution: Any) -> Any:
+    return _innermost(distribution.base_dist) if hasattr(distribution, "base_dist") else distribution
+
+
+def _is_flat(distribution: Any) -> bool:
+    if type(distribution).__name__ in ("Independent", "ExpandedDistribution"):
+        return _is_flat(distribution.base_dist)
+    return type(distribution).__name__ == "ImproperUniform" or getattr(distribution, "_mask", None) is False
+
+
+def _is_improper(distribution: Any) -> bool:
+    """A mask leaves some of its density out."""
+    if _is_flat(distribution) or getattr(distribution, "_mask", True) is not True:
+        return True
+    return hasattr(distribution, "base_dist") and _is_improper(distribution.base_dist)
+
+
+def _centre(distribution: Any, support: Any, like: np.ndarray) -> Any:
+    """A program that gives the theta of its mean, if it has one."""
+
+    def mean_of(one: Any) -> jax.Array:
+        if hasattr(one, "transforms"):
+            return functools.reduce(lambda x, transform: transform(x), one.transforms, mean_of(one.base_dist))
+        return jnp.broadcast_to(one.mean, one.shape())
+
+    def centre(_: jax.Array) -> jax.Array:
+        return _spread(support, like.dtype).to_native(mean_of(distribution).ravel().astype(like.dtype))
+
+    try:
+        return flatten_model(centre, (), Layout.of(like), [like], exactly=True).model
+    except NotImplementedError:
+        return None

@@ -14,9 +14,9 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SPARSEVL_DATA", ROOT.parent / "shared" / "data")) / "regression"
 
 sys.path.append(str(ROOT / "tests"))
-from helpers import fine_mapping, reference, seeded_dataset  # noqa: E402
+from helpers import fine_mapping, horseshoe_by_gibbs, reference, seeded_dataset  # noqa: E402
 
-__all__ = ["fine_mapping", "reference", "seeded_dataset"]
+__all__ = ["fine_mapping", "horseshoe_by_gibbs", "reference", "seeded_dataset"]
 
 
 def seconds(function, repeats=1):
@@ -57,6 +57,19 @@ def real_data(name):
         return None
     table = pd.read_csv(path).to_numpy()
     return table[:, 4 if name == "cookie" else 1 :], table[:, 0]
+
+
+def compiled_nuts(model, draws):
+    """500 steps of warm-up and then the draws, as one compiled program, so that no tracing is counted."""
+    import jax
+    from numpyro.infer.hmc import hmc
+    from numpyro.infer.util import initialize_model
+
+    info = initialize_model(jax.random.key(0), model)
+    initialise, step = hmc(info.potential_fn, algo="NUTS")
+    start = initialise(info.param_info, 500, rng_key=jax.random.key(1))
+    run = jax.jit(lambda state: jax.lax.scan(lambda state, _: (step(state), state.z), state, length=500 + draws)[1])
+    return lambda: {name: np.asarray(values)[500:] for name, values in run(start).items()}
 
 
 def show(rows):

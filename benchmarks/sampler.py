@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import DATA, fresh, real_data, seconds, seeded_dataset, show
+from common import DATA, compiled_nuts, fresh, real_data, seconds, seeded_dataset, show
 from numpyro.infer import MCMC, NUTS
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import initialize_model
 from versions import RELEASE, interpreters
 
 import sparsevl_jax as svl
@@ -35,17 +33,8 @@ def model(g, X, y, sd):
 
 
 def nuts(g, X, y, sd, draws):
-    """Warm-up and sampling as one compiled program, so that no tracing is counted."""
-    info = initialize_model(jax.random.key(0), partial(model, g, X, y, sd))
-    initialise, step = hmc(info.potential_fn, algo="NUTS")
-    start = initialise(info.param_info, 500, rng_key=jax.random.key(1))
-
-    @jax.jit
-    def run(state):
-        z = jax.lax.scan(lambda state, _: (step(state), state.z), state, length=500 + draws)[1]
-        return jnp.column_stack([*([jnp.exp(z["rate"])] if g is fading else []), svl.sparsify(z["theta"])])[500:]
-
-    return lambda: run(start).block_until_ready()
+    z = compiled_nuts(partial(model, g, X, y, sd), draws)()
+    return np.column_stack([*([np.exp(z["rate"])] if g is fading else []), svl.sparsify(z["theta"])])
 
 
 def run_chain(chain):
@@ -78,7 +67,9 @@ def released_ep(X, y, sd):
 rows = []
 for seed, precision, sparsity in ((11, 1.0, 0.9), (12, 1.0, 0.5), (13, 0.1, 0.75)):
     problem = (linear, *seeded_dataset(seed, precision, sparsity)[:2], precision**-0.5)
-    sample, _ = nuts(*problem, 1000), [ep(*problem) for _ in range(20)]  # often enough to be compiled
+    sample = compiled_nuts(partial(model, *problem), 1000)
+    for _ in range(20):  # often enough to be compiled
+        ep(*problem)
     sample()
     chain = MCMC(NUTS(partial(model, *problem)), num_warmup=500, num_samples=1000, progress_bar=False)
     run = partial(run_chain, chain)
@@ -95,7 +86,7 @@ for name, problem in {
     "nonlinear": (fading, X, fading({"w": w, "rate": 0.6}, X) + 0.3 * rng.standard_normal(64), 0.3),
     "logistic": (linear, X, 1.0 * (rng.logistic(size=64) < X @ w), None),
 }.items():
-    draws, post = nuts(*problem, 20_000)(), ep(*problem)
+    draws, post = nuts(*problem, 20_000), ep(*problem)
     mean, sd = (np.hstack(jax.tree.leaves(member)) for member in (post.estimate, post.sd))
     error = np.sqrt(np.mean(((mean - draws.mean(axis=0)) / draws.std(axis=0)) ** 2))
     rows.append(

@@ -70,6 +70,20 @@ def linear_gaussian(X, y, noise_sd, prior_mean, prior_cov):
     return prior_mean + gain @ (y - X @ prior_mean), prior_cov - gain @ X @ prior_cov, evidence
 
 
+def horseshoe_by_gibbs(X, y, scale, sd, draws):
+    """The exact means and SDs of the weights, by the auxiliary variables of Makalic and Schmidt (2016)."""
+    rng, (n, p), A = np.random.default_rng(0), X.shape, X / sd
+    squares, sums = np.ones(p), np.zeros((2, p))
+    for step in range(-draws // 10, draws):
+        variances, free = scale**2 * squares, scale * squares**0.5 * rng.standard_normal(p)
+        gain = np.linalg.solve((A * variances) @ A.T + np.eye(n), A * variances)
+        mean, variance = y / sd @ gain, variances * (1 - np.sum(gain * A, axis=0))
+        w = mean + free - (A @ free + rng.standard_normal(n)) @ gain
+        squares = (rng.exponential(size=p) / (1 + 1 / squares) + (w / scale) ** 2 / 2) / rng.exponential(size=p)
+        sums += (step >= 0) * np.array([mean, mean**2 + variance]) / draws
+    return sums[0], (sums[1] - sums[0] ** 2) ** 0.5
+
+
 def on_a_grid(log_joint, *axes):
     """The log evidence, means and SDs, by brute force over evenly spaced `axes`."""
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

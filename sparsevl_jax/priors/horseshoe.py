@@ -102,7 +102,10 @@ class _Horseshoe(Shrinking, saved_as="horseshoe"):
         return _on_log_axes(self._curve.inverse, theta)
 
     def unit_inverse(self, x: jax.Array) -> jax.Array:
-        return _on_log_axes(self._curve, x)
+        """The two tables differ by 1e-7, which a search that learns the scale would chase for ever."""
+        theta = _on_log_axes(self._curve, x)
+        found, slope = jax.jvp(self.unit, (theta,), (jnp.ones_like(theta),))
+        return theta + jnp.where(jnp.isfinite(x), (x - found) / slope, 0)
 
     @property
     def width(self) -> Any:

@@ -65,7 +65,15 @@ def window(to_site: Map, from_site: Map, cavity: Cavity, count: int) -> tuple[ja
     reach = jnp.sqrt(peak_cost + 2 * quadrature.DEPTH)
     low, high = from_site((cavity.score + jnp.stack([-reach, reach])) / root)
     low, high = jnp.where(low > -reach, low, -reach), jnp.where(high < reach, high, reach)
-    return quadrature.zoom(lambda z: cavity.log_tilted(z, to_site(z)), low, high, reach > 0, count)
+    return narrowed(to_site, cavity, low, high, peak_cost, count)
+
+
+def narrowed(
+    to_site: Map, cavity: Cavity, low: jax.Array, high: jax.Array, peak_cost: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """Such bounds are loose only where the prior and the data conflict."""
+    loose = peak_cost > 2 * quadrature.DEPTH
+    return quadrature.zoom(lambda z: cavity.log_tilted(z, to_site(z)), low, high, loose, count)
 
 
 class Table(NamedTuple):

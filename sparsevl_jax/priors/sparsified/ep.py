@@ -64,10 +64,15 @@ class UnderEP(SparseMap):
     def typical_site(self) -> Pair:
         return self.native_mean, self._mean_square()
 
-    def _rule(self, cavity: Cavity, count: int) -> tuple[quadrature.Rule, jax.Array]:
-        """Also x at its nodes."""
-        rule = self.tilted_rule(cavity, count)
-        return rule, self.to_site(rule.nodes)
+    def _window(self, cavity: Cavity) -> Pair:
+        return tilted.window(self.to_site, self.from_site, cavity, tilted.NODES)
+
+    def _rule(self, cavity: Cavity, count: int, to_site: tilted.Map | None = None) -> tuple[quadrature.Rule, jax.Array]:
+        """As `tilted_rule`, and x at its nodes."""
+        window = type(self)._window(*jax.lax.stop_gradient((self, cavity)))
+        # Without the barrier XLA works x out again for each use.
+        x = jax.lax.optimization_barrier((to_site or self.to_site)(quadrature.grid(*window, count)))
+        return quadrature.trapezoid(lambda z: cavity.log_tilted(z, x), *window, count), x
 
     def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
         rule, x = self._rule(cavity, tilted.NODES)

@@ -103,18 +103,7 @@ class Sparsified(Shrinking):
         reach = jnp.sqrt(peak_cost + 2 * quadrature.DEPTH)
         edges = transform.inverse((cavity.score + jnp.stack([-reach, reach])) / width, self.rho, self.omega)
         low, high = jnp.maximum(edges[0], -reach), jnp.minimum(edges[1], reach)
-        # The bound is loose only where prior and data conflict.
-        loose = peak_cost > 2 * quadrature.DEPTH
-        return quadrature.zoom(lambda z: cavity.log_tilted(z, self.to_site(z)), low, high, loose, NODES)
-
-    def _rule(self, cavity: Cavity, count: int) -> tuple[quadrature.Rule, jax.Array]:
-        return self._trapezoid(cavity, count, self.to_site)
-
-    def _trapezoid(self, cavity: Cavity, count: int, to_site: tilted.Map) -> tuple[quadrature.Rule, jax.Array]:
-        window = type(self)._window(*jax.lax.stop_gradient((self, cavity)))
-        # Without the barrier XLA works x out again for each use.
-        x = jax.lax.optimization_barrier(to_site(quadrature.grid(*window, count)))
-        return quadrature.trapezoid(lambda z: cavity.log_tilted(z, x), *window, count), x
+        return tilted.narrowed(self.to_site, cavity, low, high, peak_cost, NODES)
 
     def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
         """The shortcuts have no derivative in rho and omega, so `differentiable` avoids them."""
@@ -137,7 +126,7 @@ class Sparsified(Shrinking):
 
         curved = jnp.any((self.rho > 0) | (self.omega > 1))
         return when(
-            curved, lambda: _slab_moments(*self._trapezoid(cavity, NODES, to_site)), cavity.times_gaussian(self.gain)
+            curved, lambda: _slab_moments(*self._rule(cavity, NODES, to_site)), cavity.times_gaussian(self.gain)
         )
 
 

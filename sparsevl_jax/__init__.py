@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         StudentT,
     )
     from sparsevl_jax.loading import load
-    from sparsevl_jax.methods.options import EP, Gibbs, Importance, Laplace
+    from sparsevl_jax.methods.options import EP, SMC, Auto, Gibbs, Importance, Laplace
     from sparsevl_jax.models import Linear
     from sparsevl_jax.montecarlo import monte_carlo
     from sparsevl_jax.posterior import Posterior
@@ -65,7 +65,7 @@ _MODULES = {
         "StudentT",
     ],
     "loading": ["load"],
-    "methods.options": ["EP", "Gibbs", "Importance", "Laplace"],
+    "methods.options": ["EP", "SMC", "Auto", "Gibbs", "Importance", "Laplace"],
     "models": ["Linear"],
     "montecarlo": ["monte_carlo"],
     "posterior": ["Posterior"],
@@ -87,11 +87,11 @@ _MODULES = {
 }
 
 __all__ = [
-    "EP", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning", "Custom", "ElasticNetPrior",
-    "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance", "Laplace", "Linear", "LogLikelihood",
-    "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior", "SparsePrior", "SpikeSlabPrior",
-    "Status", "StudentT", "compare", "compare_group", "fit", "fit_group", "load", "log_density", "monte_carlo", "plots",
-    "reduce", "sparsify", "sweep", "unsparsify",
+    "EP", "SMC", "Auto", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning", "Custom",
+    "ElasticNetPrior", "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance", "Laplace", "Linear",
+    "LogLikelihood", "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior", "SparsePrior",
+    "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit", "fit_group", "load", "log_density",
+    "monte_carlo", "plots", "reduce", "sparsify", "sweep", "unsparsify",
 ]  # fmt: skip
 
 

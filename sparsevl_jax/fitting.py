@@ -17,7 +17,7 @@ from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.methods import diagnostics
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.inputs import Inputs
-from sparsevl_jax.methods.options import Gibbs, Importance, Laplace, Method, check_method
+from sparsevl_jax.methods.options import Gibbs, Laplace, Method, check_method
 from sparsevl_jax.methods.running import running
 from sparsevl_jax.models import Linear
 from sparsevl_jax.models.signature import Signature
@@ -51,7 +51,7 @@ def fit(
         prior: a prior or a NumPyro distribution, or a pytree of them.
         args: further arguments of g. Arrays and floats are traced; a DataFrame also gives its columns by name.
         likelihood: a likelihood, or a pytree of them that matches y.
-        method: `Laplace()`, `EP()`, `Gibbs()` or `Importance()`.
+        method: `Laplace()`, `EP()`, `Gibbs()`, `Importance()`, `SMC()`, or `Auto()` to have one chosen.
         init: where to start, in the units of `params`. A `None` leaf, or all zeros for a sparse
             prior, leaves that start to the method.
         starts: search from several starts at once and keep the best. Either their number (`init`,
@@ -86,7 +86,7 @@ def _source_of(inputs: Inputs) -> PyTree:
 
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     shared = inputs.with_shared_rows(method)
-    with running("fit", inputs.work, isinstance(method, Gibbs | Importance), progress) as watch:
+    with running("fit", inputs.work, isinstance(method, Gibbs) or method.is_checked, progress) as watch:
         posterior = sparsevl_fit(replace(shared, watch=watch), method)
         status = posterior.status
     diagnostics.check_independent(posterior._diagnostics)

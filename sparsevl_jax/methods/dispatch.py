@@ -10,13 +10,15 @@ import numpy as np
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.likelihoods import observations
-from sparsevl_jax.methods import diagnostics, importance
+from sparsevl_jax.methods import diagnostics
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import inference as gibbs
+from sparsevl_jax.methods.importance import inference as importance
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.options import EP, Gibbs, Importance, Laplace, Method
+from sparsevl_jax.methods.options import EP, SMC, Gibbs, Importance, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
+from sparsevl_jax.methods.smc import inference as smc
 from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.posterior.approximation import Marginals
 from sparsevl_jax.priors.protocols.definition import FLAT
@@ -26,6 +28,7 @@ _INFER: dict[type, Callable[..., Inference]] = {
     EP: ep.infer,
     Gibbs: gibbs.infer,
     Importance: importance.infer,
+    SMC: smc.infer,
 }
 
 
@@ -57,7 +60,7 @@ def as_posterior(
         ):
             found["misses_curvature"] = misses = diagnostics.misses_curvature(still, seen, eta, jacobian, noise)
             status = jnp.where(misses & report.converged, int(Status.UNVERIFIED), status)
-    if not isinstance(method, Importance) and (
+    if not (method and method.is_checked) and (
         couplings := [x for term, at in still.data if (x := term.couples_rows(eta[at])) is not None]
     ):
         found["coupled"] = coupled = jnp.any(jnp.stack(couplings))

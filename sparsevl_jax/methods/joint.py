@@ -52,3 +52,16 @@ class Joint(NamedTuple):
         curvature: Any = "hessian" if self.problem.curves_in_g_alone else "gauss-newton"
         result = laplace.solve(Laplace(curvature, tolerance=1e-2), self.problem.for_start(), starts).result
         return jnp.concatenate(result.point), result
+
+    def learned_variances(self) -> jax.Array:
+        """A guess at the posterior variance of all but the parameters."""
+        of_noise = [term.learned_variance() for term in self.problem.data.terms]
+        return jnp.concatenate([*of_noise, jnp.full(self.problem.space.learned_size, 0.2, of_noise[0].dtype)])
+
+    def gaussian(self, starts: Start, *, is_dense: bool = True) -> tuple[jax.Array, jax.Array]:
+        """The mean and covariance of Laplace's approximation; or only the diagonal of that."""
+        centre, (point, covariance, _) = self.near_mode(starts)
+        if not is_dense:
+            return centre, jnp.concatenate([covariance.variances(), self.learned_variances()])
+        of_z = covariance.times(jnp.eye(len(point.z), dtype=centre.dtype))
+        return centre, jax.scipy.linalg.block_diag(of_z, jnp.diag(self.learned_variances()))

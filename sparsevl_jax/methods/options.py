@@ -1,7 +1,7 @@
 """The methods that users choose between, and their options."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 
@@ -14,6 +14,8 @@ def _added(default: Any) -> Any:
 
 
 class Method:
+    is_checked: ClassVar[bool] = False  # it samples the joint density itself, whatever its form
+
     @property
     def sees_g_bend(self) -> bool:
         """Whether its SDs allow for g's own second derivatives."""
@@ -110,10 +112,47 @@ class Importance(Method):
     draws: int = 8000
     seed: int = 0
 
-    sees_g_bend = True
+    sees_g_bend = is_checked = True
 
     def __post_init__(self) -> None:
         check_count(self.draws, "draws", 100)
+        check_count(self.seed, "seed", 0)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class SMC(Method):
+    """Tempered sequential Monte Carlo: draws from the posterior itself, the evidence, and a check of both.
+
+    Args:
+        particles: in all its ten groups; 1,250 by default. More make the answer more precise.
+        seed: of its random numbers.
+    """
+
+    particles: int | None = None
+    seed: int = 0
+
+    sees_g_bend = is_checked = True
+
+    def __post_init__(self) -> None:
+        check_count(100 if self.particles is None else self.particles, "particles", 100)
+        check_count(self.seed, "seed", 0)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class Auto(Method):
+    """The quickest method whose answer can be verified: `Importance`, or else `SMC`; for a spike and slab, `Gibbs`.
+
+    Args:
+        seed: of its random numbers.
+    """
+
+    seed: int = 0
+
+    sees_g_bend = is_checked = True
+
+    def __post_init__(self) -> None:
         check_count(self.seed, "seed", 0)
 
 
@@ -125,7 +164,7 @@ def _check_stopping_rule(method: Laplace | EP) -> None:
 
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
-        raise TypeError(f"method must be Laplace(), EP(), Gibbs() or Importance(), not {method!r}")
+        raise TypeError(f"method must be Laplace(), EP(), Gibbs(), Importance(), SMC() or Auto(), not {method!r}")
 
 
 BY_NAME: dict[str, Method] = {"laplace": Laplace(), "ep": EP(), "gibbs": Gibbs(), "paper": Laplace(search="paper")}

@@ -89,6 +89,11 @@ class _Unfolded(Sparsified, saved_as="unfolded sparse"):
     def standardised_zero(self) -> jax.Array:
         return self.native_mean - _FAR
 
+    def from_zero(self, z: jax.Array) -> Pair:
+        """θ itself, with either sign."""
+        signs = 1 - 2 * (jnp.arange(len(z), dtype=z.dtype) % 2)
+        return signs[:, None] * Sparsified.to_native(self, self.to_params(z)), self.native_mean
+
     def toward_zero(self, z: jax.Array) -> jax.Array:
         return z - divide_or_zero(self.to_params(z), self.slope(z))
 

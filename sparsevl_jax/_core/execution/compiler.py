@@ -18,6 +18,7 @@ if jax.__version_info__ < (0, 11):
     CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them
+LARGE_BATCH = _WIDE_VECTORS  # its operations gain from every thread
 _SMALL_ARRAY = 2**17  # elements; no operation on so few gains from a second thread
 
 

@@ -30,7 +30,8 @@ _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
-_OPAQUE = "users_function"
+# The names of functions that XLA runs, each with its options.
+_OPAQUE = {"users_function": compiler.CPU_OPTIONS, "large_batch": compiler.LARGE_BATCH}
 _IDENTITIES = {"stop_gradient", "optimization_barrier", "copy"}
 _STRUCTURAL = {"while", "scan", "cond", "platform_index", "by_platform", "broadcast_in_dim", *_CALLS, *_IDENTITIES}
 _DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]}
@@ -50,18 +51,18 @@ def compilation_time(count: int) -> float:
     return _COMPILATION + _COMPILED_EQUATION * count
 
 
-def on_xla(function: Callable[..., Any]) -> Callable[..., Any]:
+def on_xla(function: Callable[..., Any], *, is_large: bool = False) -> Callable[..., Any]:
     """`jax.jit`, under a name that its derivatives and batches inherit, and that the interpreter does not enter."""
 
     def named(*arguments: Any) -> Any:
         return function(*arguments)
 
-    named.__name__ = _OPAQUE
+    named.__name__ = "large_batch" if is_large else "users_function"
     return jax.jit(named)
 
 
 def _is_opaque(equation: Any) -> bool:
-    return equation.params.get("name") == _OPAQUE
+    return equation.params.get("name") in _OPAQUE
 
 
 def _interpreted(jaxpr: Any) -> Iterator[Any]:
@@ -287,7 +288,7 @@ def _compiled(equation: Any) -> Function:
     if _is_opaque(equation):
         trace = weakref.ref(parameters["jaxpr"])
         executable = _executables.get(trace()) or _executables.setdefault(
-            trace(), compiler.jit(lambda *arguments: jaxpr_as_fun(trace())(*arguments), compiler.CPU_OPTIONS)
+            trace(), compiler.jit(lambda *arguments: jaxpr_as_fun(trace())(*arguments), _OPAQUE[parameters["name"]])
         )
     else:
         executable = compiler.jit(lambda *arguments: primitive.bind(*arguments, **parameters), compiler.CPU_OPTIONS)

@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any, cast
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.priors.protocols.definition import Coordinates, Learning
+from sparsevl_jax.numerics.special import divide_or_zero
+from sparsevl_jax.priors.protocols.definition import Coordinates, Learning, Pair
+from sparsevl_jax.priors.protocols.zero import AtZero
 
 if TYPE_CHECKING:
     from sparsevl_jax.priors.base import Prior
 
 
-class Sampled(Learning):
+class Sampled(AtZero, Learning):
     def for_sampling(self) -> "Prior":
         """The same distribution of w, from a map that makes only one."""
         return cast("Prior", self)
@@ -19,6 +21,15 @@ class Sampled(Learning):
     def log_prior(self, h: jax.Array) -> Any:
         """The density of the h that `at_mode` takes."""
         return 0.0
+
+    def at_scale_of(self, hyperparameters: dict[str, jax.Array]) -> jax.Array:
+        """The h at which `at_mode` gives the scale that another method has reported."""
+        return self.native_mean[:0]
+
+    def from_zero(self, z: jax.Array) -> Pair:
+        """Rows of draws, measured from where each element is zero; and `log_density_at_zero` in those units."""
+        gaps = divide_or_zero(self.colour(z), self.native_sd) - self.standardised_zero()
+        return gaps, self.log_density_at_zero()
 
 
 class InPopulation(Coordinates):

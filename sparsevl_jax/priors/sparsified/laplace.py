@@ -36,6 +36,12 @@ class UnderLaplace(SparseMap):
     def log_prior(self, h: jax.Array) -> Any:
         return hyperpriors.log_density(h) if self.learns else 0.0
 
+    def at_scale_of(self, hyperparameters: dict[str, jax.Array]) -> jax.Array:
+        h = jnp.zeros(self.learned_size, self.scale.dtype)
+        if not self.learns_scale:
+            return h
+        return h.at[0].set(jnp.log(hyperparameters["scale"] / self.scale[0]))
+
     def learn_at_mode(self, h: jax.Array, w: jax.Array, explained: jax.Array) -> Pair:
         """The joint mode of theta and h would inflate the scale to shrink every theta; F's log determinant does not."""
 

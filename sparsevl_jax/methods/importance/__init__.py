@@ -1,0 +1,1 @@
+"""Correcting a Gaussian approximation by importance sampling, and saying whether that could be done."""

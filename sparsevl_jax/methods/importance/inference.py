@@ -1,0 +1,162 @@
+"""Adapting the proposal, weighing its last draws, and judging the weights."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.context import own_settings
+from sparsevl_jax._core.execution import on_xla
+from sparsevl_jax._core.status import Status
+from sparsevl_jax.methods import sampled
+from sparsevl_jax.methods.importance.proposals import Mixture, Student, log_student, standard_draws
+from sparsevl_jax.methods.joint import Joint
+from sparsevl_jax.methods.options import Importance
+from sparsevl_jax.methods.problem import Inference, Problem, Start
+from sparsevl_jax.methods.report import Report
+from sparsevl_jax.numerics.linalg import inverse_cholesky
+from sparsevl_jax.numerics.pareto import tail_index
+from sparsevl_jax.numerics.special import LOG_2PI
+
+MOST_PARAMETERS = 200
+_BATCH = 2048  # the most draws that go through g at once
+_RELIABLE_K = 0.7
+_LARGEST_ERROR = 0.045  # Monte-Carlo, of any mean in SDs and of any SD as a share; 0.15 is then over three of them
+_NEARLY_EXACT = 1.4  # that error times the root of the number of draws; exact draws of a Gaussian give 1
+
+LogDensities = Callable[[Joint, jax.Array], jax.Array]
+
+
+def _in_batches(size: int) -> LogDensities:
+    """All batches have this size, so that one small program serves them."""
+    compiled = on_xla(jax.vmap(Joint.log_density, (None, 0)))
+
+    def log_densities(joint: Joint, x: jax.Array) -> jax.Array:
+        def of_batch(some: jax.Array) -> jax.Array:
+            if joint.problem.watch is None:
+                return compiled(joint, some)
+            return when(~joint.problem.is_called_off(some[0, 0]), lambda: compiled(joint, some), some[:, 0])
+
+        return jax.lax.map(of_batch, jnp.resize(x, (-(-len(x) // size), size, x.shape[1]))).ravel()[: len(x)]
+
+    return log_densities
+
+
+def _error(x: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """The largest Monte-Carlo error of a mean, in SDs, or of an SD, as a share."""
+    weights = jax.nn.softmax(log_weights)
+    mean, sd = sampled.moments(weights, x)
+    squares = ((x - mean) / sd) ** 2
+    return jnp.sqrt(jnp.max(jnp.maximum(weights**2 @ squares, weights**2 @ (squares - 1) ** 2 / 4)))
+
+
+def _log_mean(logs: jax.Array) -> jax.Array:
+    return jax.nn.logsumexp(logs) - np.log(len(logs)).item()
+
+
+class _Adapting(NamedTuple):
+    mixture: Mixture
+    rounds: jax.Array
+    error: jax.Array
+    trace: jax.Array
+
+
+def _adapted(method: Importance, log_densities: LogDensities, joint: Joint, starts: Start) -> _Adapting:
+    """Until the draws are nearly as good as exact ones, or the rounds are used up."""
+    first = Student.of(*joint.gaussian(starts))
+    like = jnp.zeros((-(-method.draws // 2), len(first.centre)), first.centre.dtype)
+    trace = jnp.zeros(9 + min(joint.problem.space.layout.size // 4, 8), like.dtype)
+
+    def adapt(state: _Adapting) -> _Adapting:
+        x, log_proposal = state.mixture.draws(standard_draws(method.seed, state.rounds + 1, like))
+        log_weights = log_densities(joint, x) - log_proposal
+        trace = jnp.where(np.arange(len(state.trace)) == state.rounds, _log_mean(log_weights), state.trace)
+        return _Adapting(state.mixture.adapted(x, log_weights), state.rounds + 1, _error(x, log_weights), trace)
+
+    def goes_on(state: _Adapting) -> jax.Array:
+        return (state.rounds < len(trace) - 1) & ~(state.error * method.draws**0.5 < _NEARLY_EXACT)
+
+    return jax.lax.while_loop(goes_on, adapt, _Adapting(Mixture.of(first), jnp.int32(0), trace[0] + jnp.inf, trace))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _following(log_densities: LogDensities, main: Student, joint: Joint, standard: jax.Array) -> Student:
+    """`main`, which for derivatives moves with the posterior. Under a fixed proposal they are many times noisier."""
+    return main
+
+
+@_following.defjvp
+def _following_jvp(log_densities: LogDensities, primals: Any, tangents: Any) -> tuple[Student, Student]:
+    main, joint, standard = primals
+
+    def adapted(joint: Joint) -> Student:
+        x = main.placed(jnp.vstack([standard, -standard]))
+        return main.adapted(x, log_densities(joint, x) - main.log_density(x))
+
+    with own_settings():
+        return main, jax.jvp(adapted, (joint,), (tangents[1],))[1]
+
+
+def _log_evidence_of_zero(
+    log_densities: LogDensities, joint: Joint, main: Student, standard: jax.Array, members: jax.Array
+) -> jax.Array:
+    """Eq. 11's F₀ for some coordinates: the draws are slid to where they are zero, along the proposal's regression."""
+    space, centre = joint.problem.space, main.centre
+    aim = jax.lax.stop_gradient(space.each(lambda prior, z: prior.toward_zero(z), centre[: space.layout.size]))
+    at_zero = space.each(lambda prior: (prior.standardised_zero(), prior.log_density_at_zero()))
+    aim, zero, log_prior = (jnp.pad(part, (0, len(centre) - len(part))) for part in (aim, *at_zero))
+    rows = jnp.where(members[:, None], main.root, 0)
+    root = inverse_cholesky(rows @ rows.T + jnp.diag(~members))
+    directions = root.T @ rows  # orthonormal, or zero
+    along = standard @ directions.T
+    slid = standard + (jnp.where(members, aim - centre, 0) @ root - along) @ directions
+    x = jnp.where(members, zero, main.placed(slid))
+    across = jnp.maximum(jnp.sum(standard**2 - along**2, axis=1), 0)
+    log_proposal = log_student(across, jnp.sum(~members)) - main.log_det - jnp.sum(jnp.log(root.diagonal()))
+    return _log_mean(log_densities(joint, x) + jnp.sum(LOG_2PI / 2 - log_prior, where=members) - log_proposal)
+
+
+def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
+    joint, starts = Joint.of(problem, starts, "Importance")
+    space, size = joint.problem.space, problem.space.layout.size
+    if size > MOST_PARAMETERS:
+        raise ValueError(f"Importance suits some tens of parameters, not {size:,}; use SMC() or EP()")
+    half = -(-method.draws // 2)
+    batch = -(-2 * half // -(-2 * half // _BATCH))
+    log_densities, (still, starts) = _in_batches(batch), jax.lax.stop_gradient((joint, starts))
+    mixture, rounds, _, trace = _adapted(method, log_densities, Joint(still.problem.compressed()), starts)
+
+    standard = standard_draws(method.seed, 0, jnp.zeros((half, len(mixture.main.centre)), trace.dtype))
+    x, log_proposal = mixture.draws(standard)
+    main = _following(log_densities, mixture.main, joint, standard)
+    moved = main.placed(mixture.main.standardised(x))
+    x += moved - jax.lax.stop_gradient(moved)
+    log_weights = log_densities(joint, x) - log_proposal + (main.log_det - mixture.main.log_det)
+    free_energy, weights = _log_mean(log_weights), jax.nn.softmax(log_weights)
+    x = jnp.where(weights[:, None] > 0, x, main.centre)
+
+    def exact_odds(log_odds: jax.Array) -> jax.Array:
+        tested = np.flatnonzero(
+            space.where(lambda p: p.can_be_zero and p.has_odds_of_zero and p.correlation_root is None)
+        )
+        if not len(tested):
+            return log_odds
+        leads, which = np.unique(space.leads[tested], return_inverse=True)
+        members = np.pad(space.leads == leads[:, None], ((0, 0), (0, x.shape[1] - size)))
+        of_zero = jax.lax.map(partial(_log_evidence_of_zero, log_densities, joint, main, standard[:batch]), members)
+        return log_odds.at[tested].set(of_zero[which] - free_energy)
+
+    still_x, still_logs = jax.lax.stop_gradient((x, log_weights))
+    k, effective = tail_index(still_logs), 1 / (weights @ weights)
+    verified = (k <= _RELIABLE_K) & (_error(still_x, still_logs) <= _LARGEST_ERROR)
+    status = Report.first_status(
+        (~jnp.isfinite(free_energy), Status.NOT_FINITE), (verified, Status.CONVERGED), (~verified, Status.UNVERIFIED)
+    )
+    error = jnp.sqrt(jnp.maximum(1 / effective - 1 / len(x), 0))
+    found = {"pareto_k": k, "effective_draws": effective, "free_energy_error": jax.lax.stop_gradient(error)}
+    report = Report.of(status, rounds + 1, trace, free_energy)
+    return sampled.inference(joint, x, weights, free_energy, report, found, exact_odds)

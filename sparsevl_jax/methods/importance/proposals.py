@@ -1,0 +1,94 @@
+"""The proposal: a Student t with the posterior's moments, and three more where that one has fallen short."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+from sparsevl_jax._core.execution import on_xla
+from sparsevl_jax._core.tree import concatenate, stack, take
+from sparsevl_jax.numerics.linalg import inverse_cholesky
+
+_DEGREES = 4  # of freedom; `standard_draws` relies on it
+# Without these, a thin tail gets a draw so seldom that a mixture's SDs can be 40% off.
+_HELPERS = 3
+
+
+def standard_draws(seed: int, number: Any, like: jax.Array) -> jax.Array:
+    """Of a spherical t, in the shape of `like`. Each `number` gives others."""
+    return _standard_draws(np.uint32(seed % 2**32), jnp.int32(number), like)
+
+
+@on_xla
+def _standard_draws(seed: jax.Array, number: jax.Array, like: jax.Array) -> jax.Array:
+    key, (count, size) = jax.random.fold_in(jax.random.key(seed), number), like.shape
+    normal = jax.random.normal(key, (count, size + _DEGREES), like.dtype)
+    return normal[:, :size] * jax.lax.rsqrt(jnp.mean(normal[:, size:] ** 2, axis=1, keepdims=True))
+
+
+def log_student(squared_distance: jax.Array, size: Any) -> jax.Array:
+    half = (_DEGREES + jnp.asarray(size, squared_distance.dtype)) / 2
+    constant = gammaln(half) - math.lgamma(_DEGREES / 2) - (half - _DEGREES / 2) * math.log(_DEGREES * math.pi)
+    return constant - half * jnp.log1p(squared_distance / _DEGREES)
+
+
+class Student(NamedTuple):
+    centre: jax.Array
+    root: jax.Array  # of the scale matrix, lower triangular
+    whitener: jax.Array  # its inverse, transposed
+
+    @classmethod
+    def of(cls, centre: jax.Array, scale: jax.Array) -> "Student":
+        whitener = inverse_cholesky(scale)
+        return cls(centre, jnp.tril(scale @ whitener), whitener)
+
+    @property
+    def log_det(self) -> jax.Array:
+        return jnp.sum(jnp.log(self.root.diagonal()))
+
+    def placed(self, standard: jax.Array) -> jax.Array:
+        return self.centre + standard @ self.root.T
+
+    def standardised(self, x: jax.Array) -> jax.Array:
+        return (x - self.centre) @ self.whitener
+
+    def log_density(self, x: jax.Array) -> jax.Array:
+        return log_student(jnp.sum(self.standardised(x) ** 2, axis=1), x.shape[1]) - self.log_det
+
+    def adapted(self, x: jax.Array, log_weights: jax.Array, per_dimension: int = 10) -> "Student":
+        """The weighted moments. While few draws carry the weight, it is flattened, and this one keeps a say."""
+        size, powers = x.shape[1], 0.7 ** jnp.arange(12, dtype=x.dtype)[:, None]
+        candidates = jax.nn.softmax(powers * log_weights, axis=1)
+        enough = 1 / jnp.sum(candidates**2, axis=1) >= min(per_dimension * size + 20, len(x) / 5)
+        weights = candidates[jnp.argmax(enough | (np.arange(12) == 11))]
+        centre, kept = weights @ x, size / (size + 1 / (weights @ weights))
+        spread = (weights * (x - centre).T) @ (x - centre)
+        return Student.of(centre, (1 - kept) * spread + kept * self.root @ self.root.T)
+
+
+class Mixture(NamedTuple):
+    main: Student  # makes half the draws
+    helpers: Student  # stacked, the newest first
+
+    @classmethod
+    def of(cls, main: Student) -> "Mixture":
+        return cls(main, stack([main] * _HELPERS))
+
+    def draws(self, standard: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A mirrored pair for each row, which cancels much of the error of a mean; and their log density."""
+        members = [self.main, *(take(self.helpers, k) for k in range(_HELPERS))]
+        edges = [len(standard) * (_HELPERS + k) // (2 * _HELPERS) for k in range(_HELPERS)]
+        parts = list(zip(members, jnp.split(standard, edges), strict=True))
+        x = jnp.vstack([member.placed(jnp.vstack([own, -own])) for member, own in parts])
+        logs = [member.log_density(x) + math.log(len(own) / len(standard)) for member, own in parts]
+        return x, jax.nn.logsumexp(jnp.stack(logs), axis=0)
+
+    def adapted(self, x: jax.Array, log_weights: jax.Array) -> "Mixture":
+        """A new helper goes to the draws that add most to the error of a variance, in place of the oldest."""
+        main = self.main.adapted(x, log_weights)
+        shortfall = 2 * log_weights + jnp.log1p(jnp.max(main.standardised(x) ** 2, axis=1))
+        newest = take(main.adapted(x, shortfall, per_dimension=5), None)
+        return Mixture(main, concatenate([newest, take(self.helpers, slice(-1))]))

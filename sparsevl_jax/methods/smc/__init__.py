@@ -1,0 +1,1 @@
+"""Tempered sequential Monte Carlo, from a Gaussian approximation to the posterior."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsevl_jax._core import lanes
 from sparsevl_jax._core.execution import program
-from sparsevl_jax._core.status import warn
+from sparsevl_jax._core.status import Status, warn
 from sparsevl_jax._core.tree import is_traced, record, stack
 from sparsevl_jax.posterior import Posterior
 
@@ -86,8 +86,9 @@ def of_same_data(posteriors: Mapping[str, Any]) -> Any:
         same &= _on_host(posterior._data) == _on_host(first._data)
         if not is_traced(same) and not same.all():
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared")
-        if posterior._method == "Gibbs":
-            raise ValueError(f"{name!r} was fitted by Gibbs, which gives no free energy; compare fits by EP()")
+        energy, status = _on_host(posterior.free_energy), _on_host(posterior._status)
+        if not is_traced((energy, status)) and np.any(np.isnan(energy) & Status.is_converged(status)):
+            raise ValueError(f"{name!r} was fitted by Gibbs, which gave no free energy for it; compare fits by EP()")
         if "improper" in getattr(posterior, "_diagnostics", ()):
             raise ValueError(f"{name!r} has an improper prior, so its evidence has no meaning; give it a proper one")
     return same

@@ -14,10 +14,10 @@ from sparsevl_jax._core.status import Status, warn
 from sparsevl_jax._core.tree import PyTree, flatten
 from sparsevl_jax.likelihoods import GaussianNoise, LogLikelihood
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
-from sparsevl_jax.methods import diagnostics
+from sparsevl_jax.methods import auto, diagnostics
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.inputs import Inputs
-from sparsevl_jax.methods.options import Gibbs, Laplace, Method, check_method
+from sparsevl_jax.methods.options import Auto, Gibbs, Laplace, Method, check_method
 from sparsevl_jax.methods.running import running
 from sparsevl_jax.models import Linear
 from sparsevl_jax.models.signature import Signature
@@ -87,7 +87,7 @@ def _source_of(inputs: Inputs) -> PyTree:
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     shared = inputs.with_shared_rows(method)
     with running("fit", inputs.work, isinstance(method, Gibbs) or method.is_checked, progress) as watch:
-        posterior = sparsevl_fit(replace(shared, watch=watch), method)
+        posterior = _in_steps(replace(shared, watch=watch), method)
         status = posterior.status
     diagnostics.check_independent(posterior._diagnostics)
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
@@ -100,6 +100,13 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
         return posterior
     padded, rows = shared.pairs[0][0].shape, len(inputs.pairs[0][0])
     return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded, rows))
+
+
+def _in_steps(inputs: Inputs, method: Method) -> Posterior:
+    if not isinstance(method, Auto):
+        return sparsevl_fit(inputs, method)
+    first = sparsevl_fit(inputs, auto.Step(method.seed))
+    return sparsevl_fit(inputs, auto.Step(method.seed, is_second=True)) if auto.calls_for_second_step(first) else first
 
 
 @program

@@ -61,6 +61,7 @@ _MESSAGES = {
     Status.PAPER_RULE: "stopped by the paper's rule, which may be short of the mode",
     Status.CHAINS_DISAGREE: "did not converge: the chains disagree, or need too many weights; raise draws, or use EP()",
     Status.UNVERIFIED: (
-        "could not verify the fit: the posterior is too far from its approximation; use a sampler on log_density"
+        "could not verify the fit: the posterior is too far from its approximation, or the draws disagree; "
+        "use Auto(), or SMC() with more particles"
     ),
 }

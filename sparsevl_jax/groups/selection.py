@@ -143,21 +143,19 @@ def _of_same_data(models: Mapping[str, Any]) -> Any:
     fits: dict[str, Any] = {}
     for name, value in models.items():
         if _is_list_of_fits(value):
-            methods = {one._method for one in value}
-            hashes = (jnp if is_tracing() else np).stack([one._data for one in value])
-            fits[name] = _Fits(
-                hashes,
-                "Gibbs" if "Gibbs" in methods else methods.pop(),
-                {name for one in value for name in one._diagnostics},
-            )
+            fits[name] = _Fits(value)
         elif isinstance(value, Posterior):
             fits[name] = value
     return of_same_data(fits)[:, None] if fits else True
 
 
 class _Fits:
-    def __init__(self, data: Any, method: str, diagnostics: set[str]) -> None:
-        self._data, self._method, self._diagnostics = data, method, diagnostics
+    """A list of fits, as `of_same_data` reads a batch."""
+
+    def __init__(self, fits: Sequence[Posterior]) -> None:
+        members = zip(*((one._data, one.free_energy, one._status) for one in fits), strict=True)
+        self._data, self.free_energy, self._status = map((jnp if is_tracing() else np).stack, members)
+        self._diagnostics = {name for one in fits for name in one._diagnostics}
 
 
 def _membership(names: list[str], families: Mapping[str, Sequence[str]] | None) -> np.ndarray | None:

@@ -10,13 +10,13 @@ import numpy as np
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.likelihoods import observations
-from sparsevl_jax.methods import diagnostics
+from sparsevl_jax.methods import auto, diagnostics
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import inference as gibbs
 from sparsevl_jax.methods.importance import inference as importance
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.options import EP, SMC, Gibbs, Importance, Laplace, Method
+from sparsevl_jax.methods.options import EP, SMC, Auto, Gibbs, Importance, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
 from sparsevl_jax.methods.smc import inference as smc
 from sparsevl_jax.posterior import Posterior
@@ -29,6 +29,8 @@ _INFER: dict[type, Callable[..., Inference]] = {
     Gibbs: gibbs.infer,
     Importance: importance.infer,
     SMC: smc.infer,
+    Auto: auto.infer,
+    auto.Step: auto.infer,
 }
 
 
@@ -65,6 +67,8 @@ def as_posterior(
     ):
         found["coupled"] = coupled = jnp.any(jnp.stack(couplings))
         valid &= ~coupled
+    if isinstance(method, Laplace | EP):
+        found["approximate"] = jnp.array(not problem.has_gaussian_posterior)
     if not all(prior.is_proper for prior in problem.space.priors):
         found["improper"] = jnp.array(True)
         is_open = jnp.any(seen.native_sd > 0.1 * FLAT**-0.5 * still.space.native_sd)
@@ -93,7 +97,7 @@ def as_posterior(
         _families=inference.families,
         _diagnostics=found,
         _data=observations.fingerprint(inputs.pairs),
-        _method=type(method).__name__ if method else "hierarchical",
+        _method=method.name if method else "hierarchical",
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax.methods.laplace import equations
 from sparsevl_jax.methods.laplace import inference as laplace
@@ -65,3 +66,11 @@ class Joint(NamedTuple):
             return centre, jnp.concatenate([covariance.variances(), self.learned_variances()])
         of_z = covariance.times(jnp.eye(len(point.z), dtype=centre.dtype))
         return centre, jax.scipy.linalg.block_diag(of_z, jnp.diag(self.learned_variances()))
+
+    def wide(self, centre: jax.Array, sd: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The prior's mean and SD, for a posterior with these. Where there is no prior, an SD many times larger."""
+        space, others = self.problem.space, len(centre) - self.problem.space.layout.size
+        has_prior = np.pad(space.where(lambda prior: prior.is_proper), (0, others))
+        is_parameter = np.arange(len(centre)) < space.layout.size
+        without = jnp.where(is_parameter, 10 * sd + jnp.minimum(jnp.abs(centre), 100 * sd), 2 * sd + 1)
+        return jnp.where(has_prior, 0, centre), jnp.where(has_prior, jnp.maximum(1, jnp.abs(centre) / 2), without)

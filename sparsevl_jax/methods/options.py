@@ -17,6 +17,10 @@ class Method:
     is_checked: ClassVar[bool] = False  # it samples the joint density itself, whatever its form
 
     @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
     def sees_g_bend(self) -> bool:
         """Whether its SDs allow for g's own second derivatives."""
         return False

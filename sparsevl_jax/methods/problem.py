@@ -82,6 +82,12 @@ class Problem:
         """Whether some output has no curvature but that of g itself, which only Laplace's Hessian sees."""
         return not self.model.is_linear and not all(term.bends for term in self.data.terms)
 
+    @property
+    def has_gaussian_posterior(self) -> bool:
+        model: Any = self.model
+        is_gaussian = all(term.is_least_squares and not term.learned_size for term in self.data.terms)
+        return is_gaussian and self.space.is_gaussian and (model.is_linear or model.program.is_affine)
+
     def require_bend(self, user: str) -> None:
         if self.curves_in_g_alone:
             raise ValueError(

@@ -47,7 +47,7 @@ def inference(
 
 
 def _log_odds_of_zero(prior: Prior, z: jax.Array, weights: jax.Array) -> jax.Array:
-    """Eq. 11, from a Gaussian fitted to the draws near zero (Hjort and Jones 1996). A Gaussian's own comes out exact."""
+    """Eq. 11, from a Gaussian fitted to the draws near zero (Hjort and Jones 1996). It is exact for a Gaussian."""
     if not (prior.can_be_zero and prior.has_odds_of_zero):
         return jnp.zeros_like(z[0])
     gaps, log_prior = prior.from_zero(z)

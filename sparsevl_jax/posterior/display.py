@@ -79,12 +79,13 @@ def _cell(value: Any) -> str:
 
 
 def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
-    title = f"Posterior ({posterior._method}) of {posterior._layout.size:,} parameters"
+    title = f"Posterior ({_method(posterior)}) of {posterior._layout.size:,} parameters"
     if not isinstance(posterior.status, Status):
         counts = Counter(Status(code).name for code in np.ravel(posterior.status).tolist())
         ends = ", ".join(f"{count} {name}" for name, count in counts.items())
         return [f"{title}, in a batch of shape {posterior.status.shape}: {ends}"], [], []
     headline = [f"{title}: {posterior.status.message} ({int(posterior.iterations):,} iterations)", _facts(posterior)]
+    headline += _how_checked(posterior) if posterior.status.is_converged() else []
     labels, notes = posterior._labels(), {}
     spiked = None if posterior._marginals.spiked is None else np.asarray(posterior._marginals.spiked)
     if spiked is None or np.isnan(posterior._marginals.inclusion).any():
@@ -110,8 +111,42 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
     return headline, rows, [footer] * (len(labels) > len(at)) + advice(posterior, selected, labels)
 
 
+def _sampler(found: Mapping[str, Any]) -> str | None:
+    """Which one gave these diagnostics."""
+    if "supports" in found:
+        return "Gibbs"
+    return "SMC" if np.any(found.get("rounds", 0)) else "Importance" if "pareto_k" in found else None
+
+
+def _method(posterior: Any) -> str:
+    is_chosen = posterior._method == "Auto" and isinstance(posterior.status, Status)
+    return f"Auto, by {_sampler(posterior._diagnostics)}" if is_chosen else posterior._method
+
+
+def _how_checked(posterior: Any) -> list[str]:
+    found = posterior._diagnostics
+    if found.get("approximate", False):
+        return ["an approximation, which method=Auto() checks"]
+    draws = f"{float(found.get('effective_draws', 0)):,.0f} effective draws"
+    checks = {
+        "Importance": f"checked by its importance weights, which leave {draws}",
+        "SMC": f"checked by independent groups of particles, which agree to {draws}",
+        "Gibbs": "checked by four chains that agree"
+        + ", and against the true likelihood" * ("effective_draws" in found),
+    }
+    return [checks[sampler]] if (sampler := _sampler(found)) else []
+
+
+def _free_energy(posterior: Any) -> list[str]:
+    if "improper" in posterior._diagnostics:
+        return ["no evidence (a prior is improper)"]
+    error = posterior._diagnostics.get("free_energy_error")
+    text = f"free energy {float(posterior.free_energy):.2f}" + ("" if error is None else f" ± {float(error):.2f}")
+    return [] if np.isnan(posterior.free_energy) else [text]
+
+
 def _facts(posterior: Any) -> str:
-    facts = [] if np.isnan(posterior.free_energy) else [f"free energy {float(posterior.free_energy):.2f}"]
+    facts = _free_energy(posterior)
     precisions = [np.asarray(leaf).mean() for leaf in jax.tree.leaves(posterior.noise_precision)]
     found = posterior.diagnostics
     values = {"R²": found["r_squared"], "noise SD": [value**-0.5 for value in precisions], **posterior._learned}

@@ -43,7 +43,7 @@ class Posterior:
     """An immutable pytree that `fit` and `load` return. From `vmap`, every member has the batch axes first.
 
     Attributes:
-        free_energy: Eq. 10 under `Laplace`; the log evidence under `EP`.
+        free_energy: Eq. 10 under `Laplace`; otherwise the log evidence.
         iterations: the steps taken.
         trace: the free energy after each step, with its last value repeated up to `max_iterations`.
     """
@@ -110,12 +110,13 @@ class Posterior:
     def diagnostics(self) -> dict[str, Any]:
         """`r_squared`, `residual_autocorrelation` and the number of `outliers`, in the structure of y.
 
-        `Importance` adds `pareto_k` and `effective_draws`. A value that does not apply is `None`.
+        The samplers add `free_energy_error` and `effective_draws`, and `Importance` adds `pareto_k`. A value that does
+        not apply is `None`.
         """
         outputs, found = flatten_likelihoods(self._likelihoods)[1], self._diagnostics
         names, blank = ("r_squared", "residual_autocorrelation", "outliers"), [None] * outputs.num_leaves
         by_output = {name: outputs.unflatten(found.get(name, blank)) for name in names}
-        return by_output | {name: found.get(name) for name in ("pareto_k", "effective_draws")}
+        return by_output | {name: found.get(name) for name in ("pareto_k", "effective_draws", "free_energy_error")}
 
     @property
     def native_mean(self) -> jax.Array:

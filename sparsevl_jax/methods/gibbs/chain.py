@@ -73,8 +73,8 @@ class Chance(NamedTuple):
         )
 
 
-def _prior_precision(target: Target, chain: Chain) -> jax.Array:
-    return jnp.where(target.scales.any(axis=0), chain.slab_precisions @ target.scales, target.prior_precision)
+def prior_precision_of(target: Target, slab_precisions: jax.Array) -> jax.Array:
+    return jnp.where(target.scales.any(axis=0), slab_precisions @ target.scales, target.prior_precision)
 
 
 def _view(target: Target, support: Support, prior_precision: jax.Array) -> View:
@@ -115,8 +115,9 @@ def advance(target: Target, steps: int, kept: int, chain: Chain, chance: Chance)
     normals, uniforms, gamma = chance
 
     def seen(chain: Chain) -> tuple[Support, View, jax.Array]:
-        support, root = Support.of(design, chain.members, chain.precision, _prior_precision(target, chain))
-        return support, _view(target, support, _prior_precision(target, chain)), root
+        prior_precision = prior_precision_of(target, chain.slab_precisions)
+        support, root = Support.of(design, chain.members, chain.precision, prior_precision)
+        return support, _view(target, support, prior_precision), root
 
     support, view, root = seen(chain)
     held, inside = support.mean + root @ normals[0], support.slot >= 0
@@ -136,7 +137,7 @@ def advance(target: Target, steps: int, kept: int, chain: Chain, chance: Chance)
         offered, its_view, _ = seen(offer)
         taken = jnp.log(uniforms[steps, 0]) < log_weight - its_view.log_weight
         chain, support = select(taken, (offer, offered), (chain, support))
-    prior_precision = _prior_precision(target, chain)
+    prior_precision = prior_precision_of(target, chain.slab_precisions)
 
     def step(carry: tuple[Support, jax.Array, jax.Array], uniform: jax.Array) -> tuple[tuple, tuple]:
         support, totals, full = carry

@@ -1,5 +1,6 @@
 """From a problem to its posterior over supports: the model that is sampled, the chains, and their verdict."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,11 +10,10 @@ import numpy as np
 
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import zeros_like_result
 from sparsevl_jax.methods import implicit, summaries
 from sparsevl_jax.methods.ep import inference as ep
-from sparsevl_jax.methods.gibbs import chain as chains
-from sparsevl_jax.methods.gibbs.chain import Chain, Target
+from sparsevl_jax.methods.gibbs import correction, evidence, runs
+from sparsevl_jax.methods.gibbs.chain import Target
 from sparsevl_jax.methods.gibbs.supports import Design
 from sparsevl_jax.methods.options import EP, Gibbs
 from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Inference, Problem, Start
@@ -24,97 +24,8 @@ from sparsevl_jax.posterior.draws import CHAINS, Draws
 from sparsevl_jax.priors import Space
 
 _FEW_SLOTS = 24  # for weights with a spike; if they run out, the chains start again with many
-_NEGLIGIBLE = 0.003  # a share of the posterior that has no slot left
-_MOST_ROUNDS = 8
-_SUPPORTS = 1024  # that a chain keeps for credible sets, which its few draws of the weights could not resolve
-_HEARTBEAT = 3e7  # products between two looks at whether the fit is still wanted
-_AGREEMENT = 0.05  # the largest standard error of an inclusion probability, judged from the chains' spread
-
-
-class _Run(NamedTuple):
-    totals: jax.Array  # by chain
-    draws: jax.Array
-    weights: jax.Array
-    hyperparameters: jax.Array
-    full: jax.Array
-    rounds: jax.Array
-    supports: jax.Array  # by chain and block
-    support_weights: jax.Array
-
-    @property
-    def is_full(self) -> jax.Array:
-        return self.full > _NEGLIGIBLE * self.totals[:, 0, 0].sum()
-
-    @property
-    def agrees(self) -> jax.Array:
-        inclusion = self.totals[:, 1] / self.totals[:, 0]
-        return jnp.max(jnp.std(inclusion, axis=0, ddof=1)) <= _AGREEMENT * CHAINS**0.5
-
-
-def _schedule(method: Gibbs, size: int) -> tuple[int, int]:
-    """The blocks of a chain in one round, and the steps of each. Few weights are cheap, and get more."""
-    draws = method.draws or int(np.clip(3e7 / size**1.5, 6_000, 400_000))
-    blocks = int(np.clip(draws // (15 * CHAINS), 1, 1000))
-    return blocks, max(2, draws // (blocks * CHAINS))
-
-
-def _sample(method: Gibbs, problem: Problem, target: Target, slots: int) -> _Run:
-    size, (blocks, steps) = len(target.log_odds), _schedule(method, len(target.log_odds))
-    start_key, key = jax.random.split(jax.random.key(method.seed))
-
-    kept, period = min(-(-steps // 2), -(-_SUPPORTS // blocks)), -int(-_HEARTBEAT // (CHAINS * steps * slots * size))
-    advance = jax.jit(jax.vmap(partial(chains.advance, target, steps, kept)))
-
-    def run(state: Chain, keys: jax.Array) -> tuple[Chain, chains.Block]:
-        def block(carry: tuple[Chain, Any], given: tuple[jax.Array, chains.Chance]) -> tuple[tuple, chains.Block]:
-            (state, stopped), (number, chance) = carry, given
-            stopped = when(number % period == 0, lambda: problem.is_called_off(number), stopped)
-            state, new = when(~stopped, lambda: advance(state, chance), zeros_like_result(advance, state, chance))
-            return (state, stopped), new
-
-        chance = jax.vmap(lambda key: chains.Chance.of(target, key, blocks, steps, slots), out_axes=1)(keys)
-        (state, _), new = jax.lax.scan(block, (state, jnp.array(False)), (jnp.arange(blocks), chance))
-        return state, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), new)
-
-    def first(key: jax.Array) -> Chain:
-        """Every weight without a spike, and three others by chance."""
-        chance = jnp.where(jnp.isinf(target.log_odds), target.log_odds, jax.random.uniform(key, (size,)))
-        best, members = jax.lax.top_k(chance.astype(jnp.float32), slots)
-        kept = (jnp.arange(slots) < jnp.sum(best == jnp.inf) + 3) & (best > -jnp.inf)
-        return Chain(jnp.where(kept, members, -1), target.noise, jnp.ones(len(target.scales), target.noise.dtype))
-
-    def one_round(carry: tuple[Chain, _Run]) -> tuple[Chain, _Run]:
-        state, last = carry
-        state, new = run(state, jax.random.split(jax.random.fold_in(key, last.rounds), CHAINS))
-        counted = np.arange(blocks) >= jnp.where(last.rounds == 0, blocks // 5, 0)  # the rest is burn-in
-        weights = counted * jnp.exp(new.log_weight)
-        # Each stored draw stands for all that have had its place, and is one of them by weight.
-        chance = jax.random.uniform(jax.random.fold_in(start_key, last.rounds), weights.shape, weights.dtype)
-        of_blocks = counted * new.totals[..., 0, 0]
-        displaces = chance * (last.support_weights + of_blocks) <= of_blocks
-        replaces = chance * (last.weights + weights) <= weights
-        return state, _Run(
-            totals=last.totals + jnp.sum(new.totals, axis=1, where=counted[:, None, None]),
-            draws=jnp.where(replaces[..., None], new.draw, last.draws),
-            weights=last.weights + weights,
-            hyperparameters=last.hyperparameters + jnp.tensordot(weights, new.hyperparameters),
-            full=last.full + jnp.sum(new.full, where=counted),
-            rounds=last.rounds + 1,
-            supports=jnp.where(displaces[..., None, None], new.supports, last.supports),
-            support_weights=last.support_weights + of_blocks,
-        )
-
-    def goes_on(carry: tuple[Chain, _Run]) -> jax.Array:
-        last = carry[1]
-        return (last.rounds == 0) | (
-            ~last.agrees & ~last.is_full & (last.rounds < (1 if method.draws else _MOST_ROUNDS))
-        )
-
-    shapes = (CHAINS, 4, size), (CHAINS, blocks, size), (CHAINS, blocks), 1 + len(target.scales) + len(target.shares)
-    totals, draws, weights, hyperparameters = (jnp.zeros(shape, target.noise.dtype) for shape in shapes)
-    supports = jnp.zeros((CHAINS, blocks, kept, -(-size // 8)), jnp.uint8)
-    nothing = _Run(totals, draws, weights, hyperparameters, 0 * target.noise, jnp.int32(0), supports, weights)
-    return jax.lax.while_loop(goes_on, one_round, (jax.vmap(first)(jax.random.split(start_key, CHAINS)), nothing))[1]
+_CHECKED = 256  # of each chain's draws, for the evidence and the correction
+_LARGEST_EVIDENCE_ERROR = 1.0  # nats; beyond it the error itself cannot be told
 
 
 def _target(
@@ -176,37 +87,71 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
         data, noise = stand_in.data - stand_in.A @ centre, stand_in.result.noise
         target = _target(space, stand_in.A, data, stand_in.sites.precision, 1 + zero[0], None)
 
-    always = int(space.where(lambda prior: prior.has_density).sum())
-    few, many = (
-        min(size, always + slots) for slots in (_FEW_SLOTS, int(np.clip(2 * problem.data.layout.size, 64, 256)))
-    )
-    run = _sample(method, problem, target, few if size > 2 * few else many)
-    if size > 2 * few:
-        run = when(run.is_full, lambda: _sample(method, problem, target, many), run)
+    of_noise = partial(_of_noise, term) if is_exact else jnp.zeros_like
+    run, (free_energy, error) = _with_enough_slots(partial(_sampled, method, problem, target, of_noise), problem)
 
     _, inclusion, mean, square = run.totals.sum(axis=0) / run.totals[:, 0].sum(axis=0)
     weights, hyperparameters = run.weights.ravel() / run.weights.sum(), run.hyperparameters / run.weights.sum()
     draws, variance = run.draws.reshape(-1, size), jnp.maximum(square - mean**2, 0)
     status = jnp.where(run.agrees & ~run.is_full, int(Status.CONVERGED), int(Status.CHAINS_DISAGREE))
+    found = {"supports": run.supports, "support_weights": run.support_weights}
     if is_exact:
         noise = noise + jnp.log(hyperparameters[0])
     else:
         coordinates, mean, draws = stand_in.coordinates, mean + centre, draws + centre
+        some, x = (_some(values).reshape(-1, *values.shape[2:]) for values in (run.weights, run.draws + centre))
+        gain, found["effective_draws"], agrees = correction.of(problem, stand_in, some / some.sum(), x)
+        free_energy, error = free_energy + gain.log, jnp.hypot(error, gain.error)
+        status = jnp.where(agrees | (status != Status.CONVERGED), status, int(Status.UNVERIFIED))
         status = jnp.where(stand_in.report.converged, status, stand_in.report.status)
 
     learned, shares = _learned(space, hyperparameters[1:])
     marginals = _marginals(space, coordinates, (mean, variance), (weights, draws), inclusion, shares)
     if not is_exact:
         marginals, draws = stand_in.restore_tilted(marginals, draws, mean, variance)
-    blocks, steps = _schedule(method, size)
-    unknown = jnp.full_like(zero[0], jnp.nan)
+    blocks, steps = runs.schedule(method, size)
+    found["free_energy_error"], free_energy = error, jnp.where(error <= _LARGEST_EVIDENCE_ERROR, free_energy, jnp.nan)
     report = Report(
         jnp.where(jnp.isfinite(mean).all(), status, int(Status.NOT_FINITE)),
         run.rounds * CHAINS * blocks * steps,
-        unknown[None],
+        free_energy[None],
     )
-    found = {"supports": run.supports, "support_weights": run.support_weights}
-    return Inference(Draws(coordinates, weights, draws, marginals), unknown, noise[None], learned, {}, report, found)
+    approximation = Draws(coordinates, weights, draws, marginals)
+    return Inference(approximation, free_energy, noise[None], learned, {}, report, found)
+
+
+_Sampled = tuple[runs.Run, evidence.Evidence]
+
+
+def _with_enough_slots(sampled: Callable[[int], _Sampled], problem: Problem) -> _Sampled:
+    size, always = problem.space.layout.size, int(problem.space.where(lambda prior: prior.has_density).sum())
+    few, many = (
+        min(size, always + slots) for slots in (_FEW_SLOTS, int(np.clip(2 * problem.data.layout.size, 64, 256)))
+    )
+    if size <= 2 * few:
+        return sampled(many)
+    first = sampled(few)
+    return when(first[0].is_full, lambda: sampled(many), first)
+
+
+def _sampled(method: Gibbs, problem: Problem, target: Target, of_noise: Callable[..., Any], slots: int) -> _Sampled:
+    run = runs.sample(method, problem, target, slots)
+    drawn, totals = _some(run.drawn_hyperparameters), run.totals.sum(axis=0)
+    h = jnp.concatenate([jnp.log(drawn[..., :1]), -drawn[..., 1 : 1 + len(target.scales)]], axis=2)
+    sample, key = (_some(run.weights), _some(run.draws) != 0, h), jax.random.key(method.seed + 1)
+    return run, evidence.estimate(target, of_noise, slots, key, totals[1] / totals[0], sample)
+
+
+def _some(by_chain: jax.Array) -> jax.Array:
+    """Evenly spaced draws, from after the burn-in."""
+    count = by_chain.shape[1]
+    return by_chain[:, count // 5 :: -(-(count - count // 5) // _CHECKED)]
+
+
+def _of_noise(term: Any, log_precision: jax.Array) -> jax.Array:
+    """The log joint density where the residuals are zero."""
+    h, zero = log_precision[None][: term.learned_size], jnp.zeros(1, log_precision.dtype)
+    return term.with_rows(zero).log_density(zero, h) + term.log_prior(h)
 
 
 def _learned(space: Space, values: jax.Array) -> tuple[list[dict[str, jax.Array]], jax.Array]:

@@ -27,6 +27,7 @@ _BATCH = 2048  # the most draws that go through g at once
 _RELIABLE_K = 0.7
 _LARGEST_ERROR = 0.045  # Monte-Carlo, of any mean in SDs and of any SD as a share; 0.15 is then over three of them
 _NEARLY_EXACT = 1.4  # that error times the root of the number of draws; exact draws of a Gaussian give 1
+_REAL_MASS, _FARTHEST = 0.01, 4.0  # a share of the posterior; prior SDs
 
 LogDensities = Callable[[Joint, jax.Array], jax.Array]
 
@@ -72,8 +73,8 @@ def _adapted(method: Importance, log_densities: LogDensities, joint: Joint, star
     trace = jnp.zeros(9 + min(joint.problem.space.layout.size // 4, 8), like.dtype)
 
     def adapt(state: _Adapting) -> _Adapting:
-        x, log_proposal = state.mixture.draws(standard_draws(method.seed, state.rounds + 1, like))
-        log_weights = log_densities(joint, x) - log_proposal
+        x = state.mixture.draws(standard_draws(method.seed, state.rounds + 1, like))
+        log_weights = log_densities(joint, x) - state.mixture.log_density(x)
         trace = jnp.where(np.arange(len(state.trace)) == state.rounds, _log_mean(log_weights), state.trace)
         return _Adapting(state.mixture.adapted(x, log_weights), state.rounds + 1, _error(x, log_weights), trace)
 
@@ -120,7 +121,20 @@ def _log_evidence_of_zero(
     return _log_mean(log_densities(joint, x) + jnp.sum(LOG_2PI / 2 - log_prior, where=members) - log_proposal)
 
 
-def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
+def _log_unseen(
+    log_densities: LogDensities, joint: Joint, mixture: Mixture, standard: jax.Array, free_energy: jax.Array
+) -> jax.Array:
+    """The mass, over that found, where the mixture would hardly ever draw. Draws as wide as the prior look for it."""
+    centre, sd = joint.wide(mixture.main.centre, jnp.linalg.norm(mixture.main.root, axis=1))
+    wide, standard = Student(centre, jnp.diag(sd), jnp.diag(1 / sd)), jnp.vstack([standard, -standard])
+    is_plausible = jnp.max(jnp.abs(standard), axis=1) < _FARTHEST  # beyond it g may be slow, or raise an error
+    x = wide.placed(standard * is_plausible[:, None])
+    found = log_densities(joint, x) - free_energy
+    is_unseen = is_plausible & (found - mixture.log_density(x) > np.log(len(x) / 10).item())
+    return _log_mean(jnp.where(is_unseen, found - wide.log_density(x), -jnp.inf))
+
+
+def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bool = False) -> Inference:
     joint, starts = Joint.of(problem, starts, "Importance")
     space, size = joint.problem.space, problem.space.layout.size
     if size > MOST_PARAMETERS:
@@ -131,7 +145,8 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
     mixture, rounds, _, trace = _adapted(method, log_densities, Joint(still.problem.compressed()), starts)
 
     standard = standard_draws(method.seed, 0, jnp.zeros((half, len(mixture.main.centre)), trace.dtype))
-    x, log_proposal = mixture.draws(standard)
+    x = mixture.draws(standard)
+    log_proposal = mixture.log_density(x)
     main = _following(log_densities, mixture.main, joint, standard)
     moved = main.placed(mixture.main.standardised(x))
     x += moved - jax.lax.stop_gradient(moved)
@@ -153,6 +168,8 @@ def infer(method: Importance, problem: Problem, starts: Start) -> Inference:
     still_x, still_logs = jax.lax.stop_gradient((x, log_weights))
     k, effective = tail_index(still_logs), 1 / (weights @ weights)
     verified = (k <= _RELIABLE_K) & (_error(still_x, still_logs) <= _LARGEST_ERROR)
+    if looks_wide:
+        verified &= _log_unseen(log_densities, joint, mixture, standard, free_energy) < np.log(_REAL_MASS).item()
     status = Report.first_status(
         (~jnp.isfinite(free_energy), Status.NOT_FINITE), (verified, Status.CONVERGED), (~verified, Status.UNVERIFIED)
     )

@@ -77,14 +77,22 @@ class Mixture(NamedTuple):
     def of(cls, main: Student) -> "Mixture":
         return cls(main, stack([main] * _HELPERS))
 
-    def draws(self, standard: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A mirrored pair for each row, which cancels much of the error of a mean; and their log density."""
+    def _members(self, pairs: int) -> list[tuple[Student, slice]]:
+        """Each with its part of so many pairs of draws."""
         members = [self.main, *(take(self.helpers, k) for k in range(_HELPERS))]
-        edges = [len(standard) * (_HELPERS + k) // (2 * _HELPERS) for k in range(_HELPERS)]
-        parts = list(zip(members, jnp.split(standard, edges), strict=True))
-        x = jnp.vstack([member.placed(jnp.vstack([own, -own])) for member, own in parts])
-        logs = [member.log_density(x) + math.log(len(own) / len(standard)) for member, own in parts]
-        return x, jax.nn.logsumexp(jnp.stack(logs), axis=0)
+        edges = [0, *(pairs * (_HELPERS + k) // (2 * _HELPERS) for k in range(_HELPERS + 1))]
+        return list(zip(members, map(slice, edges, edges[1:]), strict=True))
+
+    def draws(self, standard: jax.Array) -> jax.Array:
+        """A mirrored pair for each row, which cancels much of the error of a mean."""
+        parts = ((member, standard[at]) for member, at in self._members(len(standard)))
+        return jnp.vstack([member.placed(jnp.vstack([own, -own])) for member, own in parts])
+
+    def log_density(self, x: jax.Array) -> jax.Array:
+        """Of the mixture that makes as many draws as x has rows."""
+        pairs = len(x) // 2
+        logs = [member.log_density(x) + math.log((at.stop - at.start) / pairs) for member, at in self._members(pairs)]
+        return jax.nn.logsumexp(jnp.stack(logs), axis=0)
 
     def adapted(self, x: jax.Array, log_weights: jax.Array) -> "Mixture":
         """A new helper goes to the draws that add most to the error of a variance, in place of the oldest."""

@@ -24,7 +24,6 @@ from sparsevl_jax.methods.smc.start import Frame, first_frame
 PARTICLES = 1250  # by default; the posterior then holds 8,000 draws
 _ATTEMPTS = 3
 _LARGEST_EVIDENCE_ERROR = 0.3  # nats
-_LARGEST_ERROR = 0.09  # of any mean, in SDs, and of any SD, as a share
 _REAL_MASS = 0.02
 _SCOUTS_LEAD = 2.0  # nats, by which chance may take the scouts' evidence above the others'
 
@@ -39,6 +38,11 @@ class _Verdict(NamedTuple):
     following: Frame  # for another attempt
 
 
+def _allowed(size: int) -> float:
+    """The largest error of a mean, in SDs, or of an SD, as a share. The more there are, the larger it is by chance."""
+    return 0.04 + 0.015 * np.log(2 * size).item()
+
+
 def _judged(joint: Joint, frame: Frame, run: Run) -> _Verdict:
     """The errors come from the spread between the groups."""
     logs = jnp.where(run.groups.beta == 1, run.groups.log_evidence, -jnp.inf)
@@ -51,7 +55,7 @@ def _judged(joint: Joint, frame: Frame, run: Run) -> _Verdict:
         jnp.std(by_group, axis=0, ddof=1) / GROUPS**0.5
         for by_group in (GROUPS * shares, jnp.mean(standardised, axis=1), jnp.mean(standardised**2, axis=1) / 2)
     )
-    agree = (of_evidence <= _LARGEST_EVIDENCE_ERROR) & (jnp.maximum(of_means, of_sds).max() <= _LARGEST_ERROR)
+    agree = (of_evidence <= _LARGEST_EVIDENCE_ERROR) & (jnp.maximum(of_means, of_sds).max() <= _allowed(len(mean)))
 
     main, scouts = u[:GROUPS].reshape(len(weights), -1), u[GROUPS:].reshape(SCOUTS * x.shape[1], -1)
     of_scouts = jnp.repeat(logs[GROUPS:], x.shape[1]) - np.log(len(scouts)).item()

@@ -16,14 +16,19 @@ from sparsevl_jax.numerics.special import LOG_2PI
 
 GROUPS, SCOUTS = 8, 2  # the scouts start as wide as the prior, to look for mass that the others miss
 _IS_SCOUT = np.arange(GROUPS + SCOUTS) >= GROUPS
-SWEEPS = 8  # the last rounds, whose particles are kept
-MOST_ROUNDS = 2000
+SWEEPS, _UNKEPT = 8, 2  # of the particles at β = 1
+MOST_ROUNDS = 3000
 _SCOUTS_ROUNDS = 80  # after which the others no longer wait for them
-_SURPRISE, _SCOUTS_SURPRISE = 0.25, 0.55  # the SD of the log weights that a round adds
-_P, _J = 0.25, 0.4
+# The SD of the log weights that a round adds. It falls with the root of the rounds made, so that the variance of the
+# evidence grows only with the log of the path's length, which is not known beforehand.
+_SURPRISE, _SCOUTS_SURPRISE, _EARLY_ROUNDS = 0.3, 0.55, 14
 _LARGEST_RISE = 0.2  # of β; a Gaussian's draws would miss a heavier tail in one leap
-_ACCEPTANCE = 0.7
-_TRAVEL, _MOST_STEPS = 1.8, 40  # of a trajectory: its length in the particles' SDs, and its leapfrog steps
+_ACCEPTANCE, _UNEVEN = 0.7, 1.4  # of moves; the particles over their effective number
+_TRAVEL = 1.8  # the length of a trajectory, in the particles' SDs
+_MOST_STEPS, _MOST_STEPS_AT_END, _MOST_STEPS_IN_SWEEP = 14, 30, 90  # of the leapfrog
+_FORGOTTEN = 0.25  # a correlation with the last sweep
+
+_GOLDEN = 0.618034
 
 LogDensity = Callable[[jax.Array], jax.Array]
 
@@ -38,25 +43,30 @@ class Group(NamedTuple):
 
 
 class Course(NamedTuple):
-    """What stays the same for a group."""
+    """The Gaussian from which a group has started."""
 
     mean: jax.Array
     sd: jax.Array
-    surprise: jax.Array
 
     def log_density(self, u: jax.Array) -> jax.Array:
         return -jnp.sum(((u - self.mean) / self.sd) ** 2 + LOG_2PI + 2 * jnp.log(self.sd)) / 2
 
 
+class Tuning(NamedTuple):
+    surprise: jax.Array
+    variances: jax.Array
+
+
 class Run(NamedTuple):
     groups: Group  # stacked, the scouts last
-    kept: jax.Array  # by sweep and group
+    kept: jax.Array  # by sweep and group; each sweep takes the place of the oldest
     rounds: jax.Array
-    at_end: jax.Array  # how many rounds the groups that are waited for have spent at β = 1
+    sweeps: jax.Array
+    steps: jax.Array  # since the last sweep
 
 
 def _advance(
-    log_posterior: LogDensity, steps: jax.Array, keys: jax.Array, course: Course, variances: jax.Array, group: Group
+    log_posterior: LogDensity, steps: jax.Array, keys: jax.Array, course: Course, tuning: Tuning, group: Group
 ) -> Group:
     """One round: raise β, reweigh, resample if the weights have grown uneven, and move by Hamiltonian Monte Carlo."""
     from blackjax.mcmc import hmc
@@ -65,12 +75,12 @@ def _advance(
     count = len(group.u)
     of_p, of_q = (jax.vmap(jax.value_and_grad(one))(group.u) for one in (log_posterior, course.log_density))
     log_ratio = of_p[0] - of_q[0]
-    beta = _next_beta(group, log_ratio, course.surprise * (steps.astype(log_ratio.dtype) / 10) ** _P)
+    beta = _next_beta(group, log_ratio, tuning.surprise)
     logs = jnp.where(jnp.isfinite(log_ratio), group.log_weights + (beta - group.beta) * log_ratio, -jnp.inf)
     gain, weights = jax.nn.logsumexp(logs), jax.nn.softmax(logs)
 
     states = hmc.HMCState(group.u, *(beta * p + (1 - beta) * q for p, q in zip(of_p, of_q, strict=True)))
-    resamples = (count * weights @ weights > 1.4) | (beta == 1)
+    resamples = (count * weights @ weights > _UNEVEN) | (beta == 1)
     chosen = jnp.where(resamples, systematic(keys[-1], weights, count), np.arange(count))
     log_weights = jnp.where(resamples, -np.log(count).item(), logs - gain)
 
@@ -79,14 +89,11 @@ def _advance(
 
     def move(key: jax.Array, index: jax.Array, step_size: jax.Array) -> Any:
         state = jax.tree.map(lambda leaf: leaf[index], states)
-        return hmc.build_kernel()(key, state, tempered, step_size, variances, steps)
+        return hmc.build_kernel()(key, state, tempered, step_size, tuning.variances, steps)
 
     # Steps of many sizes keep a trajectory from closing on itself, and let some particles into a funnel's neck.
-    step_sizes = (
-        group.step_size
-        * 1.4
-        * ((np.arange(count, dtype=beta.dtype) * 0.618034 + 997 * group.acceptance) % 1 + 1e-3) ** _J
-    )
+    levels = (np.arange(count, dtype=beta.dtype) * _GOLDEN + 997 * group.acceptance) % 1
+    step_sizes = 1.4 * group.step_size * (levels + 1e-3) ** 0.4
     moved, info = jax.vmap(move)(keys[:-1], chosen, step_sizes)
     acceptance = jnp.exp(log_weights) @ jnp.nan_to_num(info.acceptance_rate)
     step_size = jnp.minimum(group.step_size * jnp.exp(acceptance - _ACCEPTANCE), 1.5)
@@ -125,36 +132,51 @@ def _with_gradient(joint: Joint) -> LogDensity:
     )
 
 
+def _correlation(before: jax.Array, now: jax.Array) -> jax.Array:
+    """The highest, of any coordinate or of its square. The latter shows particles that linger in a tail."""
+    pair = jax.nn.standardize((jnp.stack([before, now]) - now[0, 0]).reshape(2, -1, now.shape[-1]), axis=1)
+    both = jnp.concatenate([pair, jax.nn.standardize(pair**2, axis=1)], axis=2)
+    return jnp.max(jnp.mean(both[0] * both[1], axis=0))
+
+
 def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Array) -> Run:
-    """With `count` particles in each group. Each further attempt takes smaller rises and longer trajectories."""
+    """With `count` particles in each group. Each further attempt takes smaller rises and moves further."""
     size, dtype, log_density = len(frame.centre), frame.centre.dtype, _with_gradient(joint)
-    is_scout, care = _IS_SCOUT, 1 + attempt.astype(dtype)
-    courses = Course(
-        mean=jnp.where(is_scout[:, None], frame.wide_mean, 0),
-        sd=jnp.where(is_scout[:, None], frame.wide_sd, 1),
-        surprise=jnp.where(is_scout, _SCOUTS_SURPRISE, _SURPRISE / care**0.5),
-    )
-    words = jnp.stack([seed, (attempt * 4096).astype(seed.dtype)])
+    courses = Course(jnp.where(_IS_SCOUT[:, None], frame.wide_mean, 0), jnp.where(_IS_SCOUT[:, None], frame.wide_sd, 1))
     advance = partial(_advance, lambda u: log_density(frame.placed(u)) + frame.log_det)
+    care = 1 + attempt.astype(dtype)
+
+    def key_of(number: Any) -> jax.Array:
+        """Made directly, as each call of the generator adds to the time of compiling."""
+        words = jnp.stack([seed, (attempt * (MOST_ROUNDS + 1) + number).astype(seed.dtype)])
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def have_arrived(state: Run) -> jax.Array:
+        return jnp.all((state.groups.beta == 1) | (_IS_SCOUT & (state.rounds >= _SCOUTS_ROUNDS)))
 
     def one_round(state: Run) -> Run:
-        typical = jnp.exp(jnp.mean(jnp.log(state.groups.step_size[:GROUPS])))
-        steps = jnp.clip(jnp.ceil(care * _TRAVEL / typical), 3, care * _MOST_STEPS).astype(jnp.int32)
-        keys = jax.random.split(
-            jax.random.wrap_key_data(words + state.rounds.astype(words.dtype) + 1, impl="threefry2x32"),
-            (len(is_scout), count + 1),
-        )
-        groups = jax.vmap(partial(advance, steps))(keys, courses, _variances(state.groups), state.groups)
-        has_arrived = jnp.all((groups.beta == 1) | (is_scout & (state.rounds >= _SCOUTS_ROUNDS)))
-        rounds = jnp.where(joint.problem.is_called_off(groups.beta[0]), MOST_ROUNDS, state.rounds + 1)
-        return Run(groups, state.kept.at[state.rounds % SWEEPS].set(groups.u), rounds, state.at_end + has_arrived)
+        at_end, typical = have_arrived(state), jnp.exp(jnp.mean(jnp.log(state.groups.step_size[:GROUPS])))
+        most = care * jnp.where(at_end, _MOST_STEPS_AT_END, _MOST_STEPS)
+        steps = jnp.clip(jnp.ceil(care * _TRAVEL / typical), 3, most).astype(jnp.int32)
+        surprise = _SURPRISE * jax.lax.rsqrt(care * (1 + state.rounds.astype(dtype) / _EARLY_ROUNDS))
+        tuning = Tuning(jnp.where(_IS_SCOUT, _SCOUTS_SURPRISE, surprise), _variances(state.groups))
+        keys = jax.random.split(key_of(state.rounds + 1), (len(_IS_SCOUT), count + 1))
+        groups = jax.vmap(partial(advance, steps))(keys, courses, tuning, state.groups)
 
-    standard = jax.random.normal(
-        jax.random.wrap_key_data(words, impl="threefry2x32"), (len(is_scout), count, size), dtype
-    )
-    u, zero = courses.mean[:, None] + courses.sd[:, None] * standard, jnp.zeros(len(is_scout), dtype)
-    groups = Group(
-        u, zero[:, None] - jnp.log(zero[0] + np.full(count, count)), zero, zero, zero + size**-0.25, zero + 1
-    )
-    first = Run(groups, jnp.zeros((SWEEPS, *u.shape), dtype), jnp.int32(0), jnp.int32(0))
-    return jax.lax.while_loop(lambda state: (state.at_end <= SWEEPS) & (state.rounds < MOST_ROUNDS), one_round, first)
+        # A sweep is kept once the particles have forgotten the last, or have long tried to.
+        steps, last = (state.steps + steps) * at_end, state.kept[(state.sweeps - 1) % SWEEPS]
+        has_forgotten = _correlation(last[:GROUPS], groups.u[:GROUPS]) < _FORGOTTEN
+        keeps = at_end & (has_forgotten | (steps >= care * _MOST_STEPS_IN_SWEEP))
+        kept = state.kept.at[state.sweeps % SWEEPS].set(groups.u)
+        rounds = jnp.where(joint.problem.is_called_off(groups.beta[0]), MOST_ROUNDS, state.rounds + 1)
+        return Run(groups, kept, rounds, state.sweeps + keeps, steps * ~keeps)
+
+    def goes_on(state: Run) -> jax.Array:
+        return (state.sweeps < SWEEPS + _UNKEPT) & (state.rounds < MOST_ROUNDS)
+
+    standard = jax.random.normal(key_of(0), (len(_IS_SCOUT), count, size), dtype)
+    u, zero = courses.mean[:, None] + courses.sd[:, None] * standard, jnp.zeros(len(_IS_SCOUT), dtype)
+    even = jnp.full(u.shape[:2], -np.log(count), dtype)
+    groups = Group(u, even, beta=zero, log_evidence=zero, step_size=zero + size**-0.25, acceptance=zero + 1)
+    first = Run(groups, jnp.broadcast_to(u, (SWEEPS, *u.shape)), *jnp.zeros(3, jnp.int32))
+    return jax.lax.while_loop(goes_on, one_round, first)

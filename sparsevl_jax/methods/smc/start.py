@@ -1,11 +1,10 @@
 """The two Gaussians from which particles start: an approximation of the posterior, and one as wide as the prior."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from sparsevl_jax._core.batching import unbatched_on_cpu
 from sparsevl_jax.methods.ep import inference as ep
@@ -37,7 +36,7 @@ class Frame(NamedTuple):
             jnp.isfinite(centre).all() & jnp.isfinite(cholesky(covariance) if is_dense else covariance**-0.5).all()
         )
         sd = jnp.sqrt(covariance.diagonal() if is_dense else covariance)
-        wide_mean, wide_sd = _wide(joint, jnp.where(is_usable, centre, 0), jnp.where(is_usable, sd, 0.1))
+        wide_mean, wide_sd = joint.wide(jnp.where(is_usable, centre, 0), jnp.where(is_usable, sd, 0.1))
         centre = jnp.where(is_usable, centre, wide_mean)
         if not is_dense:
             sd = jnp.where(is_usable, sd, wide_sd)
@@ -55,22 +54,13 @@ class Frame(NamedTuple):
 
     def refitted(self, joint: Joint, u: jax.Array, weights: jax.Array) -> "Frame":
         """For weighted particles. Their correlations are shrunk, as they are fewer than they seem."""
-        centre, sd = moments(weights, x := self.placed(u))
+        centre, sd = moments(weights, self.placed(u))
         if self.root.ndim == 1:
             return Frame.of(joint, centre, sd**2)
         own, kept = u - weights @ u, len(centre) / (len(centre) + 0.25 / (weights @ weights))
         spread = (weights * own.T) @ own
         spread = (1 - kept) * spread + kept * jnp.diag(spread.diagonal())
-        return Frame.of(joint, x[0] * 0 + centre, self.root @ spread @ self.root.T)
-
-
-def _wide(joint: Joint, centre: jax.Array, sd: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean and SD of the prior, in which each parameter is about N(0, 1). Without one, many times the posterior's."""
-    space, others = joint.problem.space, len(centre) - joint.problem.space.layout.size
-    has_prior = np.pad(space.where(lambda prior: prior.is_proper), (0, others))
-    is_parameter = np.arange(len(centre)) < space.layout.size
-    without = jnp.where(is_parameter, 10 * sd + jnp.minimum(jnp.abs(centre), 100 * sd), 2 * sd + 1)
-    return jnp.where(has_prior, 0, centre), jnp.where(has_prior, jnp.maximum(1, jnp.abs(centre) / 2), without)
+        return Frame.of(joint, centre, self.root @ spread @ self.root.T)
 
 
 def first_frame(problem: Problem, joint: Joint, starts: Start, joint_starts: Start) -> Frame:
@@ -82,7 +72,8 @@ def first_frame(problem: Problem, joint: Joint, starts: Start, joint_starts: Sta
     found = ep.infer(EP(200, 1e-2), plain, starts)
     scales = zip(problem.space.priors, found.learned, strict=True)
     learned = jnp.concatenate([prior.at_scale_of(own) for prior, own in scales])
-    space, approximation = with_prior_at(joint.problem, Point(learned, learned, learned)).space, found.approximation
+    space = with_prior_at(joint.problem, Point(learned, learned, learned)).space
+    approximation: Any = found.approximation
     low, high = space.standardise(approximation.interval(_ONE_SD))
     centre, sd = (low + high) / 2, jnp.abs(high - low) / 2
     is_own = space.where(lambda prior: prior.is_gaussian or prior.is_joint)  # EP's coordinates are z

@@ -1,0 +1,93 @@
+"""The evidence of the model that the chains sample, by bridge sampling (Meng and Wong 1996).
+
+The weights integrate out, which leaves a support and the logs of the learned precisions. The bridge joins the chains'
+draws of those to independent ones that have the same marginals.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from sparsevl_jax.methods.gibbs.chain import Target, prior_precision_of
+from sparsevl_jax.methods.sampled import moments
+from sparsevl_jax.numerics.linalg import inverse_cholesky
+from sparsevl_jax.numerics.special import LOG_2PI
+
+_ITERATIONS = 30
+
+
+class Evidence(NamedTuple):
+    log: jax.Array
+    error: jax.Array
+
+
+def _log_prior(target: Target, inside: jax.Array) -> jax.Array:
+    """Of a support. A learned share is integrated out."""
+    is_stated = jnp.isfinite(target.log_odds) & ~target.shares.any(axis=0)
+    stated = jax.nn.log_sigmoid(jnp.where(inside, target.log_odds, -target.log_odds))
+    count, size, b = jnp.sum(target.shares * inside, axis=1), target.shares.sum(axis=1), target.share_priors
+    learned = jnp.log(b) + gammaln(1 + count) + gammaln(b + size - count) - gammaln(1 + b + size)
+    return jnp.sum(stated, where=is_stated) + learned.sum()
+
+
+def _log_joint(target: Target, slots: int, inside: jax.Array, h: jax.Array) -> jax.Array:
+    """Without the terms that depend on the noise alone. h holds its log precision, and then those of the slabs."""
+    design, precision, slab_precisions = target.design, jnp.exp(h[0]), jnp.exp(h[1:])
+    used, members = jax.lax.top_k(inside.astype(jnp.float32), slots)
+    columns = jnp.where(used[:, None] > 0, design.columns[members], 0)
+    prior = jnp.where(used > 0, prior_precision_of(target, slab_precisions)[members], 1)
+    gram = columns @ columns.T if design.gram is None else design.gram[members[:, None], members]
+    root = inverse_cholesky(jnp.where(jnp.outer(used, used) > 0, precision * gram, 0) + jnp.diag(prior))
+    mean = root @ (precision * (columns @ design.target) @ root)
+    misfit = precision * jnp.sum((design.target - mean @ columns) ** 2) + prior @ mean**2
+    total = jnp.sum(jnp.log(root.diagonal() * prior**0.5)) - misfit / 2 + jnp.sum(h[1:] - slab_precisions)
+    return jnp.where(inside.sum() <= slots, total + _log_prior(target, inside), -jnp.inf)
+
+
+def _bridged(weights: jax.Array, of_chain: jax.Array, of_fresh: jax.Array) -> Evidence:
+    """From the log of the joint density over that of the fresh draws, at both kinds of draw."""
+    log_weights, of_chain = jnp.log(weights / weights.sum()), jnp.where(weights > 0, of_chain, 0)
+
+    def overlaps(log: jax.Array) -> tuple[jax.Array, jax.Array]:
+        fresh = jax.nn.logsumexp(jax.nn.log_sigmoid(of_fresh - log)) - jnp.log(len(of_fresh))
+        return fresh, jax.nn.logsumexp(log_weights + jax.nn.log_sigmoid(log - of_chain))
+
+    first = jnp.exp(log_weights) @ of_chain
+    log = jax.lax.fori_loop(0, _ITERATIONS, lambda _, log: log + jnp.subtract(*overlaps(log)), first)
+    counts = 1 / len(of_fresh) + jnp.sum(jnp.exp(2 * log_weights))
+    return Evidence(log, jnp.sqrt(counts * jnp.maximum(jnp.exp(-overlaps(log)[0]) / 2 - 1, 0)))
+
+
+def estimate(
+    target: Target,
+    of_noise: Callable[[jax.Array], jax.Array],
+    slots: int,
+    key: jax.Array,
+    inclusion: jax.Array,
+    sample: tuple[jax.Array, jax.Array, jax.Array],
+) -> Evidence:
+    """`sample` holds weights, supports and h, by chain and draw. `of_noise` completes the density of h[0]."""
+    weights, supports, h = sample
+    (chains, count, size), dtype = h.shape, h.dtype
+    varies = jnp.arange(size) >= (target.noise_prior is None)
+    centre, sd = moments(weights.ravel() / weights.sum(), h.reshape(-1, size))
+    centre, sd = jnp.where(varies, centre, 0), jnp.where(varies, sd, 1)
+    least = 1e-3 / len(inclusion) + jnp.finfo(dtype).eps
+    chance = jnp.where(jnp.isfinite(target.log_odds), inclusion.clip(least, 1 - least), target.log_odds > 0)
+
+    def log_ratio(inside: jax.Array, h: jax.Array) -> jax.Array:
+        of_h = jnp.sum(((h - centre) / sd) ** 2 / 2 + jnp.log(sd) + LOG_2PI / 2, where=varies)
+        of_support = jnp.sum(jnp.log(jnp.where(inside, chance, 1 - chance)))
+        found = _log_joint(target, slots, inside, h) + of_noise(h[0]) + of_h - of_support
+        return jnp.where(jnp.isnan(found), -jnp.inf, found)
+
+    uniform = jax.random.uniform(key, (chains, count, len(chance) + size), dtype, jnp.finfo(dtype).eps)
+    fresh = uniform[..., size:] < chance, centre + sd * varies * 2**0.5 * jax.lax.erf_inv(2 * uniform[..., :size] - 1)
+    both = (jnp.vstack(pair).reshape(2 * chains * count, -1) for pair in zip((supports, h), fresh, strict=True))
+    of_chains, of_fresh = jax.lax.map(lambda one: log_ratio(*one), tuple(both)).reshape(2, chains, count)
+    whole = _bridged(weights.ravel(), of_chains.ravel(), of_fresh.ravel())
+    spread = jnp.std(jax.vmap(_bridged)(weights, of_chains, of_fresh).log, ddof=1) / chains**0.5
+    return Evidence(whole.log, jnp.maximum(whole.error, spread))

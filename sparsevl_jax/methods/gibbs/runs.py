@@ -1,0 +1,111 @@
+"""Running four chains until they agree."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.tree import zeros_like_result
+from sparsevl_jax.methods.gibbs import chain as chains
+from sparsevl_jax.methods.gibbs.chain import Chain, Target
+from sparsevl_jax.methods.options import Gibbs
+from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.posterior.draws import CHAINS
+
+_NEGLIGIBLE = 0.003  # a share of the posterior that has no slot left
+_MOST_ROUNDS = 8
+_SUPPORTS = 1024  # that a chain keeps for credible sets, which its few draws of the weights could not resolve
+_HEARTBEAT = 3e7  # products between two looks at whether the fit is still wanted
+_AGREEMENT = 0.05  # the largest standard error of an inclusion probability, judged from the chains' spread
+
+
+class Run(NamedTuple):
+    totals: jax.Array  # by chain
+    draws: jax.Array
+    weights: jax.Array
+    drawn_hyperparameters: jax.Array
+    hyperparameters: jax.Array  # summed
+    full: jax.Array
+    rounds: jax.Array
+    supports: jax.Array  # by chain and block
+    support_weights: jax.Array
+
+    @property
+    def is_full(self) -> jax.Array:
+        return self.full > _NEGLIGIBLE * self.totals[:, 0, 0].sum()
+
+    @property
+    def agrees(self) -> jax.Array:
+        inclusion = self.totals[:, 1] / self.totals[:, 0]
+        return jnp.max(jnp.std(inclusion, axis=0, ddof=1)) <= _AGREEMENT * CHAINS**0.5
+
+
+def schedule(method: Gibbs, size: int) -> tuple[int, int]:
+    """The blocks of a chain in one round, and the steps of each. Few weights are cheap, and get more."""
+    draws = method.draws or int(np.clip(3e7 / size**1.5, 6_000, 400_000))
+    blocks = int(np.clip(draws // (15 * CHAINS), 1, 1000))
+    return blocks, max(2, draws // (blocks * CHAINS))
+
+
+def sample(method: Gibbs, problem: Problem, target: Target, slots: int) -> Run:
+    size, (blocks, steps) = len(target.log_odds), schedule(method, len(target.log_odds))
+    start_key, key = jax.random.split(jax.random.key(method.seed))
+
+    kept, period = min(-(-steps // 2), -(-_SUPPORTS // blocks)), -int(-_HEARTBEAT // (CHAINS * steps * slots * size))
+    advance = jax.jit(jax.vmap(partial(chains.advance, target, steps, kept)))
+
+    def run(state: Chain, keys: jax.Array) -> tuple[Chain, chains.Block]:
+        def block(carry: tuple[Chain, Any], given: tuple[jax.Array, chains.Chance]) -> tuple[tuple, chains.Block]:
+            (state, stopped), (number, chance) = carry, given
+            stopped = when(number % period == 0, lambda: problem.is_called_off(number), stopped)
+            state, new = when(~stopped, lambda: advance(state, chance), zeros_like_result(advance, state, chance))
+            return (state, stopped), new
+
+        chance = jax.vmap(lambda key: chains.Chance.of(target, key, blocks, steps, slots), out_axes=1)(keys)
+        (state, _), new = jax.lax.scan(block, (state, jnp.array(False)), (jnp.arange(blocks), chance))
+        return state, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), new)
+
+    def first(key: jax.Array) -> Chain:
+        """Every weight without a spike, and three others by chance."""
+        chance = jnp.where(jnp.isinf(target.log_odds), target.log_odds, jax.random.uniform(key, (size,)))
+        best, members = jax.lax.top_k(chance.astype(jnp.float32), slots)
+        kept = (jnp.arange(slots) < jnp.sum(best == jnp.inf) + 3) & (best > -jnp.inf)
+        return Chain(jnp.where(kept, members, -1), target.noise, jnp.ones(len(target.scales), target.noise.dtype))
+
+    def one_round(carry: tuple[Chain, Run]) -> tuple[Chain, Run]:
+        state, last = carry
+        state, new = run(state, jax.random.split(jax.random.fold_in(key, last.rounds), CHAINS))
+        counted = np.arange(blocks) >= jnp.where(last.rounds == 0, blocks // 5, 0)  # the rest is burn-in
+        weights = counted * jnp.exp(new.log_weight)
+        # Each stored draw stands for all that have had its place, and is one of them by weight.
+        chance = jax.random.uniform(jax.random.fold_in(start_key, last.rounds), weights.shape, weights.dtype)
+        of_blocks = counted * new.totals[..., 0, 0]
+        displaces = chance * (last.support_weights + of_blocks) <= of_blocks
+        replaces = chance * (last.weights + weights) <= weights
+        return state, Run(
+            totals=last.totals + jnp.sum(new.totals, axis=1, where=counted[:, None, None]),
+            draws=jnp.where(replaces[..., None], new.draw, last.draws),
+            weights=last.weights + weights,
+            drawn_hyperparameters=jnp.where(replaces[..., None], new.hyperparameters, last.drawn_hyperparameters),
+            hyperparameters=last.hyperparameters + jnp.tensordot(weights, new.hyperparameters),
+            full=last.full + jnp.sum(new.full, where=counted),
+            rounds=last.rounds + 1,
+            supports=jnp.where(displaces[..., None, None], new.supports, last.supports),
+            support_weights=last.support_weights + of_blocks,
+        )
+
+    def goes_on(carry: tuple[Chain, Run]) -> jax.Array:
+        last = carry[1]
+        return (last.rounds == 0) | (
+            ~last.agrees & ~last.is_full & (last.rounds < (1 if method.draws else _MOST_ROUNDS))
+        )
+
+    shapes = (CHAINS, 4, size), (CHAINS, blocks, size), (CHAINS, blocks), 1 + len(target.scales) + len(target.shares)
+    totals, draws, weights, hyperparameters = (jnp.zeros(shape, target.noise.dtype) for shape in shapes)
+    supports = jnp.zeros((CHAINS, blocks, kept, -(-size // 8)), jnp.uint8)
+    drawn = jnp.ones((CHAINS, blocks, len(hyperparameters)), totals.dtype)
+    nothing = Run(totals, draws, weights, drawn, hyperparameters, 0 * target.noise, jnp.int32(0), supports, weights)
+    return jax.lax.while_loop(goes_on, one_round, (jax.vmap(first)(jax.random.split(start_key, CHAINS)), nothing))[1]

@@ -1,5 +1,6 @@
 """Figures for any posterior or sweep. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from sparsevl_jax._core.labels import axes_of, check_order
 from sparsevl_jax.evidence import Comparison
 from sparsevl_jax.groups.selection import GroupComparison
+from sparsevl_jax.likelihoods.computed import ComputedNoise
+from sparsevl_jax.likelihoods.terms import Terms
 from sparsevl_jax.models.signature import rows_of
 from sparsevl_jax.posterior import Posterior, display
 
@@ -118,15 +121,14 @@ def fit(
 ) -> "Axes":
     """The data, the prediction of `g` with its band, and the residuals in a strip below.
 
-    Points are ordered by `x`, or else by their prediction. With Gaussian noise the band includes it.
-    For other likelihoods pass a `g` that returns the mean of y.
+    Points are ordered by `x`, or else by their prediction. The band includes Gaussian noise, or that of a distribution
+    which g returns. For other likelihoods pass a `g` that returns the mean of y. A log density has no residuals.
     """
     from scipy.special import ndtri
 
     posterior._require_one_fit("plots.fit")
     check_order([*axes_of(y, "y"), *axes_of(x, "x"), *rows_of(g, args)])
-    noisy = isinstance(posterior.noise_precision, jax.Array | np.ndarray)
-    mean, sd = (np.asarray(part) for part in posterior.predict(g, *args, noise=noisy))
+    mean, sd = map(np.asarray, _prediction(posterior, g, args))
     for name, values in (("y", y), ("x", y if x is None else x)):
         if np.shape(values) != mean.shape:
             raise ValueError(f"{name} has shape {np.shape(values)}, but g returns shape {mean.shape}")
@@ -141,12 +143,23 @@ def fit(
     ax.plot(position, y, ".", color="black", markersize=4, label="data")
     ax.legend(frameon=False, fontsize="small")
     ax.set_ylabel("y")
+    x_label = "prediction" if x is None else "x"
+    if isinstance(posterior._likelihoods, Terms):
+        ax.set_xlabel(x_label)
+        return ax
     ax.tick_params(labelbottom=False)
     strip = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax)
     strip.axhline(0, color=_ACCENT, linewidth=0.8)
     strip.plot(position, y - mean, ".", color="black", markersize=4)
-    strip.set(xlabel="prediction" if x is None else "x", ylabel="residual")
+    strip.set(xlabel=x_label, ylabel="residual")
     return ax
+
+
+def _prediction(posterior: Posterior, g: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    if isinstance(posterior._likelihoods, Terms | ComputedNoise):
+        with contextlib.suppress(ValueError):  # this g returns arrays, or a distribution without a variance
+            return posterior.predict(g, *args, noise=True)
+    return posterior.predict(g, *args, noise=isinstance(posterior.noise_precision, jax.Array | np.ndarray))
 
 
 def trace(posterior: Posterior, *, ax: "Axes | None" = None) -> "Axes":

@@ -1,6 +1,7 @@
 """The prior of the population's coefficients. Any sparse prior acts as a spike and a Gaussian slab.
 
-A weight's mean, effects and spread are then zero together. Gaussian sites stand in for that, as in EP.
+A weight's mean, effects and spread are then zero together. Gaussian sites stand in for that, as in EP, and for a
+distribution that is the prior of a mean.
 """
 
 from dataclasses import replace
@@ -12,12 +13,14 @@ import numpy as np
 
 from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.groups.population import Population
-from sparsevl_jax.groups.spread import Profile
+from sparsevl_jax.groups.spread import Cavities, Profile
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import LOG_2PI
 from sparsevl_jax.priors import Space
+from sparsevl_jax.priors.tilted import Cavity
 
 _DAMPING = 0.6  # the share of each update that a sparse weight takes
+_LEAST_SITE = 0.1  # times the inverse of the mean's square; a heavy tail would give a site no precision
 _EXPECTED_COUNT = 3  # of non-zero weights under a learned share, as in `SpikeSlabPrior`
 
 
@@ -46,6 +49,7 @@ class Hyperprior:
     correlation: jax.Array  # the precision of the mean in x, less the identity
     log_det: jax.Array  # of that precision
     share: jax.Array
+    densities: tuple[Any, ...]  # for each prior, itself if it is a distribution
     learns: tuple[tuple[bool, bool], ...] = static()  # for each prior: its scale, and its share
     is_sparse: tuple[bool, ...] = static()
 
@@ -53,6 +57,11 @@ class Hyperprior:
     def of(cls, space: Space) -> "Hyperprior":
         if any(prior.grouping or prior.one_sided for prior in space.priors):
             raise ValueError("fit_group cannot take groups or nonnegative; use a plain sparse prior, or PositivePrior")
+        if any(prior.is_joint or not prior.is_proper for prior in space.priors):
+            raise ValueError(
+                "fit_group scales the subjects' spread by each element's own prior, which a joint or an improper "
+                "distribution lacks; use one such as Normal or Gamma, or GaussianPrior(cov=...)"
+            )
         slabs, shares = zip(*(prior.as_slab() for prior in space.priors), strict=True)
         dtype = space.native_sd.dtype
         correlation, log_det = jnp.zeros((space.layout.size,) * 2, dtype), jnp.zeros((), dtype)
@@ -70,6 +79,7 @@ class Hyperprior:
             correlation,
             log_det,
             jnp.concatenate(first),
+            tuple(None if prior.is_standard else prior for prior in space.priors),
             tuple((prior.learns_scale, share is None) for prior, share in zip(space.priors, shares, strict=True)),
             tuple(prior.sticks_at_zero for prior in space.priors),
         )
@@ -92,7 +102,8 @@ class Hyperprior:
         log_sd, occam = profile.best(beliefs.log_sd, beliefs.slab)
         now, free = profile.at(beliefs.variance), self.space.native_sd > 0
         of_dense = jnp.where(free, occam, 0) - jnp.sum(means**2, axis=0) / 2
-        total = population.log_evidence + (self.log_det - means[0] @ self.correlation @ means[0]) / 2
+        beliefs, gain = self._with_densities(beliefs, population, now)
+        total = population.log_evidence + gain + (self.log_det - means[0] @ self.correlation @ means[0]) / 2
         found = Findings(
             population.variances, now.mean * now.precision**0.5, now.precision**0.5, total + of_dense.sum()
         )
@@ -108,7 +119,7 @@ class Hyperprior:
         centre = spread * on.precision * on.mean
         mean, variances = inclusion * centre, inclusion * (spread + (1 - inclusion) * centre**2)
         precision = 1 / jnp.maximum(variances, eps**0.5 * spread) - now.precision
-        precision = jnp.maximum(precision, 0.1 / (beliefs.slab + mean**2))
+        precision = jnp.maximum(precision, _LEAST_SITE / (beliefs.slab + mean**2))
         wanted = {
             "precision": precision,
             "shift": precision * mean + now.precision * (mean - now.mean),
@@ -126,6 +137,21 @@ class Hyperprior:
         )
         total += gain + jnp.sum(jnp.where(sparse, jnp.logaddexp(on_slab, on_spike) - as_site, of_dense))
         return following, found._replace(variances=jnp.where(sparse, variances, found.variances), free_energy=total)
+
+    def _with_densities(self, beliefs: Beliefs, population: Population, now: Cavities) -> tuple[Beliefs, Any]:
+        """The sites of the means under a distribution, and what the evidence gains over a standard normal."""
+        precision, shift, gain = beliefs.precision, beliefs.shift, jnp.zeros_like(population.log_evidence)
+        for prior, at in zip(self.densities, self.space.layout.slices, strict=True):
+            if prior is None:
+                continue
+            mean, variance = population.coefficients[0, at], population.variances[0, at]
+            centre, root = now.mean[0, at], jnp.sqrt(now.precision[0, at])
+            tilted = prior.moments_of_z(Cavity(root, root * centre))
+            own = jnp.maximum(1 / tilted.variance - root**2, _LEAST_SITE / (1 + tilted.mean**2))
+            precision = precision.at[0, at].set(own)
+            shift = shift.at[0, at].set(own * tilted.mean + root**2 * (tilted.mean - centre))
+            gain += jnp.sum(tilted.log_normaliser + ((root * (mean - centre)) ** 2 + mean**2 - jnp.log(variance)) / 2)
+        return beliefs._replace(precision=precision, shift=shift), gain
 
     def _learned(self, beliefs: Beliefs, squares: jax.Array, counted: jax.Array) -> tuple[Beliefs, Any]:
         """Expectation maximisation on slabs and shares, and what the evidence gains by integrating over them."""

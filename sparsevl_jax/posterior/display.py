@@ -78,6 +78,13 @@ def _cell(value: Any) -> str:
     return str(value) if isinstance(value, np.bool_ | np.integer) else f"{float(value):.4g}"
 
 
+def _tested(columns: Mapping[str, Any]) -> list[str]:
+    """Without the tests that no row has, as under a flat prior."""
+    absent = [name for name in ("prob_zero", "p_value") if name in columns and np.isnan(columns[name]).all()]
+    has_estimates = not np.isnan(columns["estimate"]).all()
+    return [name for name in columns if name != "inclusion" and not (has_estimates and name in absent)]
+
+
 def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
     title = f"Posterior ({_method(posterior)}) of {posterior._layout.size:,} parameters"
     if not isinstance(posterior.status, Status):
@@ -90,7 +97,7 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
     spiked = None if posterior._marginals.spiked is None else np.asarray(posterior._marginals.spiked)
     if spiked is None or np.isnan(posterior._marginals.inclusion).any():
         columns = posterior._columns(shown=lambda columns: strongest(columns, _ROWS))
-        at, names = strongest(columns, _ROWS), [name for name in columns if name != "inclusion"]
+        at, names = strongest(columns, _ROWS), _tested(columns)
         selected = columns["selected"]
         footer = f"the {_ROWS} strongest of {len(labels):,}; {selected.sum():,} are selected; see summary()"
     else:

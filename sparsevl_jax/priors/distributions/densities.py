@@ -35,6 +35,9 @@ class _Own(Prior):
         fields = {name: value for name, value in vars(self).items() if name not in ("program", "is_straight")}
         return (Manifold if self.mixes else Range)._of(**fields, is_a_record=True)
 
+    def as_slab(self) -> tuple[Prior, jax.Array]:
+        return self.kept(self.native_mean, self.native_sd), jnp.ones_like(self.native_mean)
+
 
 class Separate(_Own, Range, saved_as="distribution"):
     """A product over the elements. z is centred on the mode of theta, and the density falls by ½ at about ±1."""
@@ -77,6 +80,9 @@ class Separate(_Own, Range, saved_as="distribution"):
     def straightened(self, exponent: jax.Array) -> Self:
         growth = exponent if self.high is None else -exponent
         return self._replace(is_straight=(growth > 0.6).astype(exponent.dtype)) if self.straightens else self
+
+    def moments_of_z(self, cavity: Cavity) -> tilted.Moments:
+        return self._replace(is_straight=0 * self.native_mean).tilted_moments(cavity)
 
     def site_coordinates(self) -> Prior:
         if not self._is_bounded:

@@ -132,15 +132,9 @@ class ComputedNoise(Likelihood, saved_as="computed noise"):
         )
 
     def least_site_precision(self, score: jax.Array, sd: jax.Array) -> Any:
-        """The log SD's rows have no leverage where the SD is known, and need no floor."""
-        return (
-            jnp.where(
-                np.arange(len(sd)) % 2 == 0,
-                super().least_site_precision(score, sd) * (sd**2 > 1e-12 * self.variance),
-                0,
-            )
-            + 1e-30
-        )
+        """Only the site of a mean can be negative. A mean that no parameter moves has no cavity to be relative to."""
+        needs_floor = (np.arange(len(sd)) % 2 == 0) & (sd**2 > 1e-12 * self.variance)
+        return jnp.where(needs_floor, super().least_site_precision(score, sd), 0) + 1e-30
 
     def diagnosed(self, eta: jax.Array, h: jax.Array, shape: tuple[int, ...]) -> dict[str, jax.Array]:
         y, (root, _, _) = jnp.where(self.observed, self.y, jnp.nan)[::2].reshape(shape[:-1]), self._standardised(eta)

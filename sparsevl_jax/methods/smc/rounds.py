@@ -26,6 +26,8 @@ _LARGEST_RISE = 0.2  # of β; a Gaussian's draws would miss a heavier tail in on
 _ACCEPTANCE, _UNEVEN = 0.7, 1.4  # of moves; the particles over their effective number
 _TRAVEL = 1.8  # the length of a trajectory, in the particles' SDs
 _MOST_STEPS, _MOST_STEPS_AT_END, _MOST_STEPS_IN_SWEEP = 14, 30, 90  # of the leapfrog
+# A tail may be far stiffer than the bulk, to which the steps are tuned. Coarser ones never enter it, nor show it.
+_LEAST_STEPS, _LEAST_STEPS_AT_END = 3, 16
 _FORGOTTEN = 0.25  # a correlation with the last sweep
 
 _GOLDEN = 0.618034
@@ -55,6 +57,7 @@ class Course(NamedTuple):
 class Tuning(NamedTuple):
     surprise: jax.Array
     variances: jax.Array
+    longest_step: jax.Array
 
 
 class Run(NamedTuple):
@@ -93,7 +96,7 @@ def _advance(
 
     # Steps of many sizes keep a trajectory from closing on itself, and let some particles into a funnel's neck.
     levels = (np.arange(count, dtype=beta.dtype) * _GOLDEN + 997 * group.acceptance) % 1
-    step_sizes = 1.4 * group.step_size * (levels + 1e-3) ** 0.4
+    step_sizes = 1.4 * jnp.minimum(group.step_size, tuning.longest_step) * (levels + 1e-3) ** 0.4
     moved, info = jax.vmap(move)(keys[:-1], chosen, step_sizes)
     acceptance = jnp.exp(log_weights) @ jnp.nan_to_num(info.acceptance_rate)
     step_size = jnp.minimum(group.step_size * jnp.exp(acceptance - _ACCEPTANCE), 1.5)
@@ -156,10 +159,12 @@ def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Ar
 
     def one_round(state: Run) -> Run:
         at_end, typical = have_arrived(state), jnp.exp(jnp.mean(jnp.log(state.groups.step_size[:GROUPS])))
+        least = jnp.where(at_end, _LEAST_STEPS_AT_END, _LEAST_STEPS)
         most = care * jnp.where(at_end, _MOST_STEPS_AT_END, _MOST_STEPS)
-        steps = jnp.clip(jnp.ceil(care * _TRAVEL / typical), 3, most).astype(jnp.int32)
+        steps = jnp.clip(jnp.ceil(care * _TRAVEL / typical), least, most).astype(jnp.int32)
+        longest_step = jnp.full_like(state.groups.step_size, 1.2 * care * _TRAVEL / least)
         surprise = _SURPRISE * jax.lax.rsqrt(care * (1 + state.rounds.astype(dtype) / _EARLY_ROUNDS))
-        tuning = Tuning(jnp.where(_IS_SCOUT, _SCOUTS_SURPRISE, surprise), _variances(state.groups))
+        tuning = Tuning(jnp.where(_IS_SCOUT, _SCOUTS_SURPRISE, surprise), _variances(state.groups), longest_step)
         keys = jax.random.split(key_of(state.rounds + 1), (len(_IS_SCOUT), count + 1))
         groups = jax.vmap(partial(advance, steps))(keys, courses, tuning, state.groups)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax.scipy.stats import logistic
 from scipy.special import expit, softmax
 
@@ -67,6 +68,13 @@ PRIORS = {
     "SpikeSlab": lambda shape, s: svl.SpikeSlabPrior(shape, scale=s),
     "SpikeSlab, groups": lambda shape, s: svl.SpikeSlabPrior(shape, scale=s, groups=_pairs_of(shape)),
     "SpikeSlab, nonnegative": lambda shape, s: svl.SpikeSlabPrior(shape, scale=s, nonnegative=True),
+    "Horseshoe": lambda shape, s: svl.HorseshoePrior(shape, slab=2 * s),
+    "ElasticNet": lambda shape, s: svl.ElasticNetPrior(shape, scale=s),
+    "Mapped": lambda shape, s: svl.MappedPrior(shape, lambda theta: s * jnp.sinh(theta / 2)),
+    "distribution": lambda shape, s: dist.TruncatedNormal(0.0, s, low=-2.0).expand(shape),
+    "joint distribution": lambda shape, s: dist.MultivariateNormal(0, s * _exchangeable(shape[-1], 0.3)).expand(
+        shape[:-1]
+    ),
 }
 
 
@@ -90,6 +98,8 @@ LIKELIHOODS = {
     "Poisson": (lambda n: svl.Poisson(), lambda rng, eta: rng.poisson(np.exp(eta))),
     "NegativeBinomial": (lambda n: svl.NegativeBinomial(), lambda rng, eta: rng.poisson(np.exp(_noisy(rng, eta)))),
     "Custom": (lambda n: svl.Custom(lambda eta, y: logistic.logpdf(y, eta, 0.3)), _noisy),
+    "Normal from g": (lambda n: svl.GaussianNoise(), _noisy),
+    "LogLikelihood": (lambda n: svl.LogLikelihood(lambda eta, y: dist.Logistic(eta, 0.3).log_prob(y)), _noisy),
 }
 METHODS = {
     "Laplace": svl.Laplace(),
@@ -98,12 +108,18 @@ METHODS = {
     "EP": svl.EP(tolerance=1e-7),
     "Gibbs": svl.Gibbs(),
     "Importance": svl.Importance(),
+    "SMC": svl.SMC(),
+    "Auto": svl.Auto(),
 }
 SHAPES = {"tall": (30, 4), "square": (6, 6), "wide": (6, 8), "function": (30, 4)}
 
 
 def bent(w, X):
     return X @ w + 0.3 * jnp.sin(X @ w)
+
+
+def _with_varying_noise(g):
+    return lambda *args: dist.Normal(eta := g(*args), 0.5 + 0.1 * jnp.tanh(eta))
 
 
 def data(case, seed=0):
@@ -117,6 +133,8 @@ def fit(case, X, y, setting=1.0, *, other_way=False):
     g, args = (bent, (X,)) if case.model == "function" else (svl.Linear(X), ())
     if other_way:
         g, args = (lambda w: bent(w, X), ()) if case.model == "function" else (lambda w, X: X @ w, (X,))
+    if case.likelihood == "Normal from g":
+        g = _with_varying_noise(g)
     prior = PRIORS[case.prior]((X.shape[1], *y.shape[1:]), setting)
     return svl.fit(
         g, y, prior, args=args, likelihood=LIKELIHOODS[case.likelihood][0](len(y)), method=METHODS[case.method]
@@ -177,13 +195,19 @@ def every_case():
     return list(itertools.starmap(Case, itertools.product(*ENTRIES.values())))
 
 
+def _effort(case):
+    """Of cases that serve alike, the quickest is taken."""
+    of_method = {"SMC": 8, "Auto": 6, "Gibbs": 6, "Importance": 4, "EP": 1}.get(case.method, 0)
+    return of_method + 4 * (case.call in ("jit", "vmap", "grad")) + (case.model == "function")
+
+
 def covering(seed=0):
     """Supported cases that hold every pair that any does; then each refusal, with all else supported."""
     rng, cases = random.Random(seed), every_case()
     rng.shuffle(cases)
     supported = [case for case in cases if not case.remedies]
     holding = {}
-    for case in sorted(supported, key=lambda case: case.call in ("jit", "vmap", "grad")):  # these take longer
+    for case in sorted(supported, key=_effort):
         for pair in itertools.combinations(case, 2):
             holding.setdefault(pair, []).append(case)
     missing, chosen = dict.fromkeys(sorted(holding, key=lambda pair: len(holding[pair]))), []

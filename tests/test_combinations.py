@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import sparsevl_jax as svl
 
 CASES = combinations.covering()
-SAMPLERS = ("Gibbs", "Importance")
+SAMPLERS = ("Gibbs", "Importance", "SMC", "Auto")
 
 
 def test_the_cases_hold_every_pair_and_the_table_every_feature():
@@ -24,11 +24,11 @@ def test_the_cases_hold_every_pair_and_the_table_every_feature():
     assert set().union(*map(combinations.pairs, CASES)) == wanted
     built = [build((2,), 1.0) for build in combinations.PRIORS.values()]
     built += [*(build(3) for build, _ in combinations.LIKELIHOODS.values()), *combinations.METHODS.values()]
-    bases = tuple(type(one).__mro__[-2] for one in built)
+    bases = tuple(type(one).__mro__[-2] for one in built if type(one).__module__.startswith("sparsevl"))
     public = {
         value for value in map(svl.__getattr__, svl.__all__) if isinstance(value, type) and issubclass(value, bases)
     }
-    assert public - {svl.Linear} == set(map(type, built))
+    assert public - {svl.Linear} == {type(one) for one in built if isinstance(one, bases)}
     assert [*ENTRIES["prior"], *ENTRIES["likelihood"]] == [*combinations.PRIORS, *combinations.LIKELIHOODS]
 
 
@@ -80,8 +80,8 @@ def as_called(case, seed, folder):
 
 
 def plain_fit(case):
-    """And the seed of its data. `Importance` cannot verify every posterior of six rows, so it gets some tries."""
-    for seed in range(8 if case.method == "Importance" else 1):
+    """And the seed of its data. Not every posterior of six rows can be verified, so those methods get some tries."""
+    for seed in range(8 if case.method in ("Importance", "Gibbs") else 1):
         if (post := fit(case, *data(case, seed))).converged:
             break
     return post, seed
@@ -112,12 +112,12 @@ def test_agrees_with_the_plain_eager_fit(case, tmp_path):
         assert found.trace.dtype == case.precision
         assert found.converged or found.status is svl.Status.UNVERIFIED
         compared = (plain.estimate, plain.sd, *plain.interval(0.8))
-        if case.method == "Importance" and allowed > 0.1:
+        if case.method in SAMPLERS and case.prior == "SpikeSlab":  # a sampled bound jumps at a spike
+            compared = compared[:2]
+        elif case.method in SAMPLERS and allowed > 0.1:
             error = sum(1 / float(one.diagnostics["effective_draws"]) for one in (found, plain)) ** 0.5
             assert_bounds_hold_like_mass(members[2:], plain, 4 * error)
             allowed, compared = 4 * 1.7 * error, compared[:2]  # 1.7 for the SD of a posterior with heavy tails
-        elif case.method == "Gibbs":  # a sampled bound jumps at a spike
-            compared = compared[:2]
         assert_allclose(found.free_energy, plain.free_energy, atol=allowed)
         for value, expected in zip(members, compared, strict=False):
             assert_allclose((value - expected) / plain.sd, 0, atol=allowed)

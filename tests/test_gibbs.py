@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fine_mapping, flat, lane, linear_gaussian, reference, regression
+from helpers import fine_mapping, flat, lane, linear_gaussian, on_a_grid, reference, regression
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
@@ -39,6 +39,7 @@ def test_equals_enumeration():
         mean = weights @ means
         cov = np.tensordot(weights, covs, 1) + (means - mean).T * weights @ (means - mean)
         assert_allclose(post.inclusion, weights @ supports, atol=0.007)
+        assert_allclose(post.free_energy, special.logsumexp(joint), atol=0.1)
         assert_allclose([post.estimate, post.sd], [mean, cov.diagonal() ** 0.5], atol=0.007)
         assert_allclose(post.native_cov(), cov, atol=0.02)
         assert_allclose(post.prob_zero, special.expit(np.log(weights @ (1 - supports) / 0.8)), atol=0.02)
@@ -68,8 +69,48 @@ def test_learned_noise_scale_and_share_equal_quadrature():
     )
     assert_allclose(sampled.inclusion, weights.sum(axis=(1, 2)) @ supports, atol=0.01)
     assert_allclose(sampled.noise_precision, np.sum(weights * precision), rtol=0.03)
+    assert_allclose(sampled.free_energy, special.logsumexp(joint) + np.log(0.15 * 0.075), atol=0.1)
     assert_allclose(approximate.inclusion, sampled.inclusion, atol=0.15)
     assert_allclose(approximate.free_energy, special.logsumexp(joint) + np.log(0.15 * 0.075), atol=0.7)
+
+
+@pytest.mark.slow
+def test_the_evidence_of_fifteen_weights_equals_enumeration_and_can_be_compared():
+    (X, y), supports = correlated(40, 15, 3), np.array(list(itertools.product([0, 1], repeat=15)))
+    precisions = X.T @ X * supports[:, None] * supports[:, :, None] + np.eye(15)
+    pulls = (y @ X * supports)[..., None]
+    gains = np.sum(pulls * np.linalg.solve(precisions, pulls), axis=(1, 2)) - np.linalg.slogdet(precisions)[1]
+    fits, expected = {}, []
+    for share in (0.1, 0.6):
+        prior = svl.SpikeSlabPrior(15, scale=1.0, share=share)
+        fits[share] = svl.fit(svl.Linear(X), y, prior, likelihood=svl.GaussianNoise(1.0), method=svl.Auto())
+        joint = stats.norm.logpdf(y).sum() + gains / 2 + stats.bernoulli.logpmf(supports, share).sum(axis=1)
+        expected.append(special.logsumexp(joint))
+    assert_allclose([*svl.compare(fits).free_energy.values()], expected, atol=0.2)
+    assert "Gibbs" in repr(fits[0.1])
+
+
+@pytest.mark.slow
+def test_a_stand_in_is_verified_only_if_the_true_likelihood_agrees():
+    x, prior = np.linspace(-1, 1, 20), {"rate": svl.GaussianPrior(), "w": svl.SpikeSlabPrior(scale=1.0, share=0.5)}
+    axis, noise = np.linspace(-6, 6, 401), np.random.default_rng(0).standard_normal(20)
+
+    def fit(y):
+        return svl.fit(
+            lambda p: p["w"] * jnp.exp(p["rate"] * 3 * x), y, prior, likelihood=svl.GaussianNoise(0.3), method=GIBBS
+        )
+
+    def log_joint(p, y):
+        return stats.norm.logpdf(y, p[:, 1:] * np.exp(p[:, :1] * 3 * x), 0.3).sum(axis=1) + stats.norm.logpdf(p).sum(
+            axis=1
+        )
+
+    clear = 1.5 * np.exp(0.3 * x) + 0.3 * noise
+    assert_allclose(
+        fit(clear).free_energy, on_a_grid(lambda p: log_joint(p, clear), axis / 6, axis / 2)[0] + np.log(0.5), atol=0.1
+    )
+    with pytest.warns(svl.ConvergenceWarning, match="UNVERIFIED"):
+        fit(0.1 * np.exp(2 * x) + 0.3 * noise)
 
 
 def test_ep_is_exact_on_an_orthogonal_design():

@@ -71,8 +71,8 @@ def window(to_site: Map, from_site: Map, cavity: Cavity, count: int) -> tuple[ja
 def narrowed(
     to_site: Map, cavity: Cavity, low: jax.Array, high: jax.Array, peak_cost: jax.Array, count: int
 ) -> tuple[jax.Array, jax.Array]:
-    """Such bounds are loose only where the prior and the data conflict."""
-    loose = peak_cost > 2 * quadrature.DEPTH
+    """For an integral, such bounds are loose only where the prior and the data conflict. A table needs them tight."""
+    loose = (peak_cost > 2 * quadrature.DEPTH) | (count > NODES)
     return quadrature.zoom(lambda z: cavity.log_tilted(z, to_site(z)), low, high, loose, count)
 
 

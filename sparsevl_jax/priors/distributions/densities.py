@@ -52,7 +52,10 @@ class Separate(_Own, Range, saved_as="distribution"):
         theta = jnp.sinh(quadrature.grid(*window, 256))  # the window may be twice too wide
         heights = still._log_prob(theta)
         is_near = heights >= jnp.max(heights, axis=0) - 0.5
-        low, high = jnp.min(jnp.where(is_near, theta, theta[-1]), axis=0), jnp.max(jnp.where(is_near, theta, theta[0]), axis=0)
+        low, high = (
+            jnp.min(jnp.where(is_near, theta, theta[-1]), axis=0),
+            jnp.max(jnp.where(is_near, theta, theta[0]), axis=0),
+        )
         high = jnp.maximum(high, low + jnp.abs(low) * jnp.finfo(low.dtype).eps)
         return prior._replace(native_mean=(low + high) / 2, native_sd=(high - low) / 2)
 

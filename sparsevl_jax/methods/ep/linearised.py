@@ -60,11 +60,6 @@ def is_linear(problem: Problem) -> bool:
     return problem.model.is_linear and fixed_rows and problem.space.site_coordinates().is_gaussian
 
 
-def misfit_at(problem: Problem, point: Point) -> jax.Array:
-    eta = problem.model(problem.space.site_coordinates().params(point.z))
-    return jnp.sum(_rows(problem, point, eta, eta[:, None])[1] ** 2)
-
-
 def _rows(problem: Problem, point: Point, eta: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
     parts = [
         term.least_squares(eta[at], jacobian[at], h)

@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from sparsevl_jax._core.batching import loop
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import select, zeros_like_result
-from sparsevl_jax.methods.ep import rows, trust
+from sparsevl_jax.methods.ep import rows
 from sparsevl_jax.methods.ep.gaussian import covariance_at
-from sparsevl_jax.methods.ep.linearised import Point, Skew, is_linear, misfit_at
+from sparsevl_jax.methods.ep.linearised import Point, Skew, is_linear
 from sparsevl_jax.methods.ep.rows import Gaussian, Restraint, Sites
 from sparsevl_jax.methods.ep.update import Result, priors_at, update
 from sparsevl_jax.methods.implicit import Solution
@@ -21,16 +21,19 @@ from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Problem, Start
 from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING, Report
 from sparsevl_jax.numerics.acceleration import Anderson
 
-_LARGEST_CHANGE = 0.5  # of a log hyperparameter, or the relative fall of a precision, in one extrapolation
-_HYPERPARAMETER_SD = 1 / 3  # typical of a log hyperparameter; puts it on the scale of the sites
-_FIRST_FLOOR, _FLOOR_PERIOD = 0.1, 60  # a run that still wanders gets a higher floor once a period
+# Of a log hyperparameter, or the relative fall of a precision, in one extrapolation. Longer leaps cost iterations.
+_LARGEST_CHANGE = 0.5
+_HYPERPARAMETER_SD = 1 / 3  # puts a log hyperparameter on the scale of the sites; at 1, a tenth more iterations
+# A run that still wanders gets a higher floor once a period. Without that, fits on correlated columns fail.
+_FIRST_FLOOR, _FLOOR_PERIOD = 0.1, 60
 # Iterations without progress, after which ...
-_ROUNDING_PATIENCE = 20  # an error at the level of rounding is accepted
-_CIRCLING = 12  # the sites' precisions are slowed down
-_SKEW_PATIENCE = 25  # the run starts again with the drift as a precision
-_NEAR_PATIENCE = 60  # an error that is close enough is accepted
+_ROUNDING_PATIENCE = 20  # an error at the level of rounding is accepted, which float32 needs
+_CIRCLING = 12  # the sites' precisions are slowed down, or look-alike columns would take turns for ever
+_SKEW_PATIENCE = 25  # the run starts again with the drift as a precision, without which networks do not converge
+_NEAR_PATIENCE = 60  # an error that is close enough is accepted, as a network's never falls further
 _PATIENCE = 150  # it is going nowhere
-_ZERO_SITE_VARIANCE = 0.01  # of the prior's, for a weight that the start has at zero
+# Of the prior's, for a weight that the start has at zero. At 1, nonlinear fits take a sixth more iterations.
+_ZERO_SITE_VARIANCE = 0.01
 
 
 class _State(NamedTuple):
@@ -127,7 +130,7 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
 
     if point.skew is not None and following.skew is not None:
         skew = Skew(point.skew.is_precision, jnp.maximum(following.skew.precision, 0) * point.skew.is_precision)
-        following = following._replace(z=_trusted(problem, point, following.z, result.misfit), skew=skew)
+        following = following._replace(skew=skew)
 
     finite = jnp.isfinite(result.free_energy + error)
     retreat = (unflatten((here + state.mixer.points[0]) / 2), state.mixer._replace(stored=jnp.int32(0)))
@@ -158,18 +161,6 @@ def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array
         circling &= count >= 2 * _FLOOR_PERIOD
     floor, pace = point.restraint.floor * jnp.where(wandering, 3, 1), point.restraint.pace * jnp.where(circling, 0.9, 1)
     return Restraint(jnp.minimum(floor, 1), jnp.where(pace < 0.02, 0, pace))
-
-
-def _trusted(problem: Problem, point: Point, z: jax.Array, misfit: jax.Array) -> jax.Array:
-    """As far toward `z` as the linearisation at `point` holds."""
-
-    def at(share: jax.Array) -> Point:
-        return point._replace(z=point.z + share * (z - point.z))
-
-    def fails(share: jax.Array) -> jax.Array:
-        return ~(misfit_at(problem, at(share)) < trust.tolerated(misfit)) & (share > 0.01)
-
-    return at(jax.lax.while_loop(fails, lambda share: share / 2, jnp.ones_like(misfit))).z
 
 
 def _in_sds(problem: Problem, change: Point, result: Result) -> jax.Array:

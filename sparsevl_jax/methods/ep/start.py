@@ -14,7 +14,7 @@ from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.priors import Space
 
 _STRIDES = (0.1, 2.0)  # the range of the steps in theta over which g's bend is measured
-_LARGEST_EXPONENT = 2.0
+_LARGEST_EXPONENT = 2.0  # where g overflows on one side, the measured one is infinite
 
 
 def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:

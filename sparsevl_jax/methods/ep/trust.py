@@ -12,12 +12,6 @@ from sparsevl_jax.numerics.blocks import Stack, invert, times
 from sparsevl_jax.numerics.covariance import Covariance
 
 _NEGLIGIBLE = -40.0  # the log probability of a spike that needs no second look
-_DOUBT = 20.0  # in misfit: what refitting the other parameters might still gain
-
-
-def tolerated(promised: jax.Array) -> jax.Array:
-    """The most misfit that still bears out a linearisation which `promised` this much."""
-    return 1.2 * promised + 2
 
 
 class Linearisation(NamedTuple):
@@ -58,7 +52,8 @@ class Linearisation(NamedTuple):
         # Where g is undefined it refutes nothing, and must stay out of the derivatives.
         defined = jnp.isfinite(self._misfit(self.changes(jax.lax.stop_gradient(moves))))
         found = self._misfit(self.changes(jnp.where(defined[:, None], moves, 0))).reshape(2, -1).min(axis=0)
-        return jnp.zeros_like(log_spike).at[tried, 0].set(jnp.maximum(found - tolerated(promised) - _DOUBT, 0) / 2)
+        tolerated = 1.2 * promised + 2  # so much misfit still bears the linearisation out
+        return jnp.zeros_like(log_spike).at[tried, 0].set(jnp.maximum(found - tolerated, 0) / 2)
 
     def _misfit(self, changes: jax.Array) -> jax.Array:
         return jnp.sum((self.residual - changes) ** 2, axis=1)

@@ -36,7 +36,6 @@ class Result(NamedTuple):
     noise: jax.Array
     free_energy: jax.Array
     ill_conditioned: jax.Array
-    misfit: jax.Array  # the larger of those at the linearisation point and, by the linearisation, at the mean
     row_marginals: tuple[Gaussian | None, ...]
 
 
@@ -85,7 +84,6 @@ def _result(here: _Here, priors: list["_Matched"], outputs: list[rows.Matched], 
         noise=point.noise,
         free_energy=evidence + problem.data.learning_gain(point.noise),
         ill_conditioned=too_ill_conditioned(posterior.condition, rounding),
-        misfit=jnp.maximum(linear.residual @ linear.residual, posterior.fit.residual @ posterior.fit.residual),
         row_marginals=tuple(part.marginals for part in outputs),
     )
 

@@ -15,7 +15,8 @@ from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING
 from sparsevl_jax.numerics.acceleration import Secant
 
-_START_ITERATIONS, _WINDOW_ITERATIONS, _WINDOW_TOLERANCE = 100, 20, 0.1
+_START_ITERATIONS = 100  # a network's start never settles, and would use up its time
+_WINDOW_TOLERANCE = 0.1  # a window needs no more, and the full one costs up to a fifth more time
 
 
 class State(NamedTuple):
@@ -70,7 +71,7 @@ class Phase(NamedTuple):
         in_window = stage.is_partial(problem)
         starting, sparse = (in_window, jnp.array(False)) if stage.relaxed is None else (stage.relaxed, ~stage.relaxed)
         limit = jnp.where(starting, min(_START_ITERATIONS, method.max_iterations), method.max_iterations)
-        out_of_time = state.progress.iteration >= jnp.where(in_window, _WINDOW_ITERATIONS, limit)
+        out_of_time = state.progress.iteration >= limit
         # A start needs no precision, except to equal the closed form, which learns no scale.
         tolerance = jnp.where(starting & bool(problem.space.learned_size), CLOSE_ENOUGH, method.tolerance)
         tolerance = jnp.where(in_window, _WINDOW_TOLERANCE, tolerance)

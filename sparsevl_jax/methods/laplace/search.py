@@ -20,7 +20,7 @@ from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
 
-_MARGIN = 1.0  # nats, by which a second attempt must be better
+_MARGIN = 1.0  # nats, by which a second attempt must be better; rounding would choose between mirrored modes
 _MOST_JUMPS = 4  # off plateaus; two rates that start on one need two
 
 
@@ -122,7 +122,7 @@ def _with_windows(problem: Problem, given: Start, origin: Point, before: _Plan, 
 
     afresh = origin._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
     point = select(retries, afresh, select(in_window, solution.point, best.point))
-    longer = windows.following(problem, residual, jnp.where(retries, 0, stage.window))
+    longer = windows.following(problem, jnp.where(retries, 0, stage.window))
     stage = stage._replace(window=jnp.where(goes_on, longer, windows.length(problem.data.layout)))
     return plan._replace(
         next=plan.next._replace(stage=stage, point=point, second_attempt=goes_on, wanted=goes_on), best=best

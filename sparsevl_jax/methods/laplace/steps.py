@@ -15,9 +15,8 @@ from sparsevl_jax.priors import Space
 Energy = Callable[[jax.Array], jax.Array]
 
 _SHORTEST = 1 / 32
-_VISIBLE = 0.3  # in conditional SDs
-FIRST_DAMPING = 1e-4
-_EVEN_RANGE = 1e3
+FIRST_DAMPING = 1e-4  # without any, the first step from a poor start leaves for another mode
+_EVEN_RANGE = 1e3  # of curvatures that are damped alike; at 1, some of NIST's problems fail
 _OPTIMIZER_STEPS = 100
 
 
@@ -45,7 +44,7 @@ class Path(NamedTuple):
         exponent = space.each(lambda prior, *parts: prior.local_power(*parts), z, local.slope, local.w)
         outward, size = (space.total(z * step), space.total(z * z)) if space.is_grouped else (step, z)
         growth = exponent * divide_or_zero(outward, size)
-        matters = (exponent > 1) & (space.total(local.w**2 * local.stiffness) > _VISIBLE**2)
+        matters = (exponent > 1) & (space.total(local.w**2 * local.stiffness) > 0)
         return cls(space, z, step, exponent, growth, 1 / jnp.max(-growth, where=matters, initial=1))
 
     def at(self, length: jax.Array) -> jax.Array:

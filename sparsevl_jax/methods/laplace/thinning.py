@@ -15,7 +15,7 @@ from sparsevl_jax.numerics.special import divide_or_zero
 _ROUNDS, _STEPS = 10, 14  # the noise is updated once a round
 _MOMENTUM = 0.92  # without it too many weights are left for the descent to save any iteration
 _STEP_SIZE = 1.15  # over the bound that the columns' correlation sets; at 1, a tenth more iterations follow
-_NOISE_RATE, _NOISE_LIMIT = 0.6, 0.4
+_NOISE_LIMIT = 0.4  # of its log precision in a round; a leap would zero true weights for good
 
 
 def thin(problem: Problem, point: Point, *, rough: bool) -> Point:
@@ -58,7 +58,7 @@ def thin(problem: Problem, point: Point, *, rough: bool) -> Point:
                 odds = jnp.sum(information / (1 + information)) / (term.count - used)
                 used = term.count * odds / (1 + odds)
             change = term.precision_shift(point.noise[0] + shift, ratio * left @ left, term.count - used)
-            shift += jnp.clip(_NOISE_RATE * change, -_NOISE_LIMIT, _NOISE_LIMIT)
+            shift += jnp.clip(change, -_NOISE_LIMIT, _NOISE_LIMIT)
         return *carry, shift, used
 
     initial = (z, z, z, target, jnp.zeros_like(w[0]), 0.7 * problem.data.count)

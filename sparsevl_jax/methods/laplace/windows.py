@@ -16,7 +16,6 @@ from sparsevl_jax.methods.problem import Problem
 _FIRST, _GROWTH = 3, 1.25
 _LEAST_LENGTH = 8
 NOISE_SHARE = 0.01  # of the variance of y; a few points cannot tell the noise, and under much of it they teach nothing
-_SURPRISE = 10.0  # in noise SDs; a window ends at the first new point that is predicted worse
 _SUSPECT = 2.5  # an autocorrelation of the residuals, in its standard errors
 
 
@@ -51,9 +50,6 @@ def within(problem: Problem, window: jax.Array) -> Problem:
     return replace(problem, data=data.with_least_noise(NOISE_SHARE * (window < length(data.layout))))
 
 
-def following(problem: Problem, residual: jax.Array, window: jax.Array) -> jax.Array:
-    """A quarter longer, or as much of that as the fit so far foresees; the first one follows 0."""
-    times, longest = _times(problem.data.layout), jnp.ceil(_GROWTH * window).astype(jnp.int32)
-    surprising = (times > window) & ~(jnp.abs(residual) < _SURPRISE)
-    foreseen = jnp.min(jnp.where(surprising, times, longest))
-    return jnp.minimum(jnp.maximum(jnp.minimum(foreseen, longest), _FIRST), length(problem.data.layout))
+def following(problem: Problem, window: jax.Array) -> jax.Array:
+    """A quarter longer; the first one follows 0."""
+    return jnp.minimum(jnp.maximum(jnp.ceil(_GROWTH * window).astype(jnp.int32), _FIRST), length(problem.data.layout))

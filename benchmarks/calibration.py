@@ -1,4 +1,4 @@
-"""Accuracy and calibration of both methods: on the reference grid, by cell, and on correlated designs."""
+"""Accuracy and calibration of EP and Laplace: on the reference grid, by cell, and on correlated designs."""
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import sparsevl_jax as svl
 jax.config.update("jax_enable_x64", True)
 METHODS = {
     "EP": (svl.SparsePrior(128, scale="learn", omega="learn"), {"method": svl.EP()}),
+    "horseshoe": (svl.HorseshoePrior(128), {"method": svl.EP()}),
     "Laplace": (
         svl.SparsePrior(128),
         {"method": svl.Laplace("gauss-newton"), "likelihood": svl.GaussianNoise(precision_prior=(1, 1))},
@@ -21,13 +22,13 @@ def scores(method, X, y, w):
     prior, options = METHODS[method]
     post = svl.fit(svl.Linear(X), y, prior, **options)
     (low, high), selected = np.array(post.interval()), np.array(post.support())
-    covered, found = (low <= w) & (w <= high), np.array(post.support(0.1, fdr=method == "EP"))
+    covered, found = (low <= w) & (w <= high), np.array(post.support(0.1, fdr=method != "Laplace"))
     return {
         "r": np.corrcoef(post.estimate, w)[0, 1],
         "F": float(post.free_energy),
         "coverage": covered.mean(),
         "coverage of non-zeros": covered[w != 0].mean(),
-        "FDR at 0.1": np.sum(found & (w == 0)) / max(found.sum(), 1) if method == "EP" else np.nan,
+        "FDR at 0.1": np.sum(found & (w == 0)) / max(found.sum(), 1) if method != "Laplace" else np.nan,
         "converged": bool(post.converged),
         "false": selected[w == 0].sum(),
         "zeros": np.sum(w == 0),

@@ -43,7 +43,7 @@ else:
 def fresh(script):
     """Run a script in a new interpreter: its wall time, its peak memory in GB, and the lines that it printed."""
     start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", script + _REPORT_PEAK], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-"], input=script + _REPORT_PEAK, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
     *lines, peak = done.stdout.splitlines()

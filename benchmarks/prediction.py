@@ -2,21 +2,40 @@
 
 import warnings
 
+import jax
 import numpy as np
 from common import real_data, show
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LassoCV, LogisticRegressionCV, RidgeCV
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+import sparsevl_jax as svl
 from sparsevl_jax.sklearn import SparseVLClassifier, SparseVLRegressor
 
 warnings.filterwarnings("ignore", module="sklearn")
+jax.config.update("jax_enable_x64", True)
+
+
+class Horseshoe(RegressorMixin, BaseEstimator):
+    """For centred columns."""
+
+    def fit(self, X, y):
+        post = svl.fit(svl.Linear(X), y - y.mean(), svl.HorseshoePrior(X.shape[1]), method=svl.EP())
+        self.coef_, self.intercept_ = np.asarray(post.estimate), y.mean()
+        return self
+
+    def predict(self, X):
+        return X @ self.coef_ + self.intercept_
+
+
 REGRESSORS = {
     "RidgeCV": make_pipeline(StandardScaler(), RidgeCV(np.logspace(-4, 5, 40))),
     "LassoCV": make_pipeline(StandardScaler(), LassoCV(max_iter=5000)),
     "SparseVL": SparseVLRegressor(),
+    "horseshoe": make_pipeline(StandardScaler(), Horseshoe()),
 }
 CLASSIFIERS = {
     "LogisticRegressionCV": make_pipeline(

@@ -1,0 +1,62 @@
+"""Ten models of posteriordb: the errors of every method, and a whole script with `Auto` against one with NUTS."""
+
+import sys
+import warnings
+
+import jax
+import numpy as np
+from common import DATA, ROOT, fresh, show
+
+import sparsevl_jax as svl
+
+import posteriordb  # isort: skip  (`common` has put the tests on the path)
+
+jax.config.update("jax_enable_x64", True)
+warnings.simplefilter("ignore", svl.ConvergenceWarning)
+METHODS = svl.Laplace(), svl.EP(), svl.Importance(), svl.SMC(), svl.Auto()  # Gibbs needs a spike and slab
+
+OPENING = f"""
+import pathlib, sys, jax
+jax.config.update("jax_enable_x64", True)
+sys.path.append({str(ROOT / "tests")!r})
+import posteriordb
+model, _ = posteriordb.read(pathlib.Path({str(DATA.parent)!r}), "{{}}")
+"""
+AUTO = "print(model.fit(posteriordb.svl.Auto()))\n"
+NUTS = """
+import numpyro
+from numpyro.infer import MCMC, NUTS
+
+def joint():
+    output = model.g({name: numpyro.sample(name, prior) for name, prior in model.prior.items()})
+    terms = output.log_prob(model.y) if hasattr(output, "log_prob") else model.likelihood.function(output, model.y)
+    numpyro.factor("y", terms.sum())
+
+sampler = MCMC(NUTS(joint), num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False)
+sampler.run(jax.random.key(0))
+sampler.print_summary()
+"""
+
+
+def errors(name, method):
+    model, reference = posteriordb.read(DATA.parent, name)
+    post = model.fit(method)
+    of_means, of_sds = posteriordb.errors(model, post, reference)
+    return f"{of_means:.2f}; {of_sds:.0%}" + ("" if post.converged else f" {post.status.name}")
+
+
+if not (DATA.parent / "posteriordb").is_dir():
+    print("skipped: put the models' files in $SPARSEVL_DATA/posteriordb")
+    sys.exit()
+
+if "times" not in sys.argv:
+    print("the largest error of a mean, in SDs; and of an SD")
+    show({"model": name} | {method.name: errors(name, method) for method in METHODS} for name in posteriordb.MODELS)
+
+if "errors" not in sys.argv:
+    rows = []
+    for name in posteriordb.MODELS:
+        ours, theirs = (fresh(OPENING.format(name) + script)[0] for script in (AUTO, NUTS))
+        rows.append({"model": name, "Auto, s": ours, "NUTS, s": theirs, "ratio": ours / theirs})
+    show(rows)
+    print(f"median ratio: {np.median([row['ratio'] for row in rows]):.2f}")

@@ -106,7 +106,7 @@ METHODS = {
     "Gauss-Newton": svl.Laplace("gauss-newton"),
     "paper's search": svl.Laplace(search="paper"),
     "EP": svl.EP(tolerance=1e-7),
-    "Gibbs": svl.Gibbs(),
+    "Gibbs": svl.Gibbs(60_000),
     "Importance": svl.Importance(),
     "SMC": svl.SMC(),
     "Auto": svl.Auto(),
@@ -195,29 +195,34 @@ def every_case():
     return list(itertools.starmap(Case, itertools.product(*ENTRIES.values())))
 
 
-def _effort(case):
-    """Of cases that serve alike, the quickest is taken."""
-    of_method = {"SMC": 8, "Auto": 6, "Gibbs": 6, "Importance": 4, "EP": 1}.get(case.method, 0)
-    return of_method + 4 * (case.call in ("jit", "vmap", "grad")) + (case.model == "function")
+def _seconds(case):
+    """Roughly what its test takes. A sampler's loaded fit in float64 is the plain one, and needs no second program."""
+    sampler = "Gibbs" if case.method == "Auto" and "Spike" in case.prior else case.method
+    first = {"Gibbs": 12, "SMC": 14, "Auto": 4, "Importance": 4}.get(sampler, 1)
+    first *= 1.3 if first > 1 and case.model != "tall" else 1
+    compiling = {"EP": 8, "Importance": 10, "Auto": 25, "SMC": 18, "Gibbs": 18}.get(sampler, 4)
+    compiling *= (1.5 if case.model == "function" else 1) * (2 if case.call == "grad" else 1)
+    is_plain = (case.call, case.precision) == ("saved and loaded", "float64") and first > 1
+    return first + (compiling if case.call in ("jit", "vmap", "grad") else 0 if is_plain else first)
 
 
 def covering(seed=0):
     """Supported cases that hold every pair that any does; then each refusal, with all else supported."""
     rng, cases = random.Random(seed), every_case()
     rng.shuffle(cases)
-    supported = [case for case in cases if not case.remedies]
     holding = {}
-    for case in sorted(supported, key=_effort):
+    for seconds, case in sorted(((_seconds(one), one) for one in cases if not one.remedies), key=lambda one: one[0]):
         for pair in itertools.combinations(case, 2):
-            holding.setdefault(pair, []).append(case)
-    missing, chosen = dict.fromkeys(sorted(holding, key=lambda pair: len(holding[pair]))), []
+            holding.setdefault(pair, []).append((seconds, case))
+    least = {pair: found[0][0] for pair, found in holding.items()}
+    missing, chosen = dict(sorted(least.items(), key=lambda item: -item[1])), []
+
+    def worth(option):
+        return sum(missing.get(pair, 0) for pair in itertools.combinations(option[1], 2)) / option[0]
+
     while missing:
-        best = max(
-            holding[next(iter(missing))],
-            key=lambda case: sum(pair in missing for pair in itertools.combinations(case, 2)),
-        )
-        chosen.append(best)
-        for pair in pairs(best):
+        chosen.append(max(holding[next(iter(missing))], key=worth)[1])
+        for pair in pairs(chosen[-1]):
             missing.pop(pair, None)
     for methods, others, _ in REFUSALS:
         for wanted in itertools.product(methods, others):

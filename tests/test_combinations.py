@@ -12,6 +12,7 @@ from helpers import QUICKLY
 from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
+from sparsevl_jax._core.execution import compiler
 
 CASES = combinations.covering()
 SAMPLERS = ("Gibbs", "Importance", "SMC", "Auto")
@@ -97,7 +98,9 @@ def tolerance(case):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*UNVERIFIED:sparsevl_jax.ConvergenceWarning")
 @pytest.mark.parametrize("case", [case for case in CASES if not case.remedies], ids=str)
-def test_agrees_with_the_plain_eager_fit(case, tmp_path):
+def test_agrees_with_the_plain_eager_fit(case, tmp_path, monkeypatch):
+    for options in (compiler.CPU_OPTIONS, compiler.LARGE_BATCH):  # each of these programs runs once or twice
+        monkeypatch.setitem(options, "xla_backend_optimization_level", 0)
     (plain, seed), allowed = plain_fit(case), tolerance(case)
     with jax.enable_x64(case.precision == "float64"):
         found = as_called(case, seed, tmp_path)
@@ -106,8 +109,8 @@ def test_agrees_with_the_plain_eager_fit(case, tmp_path):
         assert plain.status is svl.Status.UNVERIFIED
         assert np.isfinite(found) if case.call == "grad" else found.status is plain.status
     elif case.call == "grad":
-        at = objective(case, *data(case, seed))
-        assert_allclose(found, (at(1e-4) - at(-1e-4)) / 2e-4, rtol=allowed, atol=allowed)
+        at, step = objective(case, *data(case, seed)), 0.05 if case.method in SAMPLERS else 1e-4  # draws are not smooth
+        assert_allclose(found, (at(step) - at(-step)) / (2 * step), rtol=allowed, atol=allowed)
     else:
         assert found.trace.dtype == case.precision
         assert found.converged or found.status is svl.Status.UNVERIFIED
@@ -118,7 +121,8 @@ def test_agrees_with_the_plain_eager_fit(case, tmp_path):
             error = sum(1 / float(one.diagnostics["effective_draws"]) for one in (found, plain)) ** 0.5
             assert_bounds_hold_like_mass(members[2:], plain, 4 * error)
             allowed, compared = 4 * 1.7 * error, compared[:2]  # 1.7 for the SD of a posterior with heavy tails
-        assert_allclose(found.free_energy, plain.free_energy, atol=allowed)
+        errors = [float(one.diagnostics["free_energy_error"] or 0) for one in (found, plain)]
+        assert_allclose(found.free_energy, plain.free_energy, atol=allowed + 3 * np.hypot(*errors))
         for value, expected in zip(members, compared, strict=False):
             assert_allclose((value - expected) / plain.sd, 0, atol=allowed)
 

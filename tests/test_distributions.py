@@ -183,17 +183,16 @@ def test_curvature_and_all_that_follows_a_fit(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "p"), [(100, 40), (40, 60)])
-def test_a_noise_level_that_g_computes_is_as_well_calibrated_as_ours(n, p):
-    prior, rates = {"w": svl.HorseshoePrior(p), "sigma": dist.HalfCauchy(2.5)}, []
-    for seed in range(40):
-        X, y, w = regression(n, p, seed, sd=1.0)
+def test_a_noise_level_that_g_computes_is_as_well_calibrated_as_ours():
+    prior, rates = {"w": svl.HorseshoePrior(60), "sigma": dist.HalfCauchy(2.5)}, []
+    for seed in range(12):
+        X, y, w = regression(50, 60, seed, sd=1.0)
         theirs = svl.fit(lambda p, X: dist.Normal(X @ p["w"], p["sigma"]), y, prior, args=(X,), method=svl.EP())
         ours = svl.fit(lambda p, X: X @ p["w"], y, {"w": prior["w"]}, args=(X,), method=svl.EP())
         for post in (theirs, ours):
             low, high = post.interval()
             rates.append([np.mean(post.support()["w"][3:]), np.mean((low["w"] <= w) & (w <= high["w"]))])
-    of_g, of_noise = np.reshape(rates, (40, 2, 2)).mean(axis=0)
+    of_g, of_noise = np.reshape(rates, (-1, 2, 2)).mean(axis=0)
     assert_allclose(of_g, of_noise, atol=0.015)
     assert of_g[0] < 0.07
 

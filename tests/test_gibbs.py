@@ -41,6 +41,8 @@ def test_equals_enumeration():
         assert_allclose(post.inclusion, weights @ supports, atol=0.007)
         assert_allclose(post.free_energy, special.logsumexp(joint), atol=0.1)
         assert_allclose([post.estimate, post.sd], [mean, cov.diagonal() ** 0.5], atol=0.007)
+        parities = np.sum(post.sample(jax.random.key(0), 4000) != 0, axis=1) % 2
+        assert_allclose(parities.mean(), weights @ (supports.sum(axis=1) % 2), atol=0.05)
         assert_allclose(post.native_cov(), cov, atol=0.02)
         assert_allclose(post.prob_zero, special.expit(np.log(weights @ (1 - supports) / 0.8)), atol=0.02)
         for members in post.credible_sets(0.9):
@@ -144,7 +146,7 @@ def test_eight_copies_of_a_column_give_one_set_of_eight(method, tmp_path):
     post = svl.load(tmp_path / "fit")
     assert sorted(map(sorted, post.credible_sets())) == [[0, *range(13, 20)], [1], [2]]
     assert "set 1: one of 8" in repr(post)
-    assert repr(post).splitlines()[2].split()[0] == "inclusion"
+    assert repr(post).splitlines()[3].split()[0] == "inclusion"
 
 
 @pytest.mark.slow
@@ -161,10 +163,10 @@ def test_a_dense_truth_gets_more_slots():
 def test_other_models_go_through_ep_and_batch():
     X, _, w = regression(150, 8)
     ys = np.random.default_rng(1).binomial(1, special.expit(X @ w), (2, 150))
-    prior = {"gain": svl.PositivePrior(log_scale=0.1), "w": svl.SpikeSlabPrior(8, scale=2.0, share=0.3)}
+    prior = {"level": svl.PositivePrior(median=0.1), "w": svl.SpikeSlabPrior(8, scale=2.0, share=0.3)}
 
     def fit(y, method=svl.Gibbs(8000)):  # noqa: B008
-        return svl.fit(lambda p: p["gain"] * X @ p["w"], y, prior, likelihood=svl.Bernoulli(), method=method)
+        return svl.fit(lambda p: p["level"] + X @ p["w"], y, prior, likelihood=svl.Bernoulli(), method=method)
 
     batch = jax.jit(jax.vmap(fit))(ys)
     assert batch.converged.all()

@@ -99,3 +99,13 @@ def watching(period: int, progress: bool) -> Iterator[Watch]:
         _callers.pop(number, None)
         if bar is not None:
             bar.close()
+
+
+def is_called_off(watch: Watch | None, piece: jax.Array) -> jax.Array:
+    """For a sampler. `piece` is any number that differs from one piece of its work to the next.
+
+    Without it, the question would be lifted out of the loop and asked once.
+    """
+    if watch is None:
+        return jnp.array(False)
+    return watch.is_called_off(jnp.int32(0), piece.astype(jnp.float32) * jnp.nan)

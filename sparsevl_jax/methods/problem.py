@@ -39,15 +39,6 @@ class Problem:
     space: Space
     watch: Watch | None = None
 
-    def is_called_off(self, piece: jax.Array) -> jax.Array:
-        """For a sampler. `piece` is any number that differs from one piece of its work to the next.
-
-        Without it, the question would be lifted out of the loop and asked once.
-        """
-        if self.watch is None:
-            return jnp.array(False)
-        return self.watch.is_called_off(jnp.int32(0), piece.astype(jnp.float32) * jnp.nan)
-
     def unless_called_off(self, status: jax.Array, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
         if self.watch is None:
             return status
@@ -83,10 +74,14 @@ class Problem:
         return not self.model.is_linear and not all(term.bends for term in self.data.terms)
 
     @property
-    def has_gaussian_posterior(self) -> bool:
+    def is_affine(self) -> bool:
         model: Any = self.model
+        return model.is_linear or model.program.is_affine
+
+    @property
+    def has_gaussian_posterior(self) -> bool:
         is_gaussian = all(term.is_least_squares and not term.learned_size for term in self.data.terms)
-        return is_gaussian and self.space.is_gaussian and (model.is_linear or model.program.is_affine)
+        return is_gaussian and self.space.is_gaussian and self.is_affine
 
     def require_bend(self, user: str) -> None:
         if self.curves_in_g_alone:

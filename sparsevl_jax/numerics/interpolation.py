@@ -31,6 +31,12 @@ def linear(x: jax.Array, knots: jax.Array, values: jax.Array) -> jax.Array:
     return low + jnp.clip((x - left) / jnp.where(right > left, right - left, 1), 0, 1) * (high - low)
 
 
+def cubic_weights(distances: jax.Array) -> jax.Array:
+    """Of values at evenly spaced knots, from their distances in steps (Keys 1981). The slope is continuous."""
+    d = jnp.abs(distances)
+    return jnp.where(d < 1, 1 + d**2 * (1.5 * d - 2.5), jnp.where(d < 2, (1 - d) * (2 - d) ** 2 / 2, 0))
+
+
 class Curve(NamedTuple):
     """Quintic between the knots, so that two derivatives are continuous, and straight beyond them."""
 

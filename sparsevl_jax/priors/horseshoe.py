@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
 from sparsevl_jax._core.execution import program
-from sparsevl_jax.numerics.interpolation import Curve
+from sparsevl_jax.numerics.interpolation import Curve, cubic_weights
 from sparsevl_jax.numerics.special import LOG_2PI, log_normal_cdf
 from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.protocols.definition import Pair, Shape, scale_conditions
@@ -24,6 +24,8 @@ from sparsevl_jax.priors.tilted import Cavity
 _KNOTS, _COMPONENTS = 128, 192
 _MARGIN, _TOP = 12.0, 30.0  # in the logs of |w| / scale and of λ
 _NO_SLAB = _TOP + 2 * _MARGIN
+_SLAB_STEP = 0.25
+_LOG_SLABS = np.arange(-_MARGIN - 1, _TOP + 1, _SLAB_STEP)
 
 
 class HorseshoePrior(Prior, saved_as="stated horseshoe"):
@@ -58,11 +60,16 @@ class HorseshoePrior(Prior, saved_as="stated horseshoe"):
         return _Regularised.at_scale(self.shape, self.scale, dtype, cap=jnp.asarray(self.slab, dtype)).rescaled()
 
 
-def _table(log_slab: Any) -> Curve:
-    """log θ as a function of log |w|, at scale 1. The prior is a mixture of Gaussians over a grid in log λ."""
-    low, high = jnp.minimum(log_slab, 0) - _MARGIN, jnp.minimum(log_slab + 7, _TOP)
-    log_sizes = jnp.linspace(low, high, _KNOTS)
-    log_lambdas = jnp.linspace(low - _MARGIN, jnp.maximum(high, 0) + _MARGIN, _COMPONENTS)[:, None]
+def _log_sizes(log_slab: Any) -> jax.Array:
+    """The knots of a table, in log |w| at scale 1. They move smoothly with the slab."""
+    low, high = -jax.nn.softplus(-log_slab) - _MARGIN, _TOP - jax.nn.softplus(_TOP - 7 - log_slab)
+    return jnp.linspace(low, high, _KNOTS)
+
+
+def _log_thetas(log_slab: Any) -> jax.Array:
+    """At those knots. The prior is a mixture of Gaussians over a grid in log λ."""
+    log_sizes = _log_sizes(log_slab)
+    log_lambdas = jnp.linspace(log_sizes[0] - _MARGIN, jnp.maximum(log_sizes[-1], 0) + _MARGIN, _COMPONENTS)[:, None]
     log_shares = jax.nn.log_softmax(-jnp.logaddexp(log_lambdas, -log_lambdas), axis=0)
     deviates = jnp.exp(jnp.minimum(log_sizes + jnp.logaddexp(-2 * log_lambdas, -2 * log_slab) / 2, 15))
     within = jnp.sum(jnp.exp(log_shares) * jax.lax.erf(deviates * 0.5**0.5), axis=0)
@@ -77,13 +84,27 @@ def _table(log_slab: Any) -> Curve:
 
     far = jax.lax.fori_loop(0, 6, newton, jnp.sqrt(-2 * log_beyond))
     near = 2**0.5 * jax.lax.erf_inv(jnp.minimum(within, 0.9))
-    return Curve.through(log_sizes, jnp.log(jnp.where(within < 0.9, near, far)))
+    return jnp.log(jnp.where(within < 0.9, near, far))
 
 
 @functools.cache
 def _plain_table() -> Curve:
     with jax.core.eval_context(), jax.enable_x64(True):
-        return jax.device_get(program(_table)(np.float64(_NO_SLAB)))
+        tabulate = program(lambda log_slab: Curve.through(_log_sizes(log_slab), _log_thetas(log_slab)))
+        return jax.device_get(tabulate(np.float64(_NO_SLAB)))
+
+
+@functools.cache
+def _log_thetas_by_slab() -> np.ndarray:
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return np.asarray(program(lambda log_slabs: jax.lax.map(_log_thetas, log_slabs))(_LOG_SLABS))
+
+
+def _table(log_slab: jax.Array) -> Curve:
+    """Interpolated between slabs, since a sampler that learns the scale needs a table for each draw."""
+    nearest = jnp.maximum(log_slab, -_MARGIN)  # under a narrower slab the prior is Gaussian, and only the knots move
+    distances = (nearest - _LOG_SLABS.astype(log_slab.dtype)) / _SLAB_STEP
+    return Curve.through(_log_sizes(log_slab), cubic_weights(distances) @ _log_thetas_by_slab().astype(log_slab.dtype))
 
 
 def _on_log_axes(curve: Curve, x: jax.Array) -> jax.Array:

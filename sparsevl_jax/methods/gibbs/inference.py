@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.batching import when
+from sparsevl_jax._core.execution import on_xla
 from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.watching import Watch
 from sparsevl_jax.methods import implicit, summaries
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import correction, evidence, runs
@@ -70,9 +72,7 @@ def infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
 def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
     space, term, size = problem.space, problem.data.white_noise, problem.space.layout.size
     zero = jnp.zeros(size, starts.params.dtype)
-    is_exact = (
-        problem.model.is_linear and term is not None and all(p.is_gaussian or not p.has_density for p in space.priors)
-    )
+    is_exact = problem.is_affine and term is not None and all(p.is_gaussian or not p.has_density for p in space.priors)
     if is_exact:
         small, coordinates = problem.compressed(), space.site_coordinates()
         noise = jnp.zeros(term.learned_size, zero.dtype)
@@ -87,8 +87,12 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
         data, noise = stand_in.data - stand_in.A @ centre, stand_in.result.noise
         target = _target(space, stand_in.A, data, stand_in.sites.precision, 1 + zero[0], None)
 
-    of_noise = partial(_of_noise, term) if is_exact else jnp.zeros_like
-    run, (free_energy, error) = _with_enough_slots(partial(_sampled, method, problem, target, of_noise), problem)
+    def sampled(slots: int) -> _Sampled:
+        """Compiled apart, so that the stand-in and the summaries need not be."""
+        run = on_xla(partial(_sampled, method, slots))
+        return run(problem.watch, target, term.with_rows(zero[:1]) if term and is_exact else None)
+
+    run, (free_energy, error) = _with_enough_slots(sampled, problem)
 
     _, inclusion, mean, square = run.totals.sum(axis=0) / run.totals[:, 0].sum(axis=0)
     weights, hyperparameters = run.weights.ravel() / run.weights.sum(), run.hyperparameters / run.weights.sum()
@@ -134,24 +138,26 @@ def _with_enough_slots(sampled: Callable[[int], _Sampled], problem: Problem) -> 
     return when(first[0].is_full, lambda: sampled(many), first)
 
 
-def _sampled(method: Gibbs, problem: Problem, target: Target, of_noise: Callable[..., Any], slots: int) -> _Sampled:
-    run = runs.sample(method, problem, target, slots)
+def _sampled(method: Gibbs, slots: int, watch: Watch | None, target: Target, noise: Any) -> _Sampled:
+    run = runs.sample(method, watch, target, slots)
     drawn, totals = _some(run.drawn_hyperparameters), run.totals.sum(axis=0)
     h = jnp.concatenate([jnp.log(drawn[..., :1]), -drawn[..., 1 : 1 + len(target.scales)]], axis=2)
     sample, key = (_some(run.weights), _some(run.draws) != 0, h), jax.random.key(method.seed + 1)
-    return run, evidence.estimate(target, of_noise, slots, key, totals[1] / totals[0], sample)
+    return run, evidence.estimate(target, partial(_of_noise, noise), slots, key, totals[1] / totals[0], sample)
 
 
 def _some(by_chain: jax.Array) -> jax.Array:
-    """Evenly spaced draws, from after the burn-in."""
+    """Evenly spaced draws, from after the burn-in. The stride is odd, as the `schedule`'s steps are."""
     count = by_chain.shape[1]
-    return by_chain[:, count // 5 :: -(-(count - count // 5) // _CHECKED)]
+    return by_chain[:, count // 5 :: (count - count // 5) // _CHECKED | 1]
 
 
 def _of_noise(term: Any, log_precision: jax.Array) -> jax.Array:
-    """The log joint density where the residuals are zero."""
+    """The log joint density where the residuals are zero. A stand-in has no such term."""
+    if term is None:
+        return jnp.zeros_like(log_precision)
     h, zero = log_precision[None][: term.learned_size], jnp.zeros(1, log_precision.dtype)
-    return term.with_rows(zero).log_density(zero, h) + term.log_prior(h)
+    return term.log_density(zero, h) + term.log_prior(h)
 
 
 def _learned(space: Space, values: jax.Array) -> tuple[list[dict[str, jax.Array]], jax.Array]:

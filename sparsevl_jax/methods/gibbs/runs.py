@@ -9,10 +9,10 @@ import numpy as np
 
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.tree import zeros_like_result
+from sparsevl_jax._core.watching import Watch, is_called_off
 from sparsevl_jax.methods.gibbs import chain as chains
 from sparsevl_jax.methods.gibbs.chain import Chain, Target
 from sparsevl_jax.methods.options import Gibbs
-from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.posterior.draws import CHAINS
 
 _NEGLIGIBLE = 0.003  # a share of the posterior that has no slot left
@@ -44,13 +44,16 @@ class Run(NamedTuple):
 
 
 def schedule(method: Gibbs, size: int) -> tuple[int, int]:
-    """The blocks of a chain in one round, and the steps of each. Few weights are cheap, and get more."""
+    """The blocks of a chain in one round, and the steps of each. Few weights are cheap, and get more.
+
+    Each step adds a weight or drops one, so after an even number all the draws would have supports of one parity.
+    """
     draws = method.draws or int(np.clip(3e7 / size**1.5, 6_000, 400_000))
     blocks = int(np.clip(draws // (15 * CHAINS), 1, 1000))
-    return blocks, max(2, draws // (blocks * CHAINS))
+    return blocks, max(2, draws // (blocks * CHAINS)) | 1
 
 
-def sample(method: Gibbs, problem: Problem, target: Target, slots: int) -> Run:
+def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int) -> Run:
     size, (blocks, steps) = len(target.log_odds), schedule(method, len(target.log_odds))
     start_key, key = jax.random.split(jax.random.key(method.seed))
 
@@ -60,7 +63,7 @@ def sample(method: Gibbs, problem: Problem, target: Target, slots: int) -> Run:
     def run(state: Chain, keys: jax.Array) -> tuple[Chain, chains.Block]:
         def block(carry: tuple[Chain, Any], given: tuple[jax.Array, chains.Chance]) -> tuple[tuple, chains.Block]:
             (state, stopped), (number, chance) = carry, given
-            stopped = when(number % period == 0, lambda: problem.is_called_off(number), stopped)
+            stopped = when(number % period == 0, lambda: is_called_off(watch, number), stopped)
             state, new = when(~stopped, lambda: advance(state, chance), zeros_like_result(advance, state, chance))
             return (state, stopped), new
 

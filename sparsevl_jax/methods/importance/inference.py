@@ -12,6 +12,7 @@ from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.execution import on_xla
 from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.watching import is_called_off
 from sparsevl_jax.methods import sampled
 from sparsevl_jax.methods.importance.proposals import Mixture, Student, log_student, standard_draws
 from sparsevl_jax.methods.joint import Joint
@@ -40,7 +41,7 @@ def _in_batches(size: int) -> LogDensities:
         def of_batch(some: jax.Array) -> jax.Array:
             if joint.problem.watch is None:
                 return compiled(joint, some)
-            return when(~joint.problem.is_called_off(some[0, 0]), lambda: compiled(joint, some), some[:, 0])
+            return when(~is_called_off(joint.problem.watch, some[0, 0]), lambda: compiled(joint, some), some[:, 0])
 
         return jax.lax.map(of_batch, jnp.resize(x, (-(-len(x) // size), size, x.shape[1]))).ravel()[: len(x)]
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.tree import select
+from sparsevl_jax._core.watching import is_called_off
 from sparsevl_jax.methods.joint import Joint
 from sparsevl_jax.methods.sampled import moments
 from sparsevl_jax.methods.smc.start import Frame
@@ -173,7 +174,7 @@ def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Ar
         has_forgotten = _correlation(last[:GROUPS], groups.u[:GROUPS]) < _FORGOTTEN
         keeps = at_end & (has_forgotten | (steps >= care * _MOST_STEPS_IN_SWEEP))
         kept = state.kept.at[state.sweeps % SWEEPS].set(groups.u)
-        rounds = jnp.where(joint.problem.is_called_off(groups.beta[0]), MOST_ROUNDS, state.rounds + 1)
+        rounds = jnp.where(is_called_off(joint.problem.watch, groups.beta[0]), MOST_ROUNDS, state.rounds + 1)
         return Run(groups, kept, rounds, state.sweeps + keeps, steps * ~keeps)
 
     def goes_on(state: Run) -> jax.Array:

@@ -1,6 +1,7 @@
 """Features in combination: each agrees with the plain eager fit, or is refused in one line."""
 
 import itertools
+import warnings
 
 import chex
 import combinations
@@ -81,10 +82,12 @@ def as_called(case, seed, folder):
 
 
 def plain_fit(case):
-    """And the seed of its data. Not every posterior of six rows can be verified, so those methods get some tries."""
-    for seed in range(8 if case.method in ("Importance", "Gibbs") else 1):
-        if (post := fit(case, *data(case, seed))).converged:
-            break
+    """And the seed of its data. Six rows may leave a posterior that cannot be verified, or a noise that circles."""
+    tries = 8 if case.method in ("Importance", "Gibbs") else 2 if case.likelihood == "StudentT" else 1
+    for seed in range(tries):
+        with warnings.catch_warnings(action="ignore", category=svl.ConvergenceWarning):
+            if (post := fit(case, *data(case, seed))).converged:
+                break
     return post, seed
 
 

@@ -163,7 +163,7 @@ def test_a_dense_truth_gets_more_slots():
 def test_other_models_go_through_ep_and_batch():
     X, _, w = regression(150, 8)
     ys = np.random.default_rng(1).binomial(1, special.expit(X @ w), (2, 150))
-    prior = {"level": svl.PositivePrior(median=0.1), "w": svl.SpikeSlabPrior(8, scale=2.0, share=0.3)}
+    prior = {"level": svl.GaussianPrior(), "w": svl.SpikeSlabPrior(8, scale=2.0, share=0.3)}
 
     def fit(y, method=svl.Gibbs(8000)):  # noqa: B008
         return svl.fit(lambda p: p["level"] + X @ p["w"], y, prior, likelihood=svl.Bernoulli(), method=method)

@@ -52,8 +52,10 @@ ENDLESS = {
 def test_ctrl_c_ends_the_process(name):
     """The signal comes once the fit has been heard from, which is after its compilation."""
     script = f"""
-import jax, numpy as np, sparsevl_jax as svl
+import signal, jax, numpy as np, sparsevl_jax as svl
 from sparsevl_jax._core import watching
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 
 class Heard(dict):
     def get(self, key):

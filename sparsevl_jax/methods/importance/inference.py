@@ -48,12 +48,12 @@ def _in_batches(size: int) -> LogDensities:
     return log_densities
 
 
-def _error(x: jax.Array, log_weights: jax.Array) -> jax.Array:
-    """The largest Monte-Carlo error of a mean, in SDs, or of an SD, as a share."""
+def _errors(x: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """For each column, the Monte-Carlo error of its mean, in SDs, or else of its SD, as a share."""
     weights = jax.nn.softmax(log_weights)
     mean, sd = sampled.moments(weights, x)
     squares = ((x - mean) / sd) ** 2
-    return jnp.sqrt(jnp.max(jnp.maximum(weights**2 @ squares, weights**2 @ (squares - 1) ** 2 / 4)))
+    return jnp.sqrt(jnp.maximum(weights**2 @ squares, weights**2 @ (squares - 1) ** 2 / 4))
 
 
 def _log_mean(logs: jax.Array) -> jax.Array:
@@ -77,10 +77,11 @@ def _adapted(method: Importance, log_densities: LogDensities, joint: Joint, star
         x = state.mixture.draws(standard_draws(method.seed, state.rounds + 1, like))
         log_weights = log_densities(joint, x) - state.mixture.log_density(x)
         trace = jnp.where(np.arange(len(state.trace)) == state.rounds, _log_mean(log_weights), state.trace)
-        return _Adapting(state.mixture.adapted(x, log_weights), state.rounds + 1, _error(x, log_weights), trace)
+        return _Adapting(state.mixture.adapted(x, log_weights), state.rounds + 1, _errors(x, log_weights).max(), trace)
 
     def goes_on(state: _Adapting) -> jax.Array:
-        return (state.rounds < len(trace) - 1) & ~(state.error * method.draws**0.5 < _NEARLY_EXACT)
+        is_over = (state.error * method.draws**0.5 < _NEARLY_EXACT) | is_called_off(joint.problem.watch, state.rounds)
+        return (state.rounds < len(trace) - 1) & ~is_over
 
     return jax.lax.while_loop(goes_on, adapt, _Adapting(Mixture.of(first), jnp.int32(0), trace[0] + jnp.inf, trace))
 
@@ -168,7 +169,9 @@ def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bo
 
     still_x, still_logs = jax.lax.stop_gradient((x, log_weights))
     k, effective = tail_index(still_logs), 1 / (weights @ weights)
-    verified = (k <= _RELIABLE_K) & (_error(still_x, still_logs) <= _LARGEST_ERROR)
+    # A map may stretch a tail without end on either side: toward a bound, or away to where w has no variance.
+    errors = jnp.fmin(_errors(still_x[:, :size], still_logs), _errors(jax.vmap(still.params)(still_x), still_logs))
+    verified = (k <= _RELIABLE_K) & (errors.max() <= _LARGEST_ERROR)
     if looks_wide:
         verified &= _log_unseen(log_densities, joint, mixture, standard, free_energy) < np.log(_REAL_MASS).item()
     status = Report.first_status(

@@ -26,6 +26,7 @@ _ATTEMPTS = 3
 _LARGEST_EVIDENCE_ERROR = 0.3  # nats
 _REAL_MASS = 0.02
 _SCOUTS_LEAD = 2.0  # nats, by which chance may take the scouts' evidence above the others'
+_LOWER = 6.0  # nats; after a long way their evidence is far too low, so a mode that is this high gets a second attempt
 
 
 class _Verdict(NamedTuple):
@@ -43,7 +44,7 @@ def _allowed(size: int) -> float:
     return 0.04 + 0.015 * np.log(2 * size).item()
 
 
-def _judged(joint: Joint, frame: Frame, run: Run) -> _Verdict:
+def _judged(joint: Joint, frame: Frame, run: Run, is_first: jax.Array) -> _Verdict:
     """The errors come from the spread between the groups."""
     logs = jnp.where(run.groups.beta == 1, run.groups.log_evidence, -jnp.inf)
     u = run.kept.swapaxes(0, 1).reshape(GROUPS + SCOUTS, -1, len(frame.centre))
@@ -63,6 +64,9 @@ def _judged(joint: Joint, frame: Frame, run: Run) -> _Verdict:
     is_outside = jnp.any((scouts < main.min(axis=0) - margin) | (scouts > main.max(axis=0) + margin), axis=1)
     beyond = jnp.where(is_outside, of_scouts, -jnp.inf)
     has_missed = jax.nn.logsumexp(beyond) > free_energy + np.log(_REAL_MASS).item()
+    is_elsewhere = (is_outside.reshape(SCOUTS, -1).mean(axis=1) > 0.5) & (run.groups.beta[GROUPS:] == 1)
+    is_high = run.groups.height[GROUPS:] > run.groups.height[:GROUPS].mean() - _LOWER
+    has_missed |= is_first & jnp.any(is_elsewhere & is_high)
     lags = jax.nn.logsumexp(of_scouts) > free_energy + _SCOUTS_LEAD
     # The next start spans what the scouts have found, however small its mass.
     found = jnp.where(has_missed | lags, jax.nn.softmax(jnp.where(has_missed, beyond, of_scouts)), 0)
@@ -96,7 +100,7 @@ def _infer(method: SMC, problem: Problem, starts: Start) -> Inference:
     @jax.jit
     def attempt(frame: Frame, number: jax.Array) -> tuple[_Verdict, jax.Array]:
         made = run(small, frame, np.uint32(method.seed % 2**32), number)
-        return _judged(small, frame, made), made.rounds
+        return _judged(small, frame, made, number == 0), made.rounds
 
     def advance(state: _State) -> _State:
         verdict, taken = attempt(state.verdict.following, state.attempts)

@@ -19,7 +19,8 @@ GROUPS, SCOUTS = 8, 2  # the scouts start as wide as the prior, to look for mass
 _IS_SCOUT = np.arange(GROUPS + SCOUTS) >= GROUPS
 SWEEPS, _UNKEPT = 8, 2  # of the particles at β = 1
 MOST_ROUNDS = 3000
-_SCOUTS_ROUNDS = 80  # after which the others no longer wait for them
+# The others wait so many rounds for the scouts: the most in few dimensions, where they can find a narrow mode.
+_SCOUTS_ROUNDS, _SCOUTS_EFFORT = (80, 300), 4000
 # The SD of the log weights that a round adds. It falls with the root of the rounds made, so that the variance of the
 # evidence grows only with the log of the path's length, which is not known beforehand.
 _SURPRISE, _SCOUTS_SURPRISE, _EARLY_ROUNDS = 0.3, 0.55, 14
@@ -43,6 +44,7 @@ class Group(NamedTuple):
     log_evidence: jax.Array
     step_size: jax.Array  # in the particles' SDs
     acceptance: jax.Array
+    height: jax.Array  # the mean of its particles' log density
 
 
 class Course(NamedTuple):
@@ -101,7 +103,8 @@ def _advance(
     moved, info = jax.vmap(move)(keys[:-1], chosen, step_sizes)
     acceptance = jnp.exp(log_weights) @ jnp.nan_to_num(info.acceptance_rate)
     step_size = jnp.minimum(group.step_size * jnp.exp(acceptance - _ACCEPTANCE), 1.5)
-    following = Group(moved.position, log_weights, beta, group.log_evidence + gain, step_size, acceptance)
+    height = jnp.exp(log_weights) @ jnp.nan_to_num(moved.logdensity, neginf=0)
+    following = Group(moved.position, log_weights, beta, group.log_evidence + gain, step_size, acceptance, height)
     lost = group._replace(beta=jnp.ones_like(beta), log_evidence=jnp.full_like(beta, -jnp.inf))
     return select(jnp.isfinite(gain), following, lost)
 
@@ -148,7 +151,7 @@ def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Ar
     size, dtype, log_density = len(frame.centre), frame.centre.dtype, _with_gradient(joint)
     courses = Course(jnp.where(_IS_SCOUT[:, None], frame.wide_mean, 0), jnp.where(_IS_SCOUT[:, None], frame.wide_sd, 1))
     advance = partial(_advance, lambda u: log_density(frame.placed(u)) + frame.log_det)
-    care = 1 + attempt.astype(dtype)
+    care, patience = 1 + attempt.astype(dtype), int(np.clip(_SCOUTS_EFFORT // size, *_SCOUTS_ROUNDS))
 
     def key_of(number: Any) -> jax.Array:
         """Made directly, as each call of the generator adds to the time of compiling."""
@@ -156,7 +159,7 @@ def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Ar
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def have_arrived(state: Run) -> jax.Array:
-        return jnp.all((state.groups.beta == 1) | (_IS_SCOUT & (state.rounds >= _SCOUTS_ROUNDS)))
+        return jnp.all((state.groups.beta == 1) | (_IS_SCOUT & (state.rounds >= patience)))
 
     def one_round(state: Run) -> Run:
         at_end, typical = have_arrived(state), jnp.exp(jnp.mean(jnp.log(state.groups.step_size[:GROUPS])))
@@ -183,6 +186,8 @@ def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Ar
     standard = jax.random.normal(key_of(0), (len(_IS_SCOUT), count, size), dtype)
     u, zero = courses.mean[:, None] + courses.sd[:, None] * standard, jnp.zeros(len(_IS_SCOUT), dtype)
     even = jnp.full(u.shape[:2], -np.log(count), dtype)
-    groups = Group(u, even, beta=zero, log_evidence=zero, step_size=zero + size**-0.25, acceptance=zero + 1)
+    groups = Group(
+        u, even, beta=zero, log_evidence=zero, step_size=zero + size**-0.25, acceptance=zero + 1, height=zero
+    )
     first = Run(groups, jnp.broadcast_to(u, (SWEEPS, *u.shape)), *jnp.zeros(3, jnp.int32))
     return jax.lax.while_loop(goes_on, one_round, first)

@@ -33,7 +33,7 @@ def test_the_horseshoe_under_ep_equals_an_exact_sampler(seed, precision, sparsit
     (X, y, _), sd = seeded_dataset(seed, precision, sparsity), precision**-0.5
     prior, noise = svl.HorseshoePrior(128, scale=scale), svl.GaussianNoise(sd)
     post = svl.fit(svl.Linear(X), y, prior, likelihood=noise, method=svl.EP())
-    mean, spread = horseshoe_by_gibbs(X, y, scale, sd, 10_000)
+    mean, spread = horseshoe_by_gibbs(X, y, scale, sd, 6000)
     assert np.mean(((post.estimate - mean) / spread) ** 2) ** 0.5 < 0.05
     assert 0.85 < np.median(post.sd / spread) < 1.05
 

@@ -5,7 +5,7 @@ import warnings
 
 import jax
 import numpy as np
-from common import DATA, ROOT, fresh, show
+from common import DATA, ROOT, fresh
 
 import sparsevl_jax as svl
 
@@ -51,12 +51,13 @@ if not (DATA.parent / "posteriordb").is_dir():
 
 if "times" not in sys.argv:
     print("the largest error of a mean, in SDs; and of an SD")
-    show({"model": name} | {method.name: errors(name, method) for method in METHODS} for name in posteriordb.MODELS)
+    for name in posteriordb.MODELS:
+        print(name, *(f"{method.name} {errors(name, method)}" for method in METHODS), sep=" | ", flush=True)
 
 if "errors" not in sys.argv:
-    rows = []
+    ratios = []
     for name in posteriordb.MODELS:
         ours, theirs = (fresh(OPENING.format(name) + script)[0] for script in (AUTO, NUTS))
-        rows.append({"model": name, "Auto, s": ours, "NUTS, s": theirs, "ratio": ours / theirs})
-    show(rows)
-    print(f"median ratio: {np.median([row['ratio'] for row in rows]):.2f}")
+        ratios.append(ours / theirs)
+        print(f"{name}: Auto {ours:.1f} s, NUTS {theirs:.1f} s, ratio {ratios[-1]:.2f}", flush=True)
+    print(f"median ratio: {np.median(ratios):.2f}")

@@ -176,7 +176,7 @@ def test_curvature_and_all_that_follows_a_fit(kind):
         == (not svl.plots.fit(post, g, y, args=(x,)).child_axes)
         == (kind == "mixture")
     )
-    pointwise = post.to_arviz(KEY, 400).log_likelihood.to_dataset().to_array().sum() / 400
+    pointwise = np.nansum(post.to_arviz(KEY, 400).log_likelihood["y"], axis=-1).mean()
     density = svl.log_density(g, y, prior, args=(x,)).log_density
     assert_allclose(density(mean), log_joint(mean[None])[0])
     assert_allclose(pointwise, density(mean) - stats.norm.logpdf(mean).sum() - 1, atol=0.3)

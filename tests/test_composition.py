@@ -208,7 +208,8 @@ SETTINGS = {"high": 3.0, "scale": 1.5, "shift": 0.1, "link": 0.3, "df": 5.0, "wi
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "error"),
-    [(svl.Laplace(), 1e-4), (svl.EP(tolerance=1e-10), 1e-4), (svl.Importance(), 0.02)],  # Monte-Carlo error
+    # The last compares two Monte-Carlo estimates, from about 1,000 effective draws, and is twice their error.
+    [(svl.Laplace(), 1e-4), (svl.EP(tolerance=1e-10), 1e-4), (svl.Importance(), 0.06)],
     ids=["laplace", "ep", "importance"],
 )
 def test_every_piece_batches_differentiates_and_saves(method, error, tmp_path):

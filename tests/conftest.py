@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(200_000, 50, 1000)  # traces make many objects that stay, and collections took 8% of the time
 
 
 @pytest.fixture(scope="session")

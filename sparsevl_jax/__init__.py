@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     )
     from sparsevl_jax.loading import load
     from sparsevl_jax.methods.options import EP, SMC, Auto, Gibbs, Importance, Laplace
-    from sparsevl_jax.models import Linear
+    from sparsevl_jax.models import Dynamic, Linear
     from sparsevl_jax.montecarlo import monte_carlo
     from sparsevl_jax.posterior import Posterior
     from sparsevl_jax.priors import (
@@ -66,7 +66,7 @@ _MODULES = {
     ],
     "loading": ["load"],
     "methods.options": ["EP", "SMC", "Auto", "Gibbs", "Importance", "Laplace"],
-    "models": ["Linear"],
+    "models": ["Dynamic", "Linear"],
     "montecarlo": ["monte_carlo"],
     "posterior": ["Posterior"],
     "reduction": ["reduce"],
@@ -88,10 +88,10 @@ _MODULES = {
 
 __all__ = [
     "EP", "SMC", "Auto", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning", "Custom",
-    "ElasticNetPrior", "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance", "Laplace", "Linear",
-    "LogLikelihood", "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior", "SparsePrior",
-    "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit", "fit_group", "load", "log_density",
-    "monte_carlo", "plots", "reduce", "sparsify", "sweep", "unsparsify",
+    "Dynamic", "ElasticNetPrior", "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance", "Laplace",
+    "Linear", "LogLikelihood", "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior",
+    "SparsePrior", "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit", "fit_group", "load",
+    "log_density", "monte_carlo", "plots", "reduce", "sparsify", "sweep", "unsparsify",
 ]  # fmt: skip
 
 

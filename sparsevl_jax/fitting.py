@@ -11,7 +11,7 @@ import numpy as np
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status, warn
-from sparsevl_jax._core.tree import PyTree, flatten
+from sparsevl_jax._core.tree import PyTree, flatten, take
 from sparsevl_jax.likelihoods import GaussianNoise, LogLikelihood
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.methods import auto, diagnostics
@@ -45,8 +45,8 @@ def fit(
     """Fit `y ≈ g(params, *args)`. A pure function: it works under `jit`, `vmap` and `grad`.
 
     Args:
-        g: any JAX callable, or `Linear(X)`. It receives `params` in the structure of `prior`, and returns arrays, or
-            else distributions, which are then the likelihood.
+        g: any JAX callable, `Linear(X)` or a `Dynamic` model. It receives `params` in the structure of `prior`, and
+            returns arrays, or else distributions, which are then the likelihood.
         y: the data, in the shape of g's output. NaN means not observed.
         prior: a prior or a NumPyro distribution, or a pytree of them.
         args: further arguments of g. Arrays and floats are traced; a DataFrame also gives its columns by name.
@@ -112,13 +112,31 @@ def _in_steps(inputs: Inputs, method: Method) -> Posterior:
 @program
 def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[Any, ...]:
     """Where g or its Jacobian is not finite; where g itself is NaN at the start; and `Inputs.minds_gaps`."""
-    problem, start, _ = inputs.problem()
+    problem, start, _ = inputs.problem(filtered=False)
     first = jnp.atleast_2d(start.params)[0]
     at_end = problem.undefined_rows(*problem.model.linearise(jnp.where(jnp.isfinite(estimate).all(), estimate, first)))
     return at_end, jnp.isnan(problem.data.where_observed(problem.model(first))), inputs.minds_gaps(problem, first)
 
 
+@program
+def _sds_at_start(inputs: Inputs) -> list[jax.Array]:
+    problem, start, _ = inputs.problem()
+    filter = problem.data.filtered.filter
+    return filter.system.beginning(jnp.atleast_2d(start.params)[0], take(filter.rows, 0))[1:]
+
+
+def _check_sds(inputs: Inputs) -> None:
+    for name, sd in zip(("initial_sd", "state_sd"), map(np.asarray, _sds_at_start(inputs)), strict=True):
+        if len(wrong := sd[~(np.isfinite(sd) & (sd >= 0))]):
+            raise ValueError(
+                f"{name} must return finite SDs of at least 0, but gives {wrong[0]:g} at the start; a PositivePrior "
+                "keeps a parameter above 0"
+            )
+
+
 def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
+    if inputs.has_state_noise:
+        _check_sds(inputs)
     undefined, at_start, minds_gaps = map(np.asarray, _undefined_rows(inputs, posterior._marginals.estimate))
     if not minds_gaps:
         raise ValueError(_GAPS)

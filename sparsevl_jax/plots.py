@@ -12,6 +12,7 @@ from sparsevl_jax.evidence import Comparison
 from sparsevl_jax.groups.selection import GroupComparison
 from sparsevl_jax.likelihoods.computed import ComputedNoise
 from sparsevl_jax.likelihoods.terms import Terms
+from sparsevl_jax.models import Dynamic
 from sparsevl_jax.models.signature import rows_of
 from sparsevl_jax.posterior import Posterior, display
 
@@ -128,7 +129,7 @@ def fit(
 
     posterior._require_one_fit("plots.fit")
     check_order([*axes_of(y, "y"), *axes_of(x, "x"), *rows_of(g, args)])
-    mean, sd = map(np.asarray, _prediction(posterior, g, args))
+    mean, sd = map(np.asarray, _prediction(posterior, g, args, y if isinstance(g, Dynamic) else None))
     for name, values in (("y", y), ("x", y if x is None else x)):
         if np.shape(values) != mean.shape:
             raise ValueError(f"{name} has shape {np.shape(values)}, but g returns shape {mean.shape}")
@@ -155,11 +156,11 @@ def fit(
     return ax
 
 
-def _prediction(posterior: Posterior, g: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+def _prediction(posterior: Posterior, g: Callable[..., Any], args: tuple[Any, ...], y: Any) -> Any:
     if isinstance(posterior._likelihoods, Terms | ComputedNoise):
         with contextlib.suppress(ValueError):  # this g returns arrays, or a distribution without a variance
-            return posterior.predict(g, *args, noise=True)
-    return posterior.predict(g, *args, noise=isinstance(posterior.noise_precision, jax.Array | np.ndarray))
+            return posterior.predict(g, *args, noise=True, y=y)
+    return posterior.predict(g, *args, noise=isinstance(posterior.noise_precision, jax.Array | np.ndarray), y=y)
 
 
 def trace(posterior: Posterior, *, ax: "Axes | None" = None) -> "Axes":

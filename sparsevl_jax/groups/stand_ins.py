@@ -71,6 +71,8 @@ def fit(problem: Problem, cavity: Cavity, start: jax.Array, noise: jax.Array, po
         slope += _drift(problem, local, noise)
 
     def expected(h: jax.Array) -> jax.Array:
+        if problem.data.filtered:  # its rows would have to be differentiated twice
+            return problem.data.log_likelihood(local.eta, h)
         rows, _ = problem.data.least_squares(local.eta, local.jacobian @ local.root, h)
         return problem.data.log_likelihood(local.eta, h) - jnp.sum(rows**2) / 2
 

@@ -3,10 +3,12 @@
 from typing import Any
 
 from sparsevl_jax._core.tree import PyTree, flatten
-from sparsevl_jax.likelihoods.protocols import ep, reports, rows
+from sparsevl_jax.likelihoods.protocols import ep, filters, reports, rows
 
 
-class Likelihood(reports.Diagnosed, rows.Reshaped, ep.Sited, reports.Fitted, saved_as="unknown likelihood"):
+class Likelihood(
+    reports.Diagnosed, rows.Reshaped, ep.Sited, reports.Fitted, filters.Filterable, saved_as="unknown likelihood"
+):
     """NaN in y always means not observed."""
 
 

@@ -23,6 +23,7 @@ class _Successes(Likelihood):
     logits: bool = True
 
     static = ("logits",)
+    is_discrete = can_be_filtered = True
 
     @property
     def link(self) -> Callable[[jax.Array], jax.Array] | None:

@@ -24,6 +24,7 @@ class Categorical(Likelihood, saved_as="categorical"):
 
     static = ("logits",)
     has_row_sites = responds_by_row = False
+    is_discrete = True
 
     def __init__(self, logits: bool = True) -> None:
         self._store(logits=as_flag(logits, "logits"))

@@ -12,6 +12,7 @@ from sparsevl_jax.likelihoods import tilted
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.gaussian import GaussianNoise
 from sparsevl_jax.likelihoods.protocols.definition import Pair, or_missing
+from sparsevl_jax.likelihoods.protocols.filters import Sensed
 from sparsevl_jax.likelihoods.protocols.least_squares import scale_rows
 from sparsevl_jax.likelihoods.terms import Terms
 from sparsevl_jax.numerics import quadrature
@@ -33,6 +34,7 @@ class ComputedNoise(Likelihood, saved_as="computed noise"):
 
     static = ("of_logs",)
     is_concave = responds_by_row = False
+    can_be_filtered, etas_per_value = True, 2
     noise_variance = Terms.noise_variance  # type: ignore[assignment]
 
     def data_conditions(self, y: Any) -> Iterator[Condition]:
@@ -82,6 +84,11 @@ class ComputedNoise(Likelihood, saved_as="computed noise"):
         rows = scale_rows(self.observed.astype(eta.dtype), jacobian)
         of_mean, of_log_sd = rows[::2], rows[1::2]
         return _joined(cross[:, None] * of_log_sd, cross[:, None] * of_mean + own[:, None] * of_log_sd)
+
+    def sensed(self, eta: jax.Array, h: jax.Array) -> Sensed:
+        root, residual, _ = self._standardised(eta)
+        offset = -LOG_2PI / 2 - eta[1::2] - self.of_logs * self.y[::2]
+        return Sensed(*(jnp.where(self.observed[::2], part, 0) for part in (root, residual, offset)))
 
     def with_least_noise(self, share: Any) -> Self:
         return self._replace(floor=jnp.maximum(self.floor, share * self.variance).astype(self.y.dtype))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core.tree import PyTree, is_distribution
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.binomial import Bernoulli, logit
 from sparsevl_jax.likelihoods.categorical import Categorical
@@ -13,6 +14,7 @@ from sparsevl_jax.likelihoods.computed import ComputedNoise
 from sparsevl_jax.likelihoods.poisson import Poisson
 from sparsevl_jax.likelihoods.protocols.definition import safe_log
 from sparsevl_jax.likelihoods.terms import Terms
+from sparsevl_jax.models.steps import Stepwise
 
 
 def _family(distribution: Any) -> str | None:
@@ -45,13 +47,30 @@ def _as_known(distribution: Any) -> tuple[jax.Array, Likelihood, int] | None:
     return None
 
 
-def read(distribution: Any, y: Any) -> tuple[jax.Array, Likelihood]:
+def scales(output: PyTree) -> list[Any]:
+    """Of the Gaussian distributions in it."""
+    parts = map(_unwrapped, jax.tree.leaves(output, is_distribution))
+    return [part.scale for part in parts if _family(part) in ("Normal", "LogNormal")]
+
+
+def read(distribution: Any, y: Any, *, is_step: bool = False) -> tuple[jax.Array, Likelihood]:
+    if isinstance(distribution, Stepwise):
+        found: list[Likelihood] = []
+
+        def of_step(distribution: Any, y: jax.Array) -> jax.Array:
+            eta, *found[:] = read(distribution, y, is_step=True)
+            return eta
+
+        return distribution.each(of_step, y), found[0]
     if _family(distribution):
         shape = tuple(distribution.shape())
         if len(shape) > y.ndim or any(a not in (1, b) for a, b in zip(shape[::-1], y.shape[::-1], strict=False)):
-            raise ValueError(f"y has shape {y.shape}, but g returns a distribution of shape {shape}")
+            owners = ("a row of y", "observe") if is_step else ("y", "g")
+            raise ValueError(
+                f"{owners[0]} has shape {y.shape}, but {owners[1]} returns a distribution of shape {shape}"
+            )
         distribution = _unwrapped(distribution)
-    if y.ndim and (known := _as_known(distribution)):
+    if (y.ndim or is_step) and (known := _as_known(distribution)):
         eta, likelihood, extra = known
         return jnp.broadcast_to(eta, y.shape + jnp.shape(eta)[jnp.ndim(eta) - extra :]), likelihood
     terms = _log_prob(distribution, jnp.asarray(y))
@@ -74,6 +93,8 @@ def _log_prob(distribution: Any, y: jax.Array) -> jax.Array:
 
 def moment(distribution: Any, name: str) -> jax.Array:
     """Its mean or variance; under `Categorical`, those of a one-hot row."""
+    if isinstance(distribution, Stepwise):
+        return distribution.each(lambda one: moment(one, name))
     if _family(_unwrapped(distribution)) in ("CategoricalLogits", "CategoricalProbs"):
         probs = _unwrapped(distribution).probs
         return probs if name == "mean" else probs * (1 - probs)
@@ -86,6 +107,8 @@ def moment(distribution: Any, name: str) -> jax.Array:
 
 
 def for_response(distribution: Any, fitted: Likelihood) -> jax.Array:
+    if isinstance(distribution, Stepwise):
+        return distribution.each(lambda one: for_response(one, fitted))
     known = _as_known(_unwrapped(distribution))
     if isinstance(fitted, Terms | ComputedNoise) or known is None or type(known[1]) is not type(fitted):
         return moment(distribution, "mean")

@@ -13,6 +13,7 @@ from sparsevl_jax._core.tree import is_traced
 from sparsevl_jax.likelihoods.autoregressive import AutoregressiveNoise, levinson
 from sparsevl_jax.likelihoods.correlated import KnownCorrelation
 from sparsevl_jax.likelihoods.protocols.definition import Pair, or_unknown, positive_setting
+from sparsevl_jax.likelihoods.protocols.filters import Sensed
 from sparsevl_jax.likelihoods.white import WhiteNoise
 from sparsevl_jax.numerics.special import LOG_2PI
 
@@ -100,7 +101,19 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
             return white
         return KnownCorrelation.of(white._replace(correlation=None), white.correlation)
 
+    @property
+    def can_be_filtered(self) -> bool:
+        return not self.ar and self.correlation is None
+
+    def sensed(self, eta: jax.Array, h: jax.Array) -> Sensed:
+        root = self._root(h)
+        offset = self.where_observed(jnp.log(jnp.where(self.observed, root, 1)) - LOG_2PI / 2)
+        return Sensed(root, self._residual(eta, h), offset)
+
     # For the posterior.
+
+    def as_known(self) -> Self:
+        return self if self.sd is not None else self._replace(sd=self.precision**-0.5)
 
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         white = super().fitted(h, weights)
@@ -116,7 +129,7 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
         precision, observed = 1 / self.noise_variance(shape, None).ravel(), self.is_observed(y).ravel()
         if not self.ar and self.correlation is None:
             return (jnp.log(precision) - LOG_2PI - precision * (y.ravel() - eta) ** 2) / 2, observed
-        known = self._replace(sd=self.precision**-0.5).bound(y, shape, False)
+        known = self.as_known().bound(y, shape, False)
         return known.leave_one_out(eta, jnp.arctanh(self.partials) if self.ar else eta[:0]), observed
 
 

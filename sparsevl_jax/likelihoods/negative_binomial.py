@@ -24,6 +24,7 @@ class NegativeBinomial(Poisson, saved_as="negative binomial"):
     dispersion: Any
 
     by_row = ("dispersion",)
+    can_be_filtered = False  # the filter has no information on its dispersion
 
     def __init__(self, dispersion: ArrayLike | None = None) -> None:
         self._store(dispersion=None if dispersion is None else as_setting(dispersion, "dispersion"))

@@ -82,10 +82,13 @@ class Observations:
     def without_certain_rows(self, eta: jax.Array) -> "Observations":
         return replace(self, terms=tuple(term.without_certain_rows(eta[at]) for term, at in self))
 
-    def squared_size(self, eta: jax.Array, noise: jax.Array) -> jax.Array:
-        """Of the prediction, in noise SDs: what rounding errors are relative to."""
-        rows, _ = self.least_squares(eta, eta[:, None], noise)
-        return jnp.sum(rows**2) + len(rows)
+    def squared_size(self, eta: jax.Array, noise: jax.Array) -> Any:
+        return sum(self.each(lambda term, h, eta: term.squared_size(eta, h), noise, eta))
+
+    @property
+    def filtered(self) -> Any:
+        """The only term, if it is a filter's."""
+        return self.terms[0] if self.terms[0].has_filter else None
 
     @property
     def white_noise(self) -> Any:
@@ -151,8 +154,13 @@ def fingerprint(pairs: Pairs) -> jax.Array:
     """A hash of the observed values in their order, the same in either precision."""
     values = jnp.concatenate([jnp.ravel(y).astype(jnp.float32) for y, _ in pairs])
     observed = jnp.concatenate([jnp.ravel(one.is_observed(y)) for y, one in pairs])
+    return hashed(values, jnp.cumsum(observed, dtype=jnp.uint32), observed)
+
+
+def hashed(values: jax.Array, places: Any, counted: jax.Array) -> jax.Array:
+    """Of float32 values, each with the number of its place."""
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(jnp.where(values == 0, 0, values)), jnp.uint32)
-    mixed = bits + jnp.cumsum(observed, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
+    mixed = bits + places * np.uint32(0x9E3779B9)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         mixed = (mixed ^ (mixed >> 15)) * np.uint32(multiplier)
-    return jnp.sum(jnp.where(observed, mixed ^ (mixed >> 16), 0), dtype=jnp.uint32)
+    return jnp.sum(jnp.where(counted, mixed ^ (mixed >> 16), 0), dtype=jnp.uint32)

@@ -15,6 +15,8 @@ from sparsevl_jax.numerics.special import log_poisson
 class Poisson(Likelihood, saved_as="poisson"):
     """y holds counts, and g returns log rates."""
 
+    is_discrete = can_be_filtered = True
+
     def data_conditions(self, y: Any) -> Iterator[Condition]:
         yield or_missing(y, is_count(y)), "y must be whole numbers of at least 0 under Poisson"
 

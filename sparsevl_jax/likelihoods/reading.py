@@ -1,6 +1,5 @@
 """From what g returns, be it arrays or distributions, to eta and a likelihood for each leaf of y."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,16 +13,23 @@ from sparsevl_jax.likelihoods import distributions, observations
 from sparsevl_jax.likelihoods.base import Likelihood, flatten_likelihoods
 from sparsevl_jax.likelihoods.gaussian import GaussianNoise
 from sparsevl_jax.likelihoods.terms import LogLikelihood, Terms
+from sparsevl_jax.likelihoods.unrolling import Trace, Unroller
 from sparsevl_jax.models import Linear
+from sparsevl_jax.models.dynamic import Dynamic, has_noise
 from sparsevl_jax.models.flattening import Flattened
-
-Trace = Callable[[Any, list[Any]], Flattened]  # of g, followed by a reader of its output, for the leaves of y
 
 
 def model_and_pairs(
     trace: Trace, g: Any, given: PyTree, likelihood: PyTree, *, stated: bool = True
 ) -> tuple[Flattened, observations.Pairs]:
     """`given` is y. Unless `stated`, the likelihoods are those of a fit, and a distribution overrules them."""
+    trace = Unroller(trace, g, given, likelihood) if isinstance(g, Dynamic) else trace
+    return read_with(trace, g, given, likelihood, stated=stated)
+
+
+def read_with(
+    trace: Trace, g: Any, given: PyTree, likelihood: PyTree, *, stated: bool
+) -> tuple[Flattened, observations.Pairs]:
     y = observations.as_data(given)
     pairs, structure = observations.pair_with_likelihoods(y, likelihood), flatten(y)[1]
     leaves = [leaf for leaf, _ in pairs]
@@ -51,7 +57,10 @@ def model_and_pairs(
         flattened = flattened._replace(
             model=replace(model, reads_y=True, may_have_gaps=gaps).given([None] * len(leaves))
         )
-    return flattened, list(zip(leaves, found, strict=True))
+    pairs = list(zip(leaves, found, strict=True))
+    if isinstance(trace, Unroller) and has_noise(g):
+        flattened = trace.with_system(flattened, pairs, Partial(read, [blank[:1] for blank in blanks]))
+    return flattened, pairs
 
 
 def _check_structure(of_y: Any, of_output: Any) -> None:

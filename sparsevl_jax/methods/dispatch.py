@@ -10,6 +10,7 @@ import numpy as np
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.likelihoods import observations
+from sparsevl_jax.likelihoods.unrolling import Unrolled
 from sparsevl_jax.methods import auto, diagnostics
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import inference as gibbs
@@ -73,6 +74,9 @@ def as_posterior(
         found["improper"] = jnp.array(True)
         is_open = jnp.any(seen.native_sd > 0.1 * FLAT**-0.5 * still.space.native_sd)
         status = jnp.where(is_open & report.converged, int(Status.ILL_CONDITIONED), status)
+    if filtered := still.data.filtered:
+        is_lost, data = filtered.loses_digits(eta, noise), data.filtered.stated
+        status = jnp.where(is_lost & (status != Status.NOT_FINITE), int(Status.ILL_CONDITIONED), status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     failed = (status == Status.NOT_FINITE) | ~valid
     marginals = approximation.marginals._replace(estimate=jnp.where(valid, approximation.marginals.estimate, jnp.nan))
@@ -98,6 +102,7 @@ def as_posterior(
         _diagnostics=found,
         _data=observations.fingerprint(inputs.pairs),
         _method=method.name if method else "hierarchical",
+        _history=model.history() if isinstance(model := inputs.with_y(), Unrolled) else None,
     )
 
 

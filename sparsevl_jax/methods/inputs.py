@@ -17,6 +17,8 @@ from sparsevl_jax._core.sharding import check_unsharded
 from sparsevl_jax._core.tree import PyTree, record, static
 from sparsevl_jax._core.watching import Watch
 from sparsevl_jax.likelihoods import observations, reading
+from sparsevl_jax.likelihoods.filtering.term import Filtered
+from sparsevl_jax.likelihoods.unrolling import Unrolled
 from sparsevl_jax.methods import sizes
 from sparsevl_jax.methods import starts as starting
 from sparsevl_jax.methods.options import Method
@@ -99,15 +101,24 @@ class Inputs:
         yield from starting.conditions(self.init, self.prior, "init")
         yield from starting.conditions(self.starts, self.prior, "starts")
 
-    def problem(self) -> tuple[Problem, Start, jax.Array]:
+    @property
+    def has_state_noise(self) -> bool:
+        return isinstance(self.model, Unrolled) and self.model.system is not None
+
+    def problem(self, *, filtered: bool = True) -> tuple[Problem, Start, jax.Array]:
         """Inside a trace: the problem, its starts, and whether the inputs are valid."""
         space = Space.of(self.prior, self.dtype)
-        data = observations.Observations.of(self.pairs, self.model.outputs, space.layout.size, self.dtype)
+        unknowns = space.layout.size + self.has_state_noise * self.model.outputs.size
+        data = observations.Observations.of(self.pairs, self.model.outputs, unknowns, self.dtype)
         start = starting.single(space, self.init)
         if jax.tree.leaves(self.starts):
             start = starting.listed(space, self.init, self.starts)
         first = jnp.atleast_2d(start.params)[0]
         problem = Problem(self.with_y().in_precision(self.dtype), data, space, self.watch).without_idle_rows(first)
+        if filtered and self.has_state_noise:
+            unrolled: Any = problem.model
+            model, data = Filtered.of(unrolled.filter(problem.data, self.pairs, first), problem.data, first)
+            problem = replace(problem, model=model, data=data)
         problem = problem.with_reference_scales(first)
         if self.count > 1:
             start = starting.drawn(problem.space, start, self.count)
@@ -119,7 +130,7 @@ class Inputs:
 
     def with_y(self, gap: Any = None) -> Model:
         """The model, which may read y; with this value for each NaN, if one is given."""
-        return self.model.given([jnp.asarray(y if gap is None else jnp.where(y == y, y, gap)) for y, _ in self.pairs])
+        return self.model.given([jnp.asarray(y) for y, _ in self.pairs], gap)
 
     def minds_gaps(self, problem: Problem, w: jax.Array) -> Any:
         """False if a log density that counts is NaN for a gap in y, or takes the gap for 0 or 1, as a cast does."""

@@ -74,14 +74,9 @@ class Problem:
         return not self.model.is_linear and not all(term.bends for term in self.data.terms)
 
     @property
-    def is_affine(self) -> bool:
-        model: Any = self.model
-        return model.is_linear or model.program.is_affine
-
-    @property
     def has_gaussian_posterior(self) -> bool:
         is_gaussian = all(term.is_least_squares and not term.learned_size for term in self.data.terms)
-        return is_gaussian and self.space.is_gaussian and self.is_affine
+        return is_gaussian and self.space.is_gaussian and self.model.is_affine
 
     def require_bend(self, user: str) -> None:
         if self.curves_in_g_alone:

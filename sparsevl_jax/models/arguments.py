@@ -18,7 +18,7 @@ class Columns(dict):
 
     def __getitem__(self, name: Any) -> Any:
         if isinstance(name, list):
-            return jax.numpy.column_stack([self[one] for one in name])
+            return jax.numpy.stack([self[one] for one in name], axis=-1)
         return super().__getitem__(name)
 
     def __getattr__(self, name: str) -> Any:

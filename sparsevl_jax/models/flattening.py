@@ -17,6 +17,7 @@ from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.sharding import check_unsharded
 from sparsevl_jax._core.tree import PyTree, is_traced
 from sparsevl_jax.models.arguments import Call, readings
+from sparsevl_jax.models.dynamic import Dynamic
 from sparsevl_jax.models.linear import Linear, LinearModel
 from sparsevl_jax.models.traced import Program, TracedModel
 
@@ -69,7 +70,8 @@ def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
 
     def flat(w: jax.Array, *arrays: Any) -> jax.Array:
         (read, g), args = call.given(arrays)
-        output = g(layout.unflatten(w), *args)
+        # A dynamic model needs y, so its reader runs it.
+        output = (layout.unflatten(w), *args) if isinstance(g, Dynamic) else g(layout.unflatten(w), *args)
         output = output if read is None else read(output, dtype)
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(output)]
         if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
@@ -113,7 +115,9 @@ def _program_of(jaxpr: Any) -> Program:
 def _check_closed_over(call: Call, constants: list[Any]) -> None:
     """By now JAX has narrowed the arrays that g reads, so they are looked for among its variables."""
     used = [c for c in constants if isinstance(c, np.ndarray) and c.dtype.itemsize == 4]
-    for name, array in keys.variables(call.given(call.arrays)[0][1]) if used else ():
+    g = call.given(call.arrays)[0][1]
+    functions = vars(g).values() if isinstance(g, Dynamic) else [g]
+    for name, array in (found for function in functions if used for found in keys.variables(function)):
         if isinstance(array, np.ndarray) and array.dtype.kind in "iuf":
             with np.errstate(all="ignore"):
                 if any(np.array_equal(np.asarray(array).astype(c.dtype), c) for c in used):

@@ -72,6 +72,7 @@ class LinearModel:
     outputs: Layout = static()
 
     is_linear: ClassVar[bool] = True
+    is_affine: ClassVar[bool] = True
     allows_reverse: ClassVar[bool] = True
     allows_reverse_twice: ClassVar[bool] = True
     allows_hessian: ClassVar[bool] = True
@@ -88,7 +89,7 @@ class LinearModel:
     def reading(self, arrays: dict[int, Any]) -> "LinearModel":
         return self
 
-    def given(self, y: list[Any]) -> "LinearModel":
+    def given(self, y: list[Any], gap: Any = None) -> "LinearModel":
         return self
 
     def in_precision(self, dtype: Any) -> "LinearModel":

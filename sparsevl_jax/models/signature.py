@@ -60,6 +60,11 @@ class Signature(NamedTuple):
             return flattened, {at: own[k] for at, constant in constants for k in own if constant is first[k]}
         raise errors[0]
 
+    def steps(self, args: Any, batch: tuple[int, ...]) -> int | None:
+        """How many rows one lane's first argument has."""
+        shapes = zip(map(np.shape, jax.tree.leaves(args)), self._by_lane(args, batch)[0], strict=True)
+        return next((shape[len(batch) * own] for shape, own in shapes if shape), None)
+
     def _aligned(self, g: Any, args: Any) -> tuple[Any, Any]:
         """With the columns of each table in the order that they had in the fit."""
         if isinstance(g, Linear) and g.columns and (order := self._order("X", g.columns, strict=True)):

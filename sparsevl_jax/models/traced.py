@@ -104,10 +104,10 @@ class Program:
             return self.run(w, constants)
 
         if self.allows_forward and (p <= n or not self.allows_reverse):
-            eta, columns = _over_unit_vectors(lambda v: jax.jvp(g, (w,), (v,)), p, w.dtype)
+            eta, columns = over_unit_vectors(lambda v: jax.jvp(g, (w,), (v,)), p, w.dtype)
             return eta[0], columns.T
         eta, pull_back = jax.vjp(g, w)
-        return eta, _over_unit_vectors(lambda v: pull_back(v)[0], n, w.dtype)
+        return eta, over_unit_vectors(lambda v: pull_back(v)[0], n, w.dtype)
 
     def _weighted_hessian(self, w: jax.Array, constants: list[Any], weights: jax.Array, steps: jax.Array) -> jax.Array:
         def weighted(w: jax.Array) -> jax.Array:
@@ -143,6 +143,10 @@ class TracedModel:
     def allows_hessian(self) -> bool:
         return self.program.hessian is not None
 
+    @property
+    def is_affine(self) -> bool:
+        return self.program.is_affine
+
     def __call__(self, w: jax.Array) -> jax.Array:
         return self.program.run(w, self.constants)
 
@@ -165,8 +169,9 @@ class TracedModel:
         """With other arrays at these positions of `constants`."""
         return replace(self, constants=[arrays.get(k, own) for k, own in enumerate(self.constants)])
 
-    def given(self, y: list[Any]) -> "TracedModel":
+    def given(self, y: list[Any], gap: Any = None) -> "TracedModel":
         """With the leaves of y, if it computes a log density. They are the first constants after the trace's own."""
+        y = y if gap is None else [jnp.where(leaf == leaf, leaf, gap) for leaf in y]
         return self.reading(dict(enumerate(y, self.program.own))) if self.reads_y else self
 
     def in_precision(self, dtype: Any) -> "TracedModel":
@@ -201,8 +206,10 @@ def _filled(array: jax.Array) -> jax.Array:
     return jnp.where(known, array, jnp.where(known.any(axis=0), by_column, overall))
 
 
-def _over_unit_vectors(function: Callable[[jax.Array], Any], size: int, dtype: Any) -> Any:
-    batches = -(-size // _JACOBIAN_BATCH)
+def over_unit_vectors(
+    function: Callable[[jax.Array], Any], size: int, dtype: Any, at_once: int = _JACOBIAN_BATCH
+) -> Any:
+    batches = -(-size // at_once)
     index = jnp.arange(batches * -(-size // batches)).reshape(batches, -1)
     batched = jax.vmap(lambda i: function(jax.nn.one_hot(i, size, dtype=dtype)))
     if batches == 1:

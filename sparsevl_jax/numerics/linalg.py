@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax._core.batching import SMALL, unbatched_on_cpu, when
 from sparsevl_jax._core.context import own_settings
@@ -257,11 +258,29 @@ def inverse_cholesky(H: jax.Array) -> jax.Array:
     return unbatched_on_cpu(lambda H: _inverse_transposed(_cholesky(H)))(H)
 
 
-@inverse_cholesky.defjvp
-def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    root = inverse_cholesky(*primals)
+@jax.custom_jvp
+def small_inverse_cholesky(H: jax.Array) -> jax.Array:
+    """The same by elimination, for a matrix inside a long loop. A batch then works in step, and has derivatives."""
+    if len(H) == 1:
+        return jax.lax.rsqrt(H)
+    unit, places = jnp.eye(len(H), dtype=H.dtype), np.arange(len(H), dtype=np.int32)
+
+    def eliminate(rows: jax.Array, k: Any) -> tuple[jax.Array, jax.Array]:
+        scale = jax.lax.rsqrt(rows[k, k])
+        row = scale * rows[k]
+        return rows - jnp.outer(jnp.where(places > k, scale * rows[:, k], 0), row), row[len(H) :]
+
+    return jax.lax.scan(eliminate, jnp.hstack([H, unit]), places)[1].T
+
+
+def _inverse_root_jvp(invert: Any, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
+    root = invert(*primals)
     with own_settings():
         return root, -root @ _upper_half(root.T @ tangents[0] @ root)
+
+
+for _invert in (inverse_cholesky, small_inverse_cholesky):
+    _invert.defjvp(partial(_inverse_root_jvp, _invert))
 
 
 @jax.custom_jvp

@@ -51,7 +51,7 @@ class Draws:
 
 
 def outputs_at(model: Model, draws: jax.Array) -> jax.Array:
-    return jax.lax.map(model, draws, batch_size=min(_BATCH, len(draws)))
+    return jax.lax.map(model, draws, batch_size=min(getattr(model, "at_once", _BATCH), len(draws)))
 
 
 def quantiles(draws: jax.Array, weights: jax.Array, level: jax.Array) -> jax.Array:

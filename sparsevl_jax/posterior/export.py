@@ -1,7 +1,8 @@
 """A posterior as ArviZ's data tree."""
 
 import warnings
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,10 @@ import numpy as np
 from sparsevl_jax._core import labels
 from sparsevl_jax._core.tree import PyTree, concatenate
 from sparsevl_jax.likelihoods import observations, reading
+from sparsevl_jax.likelihoods.filtering import kalman
 from sparsevl_jax.models import Model
+from sparsevl_jax.models.steps import is_observed
+from sparsevl_jax.posterior import hidden
 
 _MOST_VALUES = 5e7  # of a log likelihood that was not asked for
 
@@ -40,7 +44,7 @@ def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> tuple[Model, PyTree
         raise ValueError("the log likelihood needs both g and y")
     of_data, likelihood = labels.axes_of(y, "y"), vars(posterior).get("_stated", posterior._likelihoods)
     (model, *_), pairs = reading.model_and_pairs(
-        lambda read, _: posterior._model(g, args, read, of_data)[0], g, y, likelihood, stated=False
+        lambda read, _: posterior._traced(g, args, read, of_data)[0], g, y, likelihood, stated=False
     )
     for _ in observations.conditions(pairs, model.outputs):  # raises where the shapes differ
         pass
@@ -51,6 +55,11 @@ def _pointwise(likelihoods: PyTree, model: Model, y: PyTree, draws: jax.Array) -
     """For each draw and each observation, of all outputs in turn; and which observations count."""
     flat = model.given(jax.tree.leaves(y)).in_precision(draws.dtype)
     pairs = observations.pair_with_likelihoods(y, likelihoods)
+
+    if getattr(flat, "system", None):  # a step's values are one observation, given the steps before
+        filter = hidden.filter_of(cast(Any, flat), [(leaf, one.as_known()) for leaf, one in pairs], draws[0])
+        values = jax.lax.map(partial(kalman.log_densities, filter), draws, batch_size=min(len(draws), 200))
+        return values, is_observed([one.is_observed(leaf) for leaf, one in pairs])
 
     def of_draw(w: jax.Array) -> tuple[jax.Array, jax.Array]:
         eta, outputs = flat(w), zip(pairs, model.outputs.shapes, model.outputs.slices, strict=True)

@@ -9,6 +9,7 @@ from sparsevl_jax._core.tree import PyTree
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
 from sparsevl_jax.models import Model
 from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.posterior import hidden
 from sparsevl_jax.posterior.approximation import Approximation
 from sparsevl_jax.posterior.draws import Draws, outputs_at, quantiles
 
@@ -24,19 +25,20 @@ class Response(NamedTuple):
 def predict(lane: tuple[Approximation | Draws, PyTree, Any], model: Model, level: jax.Array) -> Response:
     (approximation, likelihoods, own), outputs = lane, model.outputs
     dtype = approximation.weights.dtype
-    model, level = model.reading(own).in_precision(dtype), jnp.asarray(level, dtype)
+    level, is_filtered = jnp.asarray(level, dtype), isinstance(model, hidden.Estimated)
     terms = [
         one for _, one in pair_with_likelihoods(outputs.structure.unflatten(range(len(outputs.shapes))), likelihoods)
     ]
     parts: list[Any] = []
-    if isinstance(approximation, Approximation) and all(one.responds_by_row for one in terms):
-        means, variances = (jax.tree.leaves(outputs.unflatten(x)) for x in approximation.predict(model))
+    if is_filtered or (isinstance(approximation, Approximation) and all(one.responds_by_row for one in terms)):
+        means, variances = (jax.tree.leaves(outputs.unflatten(x)) for x in hidden.moments(*lane, model))
         reach = jax.lax.erf_inv(level) * 2**0.5
         for one, mean, sd in zip(terms, means, map(safe_sqrt, variances), strict=True):
             parts.append(
                 (one.mean_response(mean, sd), one.response(mean - reach * sd), one.response(mean + reach * sd))
             )
     else:
+        model = model.reading(own).in_precision(dtype)
         if isinstance(approximation, Draws):
             weights, w = approximation.weights, approximation.params
         else:

@@ -18,11 +18,11 @@ from sparsevl_jax._core.tree import PyTree, Static, flatten, is_traced, record, 
 from sparsevl_jax.likelihoods import Likelihood, reading
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
-from sparsevl_jax.models import Model
+from sparsevl_jax.models import Dynamic, Model
 from sparsevl_jax.models.flattening import Flattened
 from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.numerics.special import safe_sqrt
-from sparsevl_jax.posterior import display, export, lookalikes, responses, saving
+from sparsevl_jax.posterior import display, export, hidden, lookalikes, responses, saving
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
 from sparsevl_jax.posterior.draws import Draws
 
@@ -63,6 +63,7 @@ class Posterior:
     _method: str = static()
     _names: tuple[str, ...] | None = static(default=None)
     _signature: Signature = static(default=Signature())
+    _history: dict[str, Any] | None = None  # see `Unrolled.history`
 
     @property
     def _layout(self) -> Layout:
@@ -200,7 +201,7 @@ class Posterior:
         keys = jax.random.split(key, np.shape(self._status)) if np.ndim(self._status) else key
         return self._unflatten(self._compute(_sample, (self._approximation, keys), Static(int(n))))
 
-    def predict(self, g: Callable[..., PyTree], *args: Any, noise: PyTree = False) -> Prediction:
+    def predict(self, g: Callable[..., PyTree], *args: Any, noise: PyTree = False, y: PyTree = None) -> Prediction:
         """`(mean, sd)` of `g(params, *args)`, linearised at the estimate.
 
         Where g returns a distribution, they are those of its mean, and `noise=True` adds its variance. Otherwise
@@ -208,27 +209,45 @@ class Posterior:
         give them as `noise=GaussianNoise(sd=...)` or `noise=GaussianNoise(weights=...)`.
         The columns of a table are matched to those of the fit by name. For a batch, an argument that has the batch's
         axes in front of those that it had in the fit gives each lane its own.
+
+        A `Dynamic` model predicts each step from the y before it: that of the fit, unless `y` is given. Inputs that go
+        on beyond the fit's give a forecast.
         """
         beside = Likelihood.axes(noise)
         noise = Static(bool(noise)) if isinstance(noise, int | np.bool_ | None) else noise
-        (model, *_), own = self._model(g, args, reading.for_predictions(g, noise=noise != Static(False)), beside)
+        model, own = self._model(g, args, y, reading.for_predictions(g, noise=noise != Static(False)), beside)
         return self._compute(_predict, (self._approximation, self._likelihoods, own), model, noise)
 
-    def predict_response(self, g: Callable[..., PyTree], *args: Any, level: float = 0.95) -> responses.Response:
+    def predict_response(
+        self, g: Callable[..., PyTree], *args: Any, level: float = 0.95, y: PyTree = None
+    ) -> responses.Response:
         """`(mean, low, high)` on the scale of the data: of probabilities, rates, or else g's own output.
 
-        The interval is that of the probability or rate, and not of a new observation.
+        The interval is that of the probability or rate, and not of a new observation. `y` is as for `predict`.
         """
         check_probability(level, "level")
         likelihoods, outputs = flatten_likelihoods(self._likelihoods)
         if any(type(one) is Likelihood for one in likelihoods):
             raise ValueError("this posterior was saved without its likelihood; fit it again, or transform predict()")
-        (model, *_), own = self._model(g, args, reading.for_responses(g, likelihoods))
+        model, own = self._model(g, args, y, reading.for_responses(g, likelihoods))
         if len(likelihoods) > 1 and model.outputs.structure != outputs:
             raise ValueError(f"g returns the structure {model.outputs.structure}, but the data had {outputs}")
         return self._compute(responses.predict, (self._approximation, self._likelihoods, own), model, level)
 
-    def _model(self, g: Any, args: Any, read: Any, beside: Any = ()) -> tuple[Flattened, dict[int, Any]]:
+    def _states(self, g: Dynamic, y: PyTree, args: Any) -> Prediction:
+        model, own = self._model(g, args, y, None)
+        return self._compute(_predict, (self._approximation, self._likelihoods, own), model, Static(False))
+
+    def _model(self, g: Any, args: Any, y: PyTree, read: Any, beside: Any = ()) -> tuple[Any, dict[int, Any]]:
+        if isinstance(g, Dynamic):
+            with self._own_precision():
+                return hidden.model_for(self, g, args, y, read, beside)
+        if y is not None:
+            raise ValueError("y is for a Dynamic model, and this g does not read it; leave it out")
+        flattened, own = self._traced(g, args, read, beside)
+        return flattened.model, own
+
+    def _traced(self, g: Any, args: Any, read: Any, beside: Any) -> tuple[Flattened, dict[int, Any]]:
         with self._own_precision():
             return self._signature.model(g, args, self._layout, self.trace, read, np.shape(self._status), beside)
 
@@ -363,7 +382,7 @@ def _sample(lane: tuple[Approximation, jax.Array], count: Static) -> jax.Array:
 
 def _predict(lane: tuple[Approximation, PyTree, Any], model: Model, noise: PyTree) -> Prediction:
     approximation, likelihoods, own = lane
-    mean, variance = approximation.predict(model.reading(own).in_precision(approximation.weights.dtype))
+    mean, variance = hidden.moments(approximation, likelihoods, own, model)
     (means, structure), (variances, _) = (
         flatten(model.outputs.unflatten(x), lambda node: isinstance(node, reading.Noisy)) for x in (mean, variance)
     )

@@ -87,6 +87,7 @@ def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, An
     }
     return description, {
         "result": {name: fields[field] for name, field in _RESULT.items()},
+        "history": fields.get("_history"),
         "marginals": _members(approximation.marginals, _MARGINALS),
         "weights": approximation.weights,
         "draws": getattr(approximation, "z", None),
@@ -115,6 +116,7 @@ def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields
     return {field: content["result"][name] for name, field in _RESULT.items()} | {
         "_approximation": approximation,
         "_likelihoods": structures.decode(description["outputs"]).unflatten(likelihoods),
+        "_history": content.get("history"),
         "_method": description["method"],
         "_names": description["names"] and tuple(description["names"]),
         "_signature": Signature.restored(description.get("signature"), description["names"]),

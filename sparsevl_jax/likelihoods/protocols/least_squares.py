@@ -53,6 +53,10 @@ class LeastSquares(Density):
         """Of order 1 and uncorrelated, if the model is right."""
         return self.least_squares(eta, eta[:, None], h)[1]
 
+    def squared_size(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """Of the prediction, in noise SDs: what rounding errors are relative to."""
+        return jnp.sum(self.least_squares(eta, eta[:, None], h)[0] ** 2) + len(eta)
+
     @property
     def is_white_noise(self) -> bool:
         """Whether this is least squares with, at most, one learned log precision for all rows.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.checks import check_broadcasts
+from sparsevl_jax._core.tree import is_traced
 from sparsevl_jax.likelihoods.protocols.learning import Starting
 
 
@@ -25,7 +26,9 @@ class Reshaped(Starting):
         changes = {}
         for name in self.by_row:
             if np.ndim(value := getattr(self, name)) == y.ndim and len(value) > 1:
-                changes[name] = np.asarray(value)[np.minimum(np.arange(rows), len(y) - 1)]
+                changes[name] = (value if is_traced(value) else np.asarray(value))[
+                    np.minimum(np.arange(rows), len(y) - 1)
+                ]
         return self._replace(**changes)
 
     def trimmed(self, padded: tuple[int, ...], rows: int) -> Self:

@@ -72,7 +72,9 @@ def infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
 def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
     space, term, size = problem.space, problem.data.white_noise, problem.space.layout.size
     zero = jnp.zeros(size, starts.params.dtype)
-    is_exact = problem.is_affine and term is not None and all(p.is_gaussian or not p.has_density for p in space.priors)
+    is_exact = (
+        problem.model.is_affine and term is not None and all(p.is_gaussian or not p.has_density for p in space.priors)
+    )
     if is_exact:
         small, coordinates = problem.compressed(), space.site_coordinates()
         noise = jnp.zeros(term.learned_size, zero.dtype)

@@ -17,7 +17,7 @@ from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.numerics.covariance import Covariance
-from sparsevl_jax.numerics.linalg import factorise
+from sparsevl_jax.numerics.linalg import factorise, inverse_cholesky
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
 from sparsevl_jax.priors import Space
@@ -60,10 +60,26 @@ def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
 
     _, _, (point, covariance, free_energy), report = solve(method, problem, starts)
     space = with_prior_at(problem, point).space
+    if problem.data.filtered and len(point.noise):
+        is_exact = method.sees_g_bend and method.search != "paper"
+        covariance, gain = _over_noise(problem.data.filtered, space, point, covariance, is_exact)
+        free_energy, report = free_energy + gain, report._replace(trace=report.trace + jax.lax.stop_gradient(gain))
     approximation, log_copies = of_gaussian(space, point.z, covariance)
     report = report._replace(trace=report.trace + jax.lax.stop_gradient(log_copies))
     learned = [prior.hyperparameters() for prior in space.priors]
     return Inference(approximation, free_energy + log_copies, point.noise[None], learned, {}, report)
+
+
+def _over_noise(
+    term: Any, space: Space, point: Point, covariance: Covariance, is_exact: bool
+) -> tuple[Covariance, jax.Array]:
+    """A filter's observation noise trades off against its parameters, so Eq. 8 would be too narrow at a fixed noise."""
+    rows = term.shared_with_noise(space.params(point.z), point.noise, is_exact)
+    shared = space.by_z(rows, space.native(point.z)) @ covariance.root
+    widening = inverse_cholesky(jnp.eye(len(point.z), dtype=shared.dtype) - shared.T @ shared)
+    # Without a joint mode, as where the noise is at its floor, there is nothing to integrate around.
+    widening = jnp.where(jnp.isfinite(widening).all(), widening, jnp.eye(len(point.z), dtype=shared.dtype))
+    return Covariance(covariance.root @ widening, None), jnp.log(widening.diagonal()).sum()
 
 
 def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> tuple[Approximation, Any]:

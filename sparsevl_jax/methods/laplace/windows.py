@@ -24,7 +24,7 @@ def length(outputs: Layout) -> int:
 
 
 def apply_to(problem: Problem) -> bool:
-    return not problem.model.is_linear and length(problem.data.layout) >= _LEAST_LENGTH
+    return not problem.model.is_linear and not problem.data.filtered and length(problem.data.layout) >= _LEAST_LENGTH
 
 
 def _times(outputs: Layout) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The likelihood of a `Dynamic` model whose noisy states are integrated out."""

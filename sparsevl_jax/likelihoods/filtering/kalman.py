@@ -1,0 +1,157 @@
+"""The extended Kalman filter and its smoother. For a linear Gaussian model they are exact."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.execution import on_xla
+from sparsevl_jax._core.tree import record, select, static, take
+from sparsevl_jax.likelihoods.filtering.sensors import Sensors
+from sparsevl_jax.likelihoods.filtering.system import System
+from sparsevl_jax.models.steps import Row
+from sparsevl_jax.numerics.covariance import diagonal_of
+from sparsevl_jax.numerics.linalg import small_inverse_cholesky
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Belief(NamedTuple):
+    mean: jax.Array
+    cov: jax.Array
+
+
+class Gain(NamedTuple):
+    """All of a step that depends on the state's covariance P. A = root · H holds the rows that it is seen through."""
+
+    spread: jax.Array  # H P Hᵀ
+    whitener: jax.Array  # U, with U Uᵀ = (I + A P Aᵀ)⁻¹
+    reach: jax.Array  # P Aᵀ U
+
+
+class Step(NamedTuple):
+    log_density: jax.Array  # of its y, given all before
+    before: Belief
+    after: Belief
+    mean: jax.Array  # of eta
+    root: jax.Array
+    innovation: jax.Array  # whitened
+    gain: Gain
+    rows: jax.Array  # Uᵀ A
+    slope: jax.Array  # of the next state
+
+
+@record
+class Filter:
+    """Its unknowns are a vector `x` of the parameters, and then what the likelihoods learn."""
+
+    system: System
+    sensors: Sensors
+    rows: Row
+    settles: bool = static(default=False)  # its covariance follows the same recursion at all steps with the same gaps
+
+    @property
+    def steps(self) -> int:
+        return self.sensors.steps
+
+    def _split(self, x: jax.Array) -> list[jax.Array]:
+        return jnp.split(x, [len(x) - self.sensors.learned_size])
+
+    def opening(self, x: jax.Array) -> tuple[Belief, jax.Array]:
+        """The initial state, and the covariance of the state noise. A negative SD gives NaN."""
+        mean, *sds = self.system.beginning(self._split(x)[0], take(self.rows, 0))
+        initial, noise = (jnp.diag(jnp.where(sd < 0, jnp.nan, sd**2)) for sd in sds)
+        return Belief(mean, initial), noise
+
+    def resets(self, x: jax.Array) -> jax.Array:
+        if (resets := self.system.resets) is None:
+            return jnp.zeros(self.steps, bool)
+        w, state = jax.lax.stop_gradient(self._split(x)[0]), jnp.zeros(self.system.size, x.dtype)
+        return jax.vmap(lambda row: resets(w, state, row)[0] != 0)(self.rows)
+
+    def step(
+        self, x: jax.Array, opening: tuple[Belief, jax.Array], before: Belief, at: Any, gain: Gain | None = None
+    ) -> tuple[Belief, Step]:
+        """`at` is its number, and whether it resets. Given the `gain` of a settled filter, only the mean moves."""
+        (w, h), (first, noise), row = self._split(x), opening, take(self.rows, at[0])
+        if self.system.resets is not None:
+            before = select(at[1], first, before)
+        (state, P), sensors = before, self.sensors.at(at[0])
+        eta, H = self.system.observe.linearise(w, state, row)
+        mean, H = sensors.means(eta), sensors.means(H)
+        spread = H @ P @ H.T if gain is None else gain.spread
+        root, residual, offset = sensors.sensed(eta, h, spread)
+        A, is_settled = root[:, None] * H, gain is not None
+        if gain is None:
+            whitener = small_inverse_cholesky(jnp.eye(len(root), dtype=x.dtype) + root[:, None] * spread * root)
+            gain = Gain(spread, whitener, P @ (A.T @ whitener))
+
+        innovation, rows = residual @ gain.whitener, gain.whitener.T @ A
+        log_density = offset.sum() + jnp.log(diagonal_of(gain.whitener)).sum() - innovation @ innovation / 2
+        after = Belief(state + gain.reach @ innovation, _after(P, gain, rows))
+        following, slope = self.system.advance.linearise(w, after.mean, row)
+        cov = slope @ after.cov @ slope.T
+        step = Step(log_density, before, after, mean, root, innovation, gain, rows, slope)
+        return Belief(following, P if is_settled else (cov + cov.T) / 2 + noise), step
+
+    def run(self, x: jax.Array, kept: Callable[[Step], Any]) -> Any:
+        """What is `kept` of each step."""
+        opening = self.opening(x)
+
+        def advance(before: Belief, at: Any) -> tuple[Belief, Any]:
+            following, step = self.step(x, opening, before, at)
+            return following, kept(step)
+
+        return jax.lax.scan(advance, opening[0], (np.arange(self.steps, dtype=np.int32), self.resets(x)))[1]
+
+
+def _kept_share(gain: Gain, rows: jax.Array) -> jax.Array:
+    return jnp.eye(len(gain.reach), dtype=rows.dtype) - gain.reach @ rows
+
+
+def _after(P: jax.Array, gain: Gain, rows: jax.Array) -> jax.Array:
+    """Joseph's form, a sum of squares, which survives a diffuse start in float32."""
+    kept, added = _kept_share(gain, rows), gain.reach @ gain.whitener.T
+    return kept @ P @ kept.T + added @ added.T
+
+
+def whole_pass(function: F) -> F:
+    """On XLA, as it runs the user's functions. The programs of the last few filters are kept."""
+    for_structure = functools.lru_cache(8)(lambda _: on_xla(function))
+    return cast(F, lambda filter, *arguments: for_structure(jax.tree.structure(filter))(filter, *arguments))
+
+
+@whole_pass
+def log_densities(filter: Filter, x: jax.Array) -> jax.Array:
+    return filter.run(x, lambda step: step.log_density)
+
+
+@whole_pass
+def rounding(filter: Filter, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The squared size of the predictions in their own SDs; and the largest share of a variance that rounding takes."""
+
+    def of_step(step: Step) -> tuple[jax.Array, jax.Array]:
+        (spread, whitener, _), kept, left = step.gain, abs(_kept_share(step.gain, step.rows)), step.after.cov.diagonal()
+        in_state = jnp.sum((kept @ abs(step.before.cov)) * kept, axis=1) / jnp.where(left == 0, 1, abs(left))
+        in_data = (1 + step.root**2 * spread.diagonal()) * jnp.sum(whitener**2, axis=1)
+        return jnp.sum(((step.root * step.mean) @ whitener) ** 2), jnp.maximum(in_state.max(), in_data.max())
+
+    sizes, losses = filter.run(x, of_step)
+    return sizes.sum(), jnp.finfo(x.dtype).eps * losses.max()
+
+
+def smoothed(filter: Filter, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean and variance of each state, given all of y. The Bryson-Frazier form inverts no covariance."""
+
+    def back(later: tuple[jax.Array, jax.Array], at: tuple[Step, jax.Array]) -> tuple[Any, Any]:
+        (step, is_last), (mean, P) = at, at[0].after
+        slope = jnp.where(is_last, 0, step.slope)
+        pull, stiffness, kept = later[0] @ slope, slope.T @ later[1] @ slope, _kept_share(step.gain, step.rows)
+        earlier = step.innovation @ step.rows + pull @ kept, step.rows.T @ step.rows + kept.T @ stiffness @ kept
+        return earlier, (mean + P @ pull, jnp.maximum(P.diagonal() - jnp.sum((P @ stiffness) * P, axis=1), 0))
+
+    zero, ends = jnp.zeros(filter.system.size, x.dtype), jnp.append(filter.resets(x)[1:], True)
+    return jax.lax.scan(back, (zero, jnp.diag(zero)), (filter.run(x, lambda step: step), ends), reverse=True)[1]

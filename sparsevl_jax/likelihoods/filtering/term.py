@@ -1,0 +1,168 @@
+"""A filter as the solvers see it: one likelihood, whose eta is the parameters themselves."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.checks import Condition
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.tree import record, static
+from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.filtering import kalman
+from sparsevl_jax.likelihoods.filtering.information import gradient_and_information
+from sparsevl_jax.likelihoods.observations import Observations
+from sparsevl_jax.likelihoods.protocols.definition import Pair
+from sparsevl_jax.likelihoods.protocols.least_squares import Fit
+from sparsevl_jax.numerics.curvature import as_least_squares
+from sparsevl_jax.numerics.linalg import inverse_cholesky
+from sparsevl_jax.numerics.special import LOG_2PI
+
+_HESSIAN_BATCH = 8  # columns at once, each of which stores every step
+_FIRST_NOISE = 0.25  # of the share that is asked for, since the state explains some of y before any parameter does
+_MOST_LOST = 0.01  # of a variance, to rounding
+
+
+@record
+class Parameters:
+    """The model that goes with `Filtered`."""
+
+    outputs: Layout = static()
+    allows_reverse: bool = static()
+
+    is_linear: ClassVar[bool] = False  # the likelihood is as far from concave as any g may be
+    is_affine: ClassVar[bool] = False
+    allows_hessian: ClassVar[bool] = True
+    allows_reverse_twice: ClassVar[bool] = False  # that would store the derivatives of every step
+
+    def __call__(self, w: jax.Array) -> jax.Array:
+        return w
+
+    def linearise(self, w: jax.Array) -> Pair:
+        return w, jnp.eye(len(w), dtype=w.dtype)
+
+    def weighted_hessian(self, w: jax.Array, weights: jax.Array, resolution: jax.Array) -> jax.Array:
+        return jnp.zeros((len(w), len(w)), w.dtype)
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from ()
+
+
+class Filtered(Likelihood):
+    filter: kalman.Filter
+    stated: Observations  # the likelihoods that the user gave, bound to y
+    # The noise trades off against the parameters, above all against the SD of the state noise. If this is set, the rows
+    # are those with the noise integrated out. A search that climbs at a fixed noise cannot use them.
+    is_marginal: bool = False
+
+    static = ("is_marginal",)
+    has_row_sites = is_concave = False
+    has_filter = True
+
+    @classmethod
+    def of(cls, filter: kalman.Filter, stated: Observations, w: jax.Array) -> tuple[Any, Observations]:
+        term = cls._of(filter=filter, stated=stated, y=jnp.zeros_like(w), observed=jnp.ones(w.shape, bool))
+        model = Parameters(Layout.of(w), filter.system.allows_reverse)
+        return model, Observations((term,), model.outputs)
+
+    def marginal(self) -> Self:
+        return self._replace(is_marginal=True)
+
+    def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return kalman.log_densities(self.filter, jnp.concatenate([eta, h])).sum()
+
+    # Its curvature.
+
+    def _with_prior(self, h: jax.Array, gradient: jax.Array, H: jax.Array) -> Pair:
+        """h has the last places."""
+        if not len(h):
+            return gradient, H
+        bend, slope = jax.jacfwd(lambda h: (jax.jacfwd(self.log_prior)(h),) * 2, has_aux=True)(h)
+        return gradient.at[-len(h) :].add(slope), H.at[-len(h) :, -len(h) :].add(-bend)
+
+    def _fisher(self, eta: jax.Array, h: jax.Array, first: int = 0) -> Pair:
+        """The gradient and the information, in eta and h from the place `first` on."""
+        x = jnp.concatenate([eta, h])
+        return self._with_prior(h, *gradient_and_information(self.filter, x, jnp.eye(len(x), dtype=x.dtype)[first:]))
+
+    def _observed(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """The negated Hessian in eta and h."""
+        x = jnp.concatenate([eta, h])
+        columns = _negated_hessian(self.filter, x)
+        return self._with_prior(h, 0 * x, (columns + columns.T) / 2)[1]
+
+    def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
+        (gradient, H), p = self._fisher(eta, h), len(eta)
+        if self.is_marginal and len(h):
+            root = inverse_cholesky(H[p:, p:])
+            shared = H[:, p:] @ root
+            gradient, H = gradient - shared @ (gradient[p:] @ root), H - shared @ shared.T
+        rows, residual = as_least_squares(H[:p, :p], gradient[:p])
+        return rows @ jacobian, residual
+
+    def excess(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> jax.Array:
+        rows, p = self.least_squares(eta, jnp.eye(len(eta), dtype=eta.dtype), h)[0], len(eta)
+        return (rows.T @ rows - self._observed(eta, h)[:p, :p]) @ jacobian
+
+    def shared_with_noise(self, eta: jax.Array, h: jax.Array, is_exact: bool) -> jax.Array:
+        """Rows C, such that integrating over h takes CᵀC from the curvature in eta."""
+        H, p = self._observed(eta, h) if is_exact else self._fisher(eta, h)[1], len(eta)
+        return (H[:p, p:] @ inverse_cholesky(H[p:, p:])).T
+
+    def relative_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
+        information = self._fisher(eta, self.at_noise_share(1.0))[1].diagonal()[: len(eta)]
+        return jnp.broadcast_to(jnp.sqrt(information / len(eta)), jacobian.shape)
+
+    @property
+    def count(self) -> jax.Array:
+        return self.stated.count
+
+    @property
+    def row_copies(self) -> Any:
+        return self.count / len(self.y)
+
+    def residuals(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return jnp.zeros_like(eta)
+
+    def squared_size(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return kalman.rounding(self.filter, jnp.concatenate([eta, h]))[0] + self.count
+
+    def loses_digits(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return kalman.rounding(self.filter, jnp.concatenate([eta, h]))[1] > _MOST_LOST
+
+    def diagnosed(self, eta: jax.Array, h: jax.Array, shape: tuple[int, ...]) -> dict[str, jax.Array]:
+        return {}
+
+    # What the stated likelihoods learn.
+
+    @property
+    def learned_size(self) -> int:
+        return self.filter.sensors.learned_size
+
+    def log_prior(self, h: jax.Array) -> Any:
+        return sum(self.stated.each(lambda term, h: term.log_prior(h), h))
+
+    def at_noise_share(self, share: float) -> jax.Array:
+        return self.stated.at_noise_share(_FIRST_NOISE * share)
+
+    def learned_variance(self) -> jax.Array:
+        return jnp.concatenate([4 * term.learned_variance() for term in self.stated.terms])
+
+    def learn(self, h: jax.Array, fit: Fit, reserve: float, plain: bool) -> tuple[jax.Array, Any]:
+        """A step of Fisher scoring, at the parameters' new mean."""
+        if not len(h):
+            return h, 0.0
+        gradient, H = self._fisher(fit.linearised()[0], h, len(self.y))
+        root = inverse_cholesky(H)
+        step = root @ (gradient @ root)
+        return step / jnp.maximum(abs(step).max(), 1), -jnp.log(root.diagonal()).sum() - len(h) * LOG_2PI / 2
+
+
+@kalman.whole_pass
+def _negated_hessian(filter: kalman.Filter, x: jax.Array) -> jax.Array:
+    derivative = jax.grad if filter.system.allows_reverse else jax.jacfwd
+    gradient, unit = derivative(lambda x: -kalman.log_densities(filter, x).sum()), jnp.eye(len(x), dtype=x.dtype)
+    batch = min(len(x), _HESSIAN_BATCH)
+    padded = jnp.pad(unit, ((0, -len(x) % batch), (0, 0)))
+    return jax.lax.map(lambda v: jax.jvp(gradient, (x,), (v,))[1], padded, batch_size=batch)[: len(x)]

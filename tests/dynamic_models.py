@@ -1,0 +1,80 @@
+"""A learner and a noisy network, with simulations in NumPy that owe nothing to the package."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import sparsevl_jax as svl
+
+LEARNER = svl.Dynamic(
+    observe=lambda p, values, u: p["beta"] * (values[1] - values[0]),
+    initial=lambda p: jnp.zeros(2),
+    learn=lambda p, values, u, y: values.at[y].add(p["alpha"] * (u["reward"] - values[y])),
+    reset=lambda u: u["first"],
+)
+LEARNER_PRIOR = {"alpha": svl.BoundedPrior((), low=0, high=1), "beta": svl.PositivePrior((), median=3.0)}
+
+
+def learner_by_scan(p, choice, reward, first):
+    def step(values, trial):
+        choice, reward, first = trial
+        values, arm = jnp.where(first, 0, values), jnp.nan_to_num(choice).astype(int)
+        change = jnp.where(jnp.isnan(choice), 0, p["alpha"] * (jnp.nan_to_num(reward) - values[arm]))
+        return values.at[arm].add(change), p["beta"] * (values[1] - values[0])
+
+    return jax.lax.scan(step, jnp.zeros(2), (choice, reward, first))[1]
+
+
+def bandit(seed, trials=200, alpha=0.3, beta=4.0, missed=0.05):
+    """A table of trials in blocks of 50, and the values before each."""
+    rng, rows, values = np.random.default_rng(seed), [], np.zeros((trials + 1, 2))
+    for t in range(trials):
+        values[t] *= t % 50 != 0
+        values[t + 1], choice, reward = values[t], np.nan, np.nan
+        if rng.random() >= missed:
+            choice = int(rng.random() < expit(beta * (values[t, 1] - values[t, 0])))
+            reward = float(rng.random() < (0.2, 0.8)[(choice + t // 50) % 2])
+            values[t + 1, choice] += alpha * (reward - values[t, choice])
+        rows.append({"choice": choice, "reward": reward, "first": t % 50 == 0, "task": "bandit"})
+    return pd.DataFrame(rows), values[:-1]
+
+
+def network(nodes):
+    """The model and its prior. `edges` holds the elements off the diagonal, row by row."""
+    off_diagonal = np.nonzero(~np.eye(nodes, dtype=bool))
+    model = svl.Dynamic(
+        observe=lambda p, x, u: x,
+        initial=lambda p: jnp.zeros(nodes),
+        evolve=lambda p, x, u: p["self"] * x + jnp.zeros((nodes, nodes), x.dtype).at[off_diagonal].set(p["edges"]) @ x,
+        state_sd=lambda p: p["sd"],
+        initial_sd=lambda p: 1.5,
+    )
+    prior = {"edges": svl.SpikeSlabPrior(nodes * (nodes - 1)), "self": svl.GaussianPrior((), mean=0.5, scale=0.5)}
+    return model, prior | {"sd": svl.PositivePrior(())}
+
+
+def stable_network(rng, nodes):
+    """One and a half edges for each node, of size 0.15 to 0.35, beside a weight of 0.7 on itself."""
+    while True:
+        edges, count = np.zeros(nodes * (nodes - 1)), 3 * nodes // 2
+        edges[rng.choice(len(edges), count, replace=False)] = rng.uniform(0.15, 0.35, count) * rng.choice(
+            [-1, 1], count
+        )
+        matrix = 0.7 * np.eye(nodes)
+        matrix[~np.eye(nodes, dtype=bool)] = edges
+        if np.abs(np.linalg.eigvals(matrix)).max() < 0.95:
+            return matrix
+
+
+def activity(rng, matrix, steps=400):
+    x = np.zeros((steps, len(matrix)))
+    x[0] = rng.normal(0, 1.5, len(matrix))
+    for t in range(1, steps):
+        x[t] = matrix @ x[t - 1] + rng.standard_normal(len(matrix))
+    return x + 1.5 * rng.standard_normal(x.shape)
+
+
+def edges_of(matrix):
+    return matrix[~np.eye(len(matrix), dtype=bool)]

@@ -43,9 +43,10 @@ def sindy(system, y):
 for name, system in SYSTEMS.items():
     rows = []
     for y in map(system.data, range(20)):
-        post = system.fit(y, method=svl.EP())
-        found = (np.asarray(member["coefficients"]) for member in (post.estimate, post.support()))
-        rows.append({name: "EP", "at the mode": float(system.is_at_the_mode(post))} | scores(system, *found))
+        for way in ("EP", "EP, as Dynamic"):
+            post = system.fit(y, as_dynamic=way != "EP", method=svl.EP())
+            found = (np.asarray(member["coefficients"]) for member in (post.estimate, post.support()))
+            rows.append({name: way, "at the mode": float(system.is_at_the_mode(post))} | scores(system, *found))
         if importlib.util.find_spec("pysindy"):
             rows.append({name: "PySINDy"} | sindy(system, y))
     grouped = pd.DataFrame(rows).groupby(name)

@@ -26,6 +26,7 @@ NAMES = (
     "suite",
     "uniformity",
     "discovery",
+    "dynamics",
     "structure",
     "groups",
     "claims",

@@ -3,9 +3,11 @@
 import itertools
 import random
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -21,7 +23,7 @@ def _table(header):
     return [[re.findall("`(.*?)`", cell) or cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
 
 
-ENTRIES, REFUSALS = dict(_table("choice")), _table("these methods")
+ENTRIES, REFUSALS = dict(_table("choice")), _table("any of these")
 FURTHER = [
     (name, call, call in refused)
     for names, calls, refused in _table("these")
@@ -44,7 +46,7 @@ class Case(NamedTuple):
     @property
     def remedies(self):
         """What its refusal may point to; empty if it is supported."""
-        return [use for methods, others, (use,) in REFUSALS if self.method in methods and {*others} & {*self}]
+        return [use for methods, others, (use,) in REFUSALS if {*methods} & {*self} and {*others} & {*self}]
 
 
 def _pairs_of(shape):
@@ -112,13 +114,44 @@ METHODS = {
     "Auto": svl.Auto(),
 }
 SHAPES = {"tall": (30, 4), "square": (6, 6), "wide": (6, 8), "function": (30, 4)}
+SHAPES |= {"learner": (30, 4), "state noise": (30, 4)}
 
 
 def bent(w, X):
     return X @ w + 0.3 * jnp.sin(X @ w)
 
 
+def _learn(w, trace, u, y):
+    return 0.5 * trace + 0.2 * jnp.tanh(y)
+
+
+def _learner_by_scan(w, X, y):
+    return X @ w + jax.lax.scan(lambda trace, y: (_learn(w, trace, None, y), trace), 0 * y[0], y)[1]
+
+
+def _drifting(u_of):
+    return svl.Dynamic(
+        lambda w, x, u: u_of(u) @ w + x, lambda w: 0.0, evolve=lambda w, x, u: 0.5 * x, state_sd=lambda w: 0.2
+    )
+
+
+def _model(kind, X, y, other_way):
+    """g and its arguments. The other way, `Linear` and a learner are functions, and arguments come by another route."""
+    if kind == "function":
+        return (lambda w: bent(w, X), ()) if other_way else (bent, (X,))
+    if kind == "learner":
+        learner = svl.Dynamic(lambda w, trace, u: u @ w + trace, lambda w: 0 * w[0], learn=_learn)
+        return (_learner_by_scan, (X, y)) if other_way else (learner, (X,))
+    if kind == "state noise":
+        return (_drifting(lambda u: u["X"]), ({"X": X},)) if other_way else (_drifting(lambda u: u), (X,))
+    return (lambda w, X: X @ w, (X,)) if other_way else (svl.Linear(X), ())
+
+
 def _with_varying_noise(g):
+    if isinstance(g, svl.Dynamic) and g.state_sd:  # the filter takes no noise that follows the state
+        return replace(g, observe=lambda w, x, u: dist.Normal(g.observe(w, x, u), 0.5 + 0.1 * jnp.tanh(w[0])))
+    if isinstance(g, svl.Dynamic):
+        return replace(g, observe=_with_varying_noise(g.observe))
     return lambda *args: dist.Normal(eta := g(*args), 0.5 + 0.1 * jnp.tanh(eta))
 
 
@@ -129,10 +162,7 @@ def data(case, seed=0):
 
 
 def fit(case, X, y, setting=1.0, *, other_way=False):
-    """`other_way` gives a `Linear` model as a function, and a function with its argument closed over."""
-    g, args = (bent, (X,)) if case.model == "function" else (svl.Linear(X), ())
-    if other_way:
-        g, args = (lambda w: bent(w, X), ()) if case.model == "function" else (lambda w, X: X @ w, (X,))
+    g, args = _model(case.model, X, y, other_way)
     if case.likelihood == "Normal from g":
         g = _with_varying_noise(g)
     prior = PRIORS[case.prior]((X.shape[1], *y.shape[1:]), setting)
@@ -201,7 +231,8 @@ def _seconds(case):
     first = {"Gibbs": 12, "SMC": 14, "Auto": 4, "Importance": 4}.get(sampler, 1)
     first *= 1.3 if first > 1 and case.model != "tall" else 1
     compiling = {"EP": 8, "Importance": 10, "Auto": 25, "SMC": 18, "Gibbs": 18}.get(sampler, 4)
-    compiling *= (1.5 if case.model == "function" else 1) * (2 if case.call == "grad" else 1)
+    size = {"function": 1.5, "learner": 1.8, "state noise": 4}.get(case.model, 1)
+    compiling, first = compiling * size * (2 if case.call == "grad" else 1), first + 4 * (case.model == "state noise")
     is_plain = (case.call, case.precision) == ("saved and loaded", "float64") and first > 1
     return first + (compiling if case.call in ("jit", "vmap", "grad") else 0 if is_plain else first)
 

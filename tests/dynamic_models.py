@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy import stats
+from scipy.special import expit, gammaln, logsumexp, softmax
 
 import sparsevl_jax as svl
 
@@ -78,3 +79,58 @@ def activity(rng, matrix, steps=400):
 
 def edges_of(matrix):
     return matrix[~np.eye(len(matrix), dtype=bool)]
+
+
+def noisy_pendulum(likelihood, seed=0, steps=150):
+    """A nonlinear model, its likelihood, a log density of y for the particle filter, and data."""
+    rng, x, states = np.random.default_rng(seed), np.array([1.0, 0.0]), []
+    for _ in range(steps):
+        states.append(x)
+        x = np.asarray(swing(0.4, x, None)) + np.array([0, 0.25]) * rng.standard_normal(2)
+    eta = np.array(states)[:, :1] * [1.0, -0.5] + [0.0, 1.0]
+    stated, draw, density = {
+        "Gaussian": (
+            svl.GaussianNoise(0.5),
+            lambda: rng.normal(eta, 0.5),
+            lambda y, eta: stats.norm.logpdf(y, eta, 0.5),
+        ),
+        "Bernoulli": (
+            svl.Bernoulli(),
+            lambda: rng.binomial(1, expit(eta)),
+            lambda y, eta: -np.logaddexp(0, eta * (1 - 2 * y)),
+        ),
+        "Poisson": (
+            svl.Poisson(),
+            lambda: rng.poisson(np.exp(eta)),
+            lambda y, eta: y * eta - np.exp(eta) - gammaln(y + 1),
+        ),
+    }[likelihood]
+    model = svl.Dynamic(
+        observe=lambda p, x, u: x[0] * jnp.array([1.0, -0.5]) + jnp.array([0.0, 1.0]),
+        initial=lambda p: jnp.array([1.0, 0.0]),
+        evolve=swing,
+        state_sd=lambda p: jnp.array([0, 0.25]),
+    )
+    return model, stated, density, draw() * 1.0
+
+
+def swing(pull, x, u, xp=jnp):
+    speed = 0.7 * x[1] - pull * xp.sin(x[0])
+    return xp.stack([x[0] + speed, speed])
+
+
+def by_particles(density, y, pull, count=20_000, seed=0):
+    """For the pendulum: the log likelihood, and the mean and SD of each angle given the steps before."""
+    rng, x, total, moments = np.random.default_rng(seed), np.repeat([[1.0], [0.0]], count, axis=1), 0.0, []
+    for row in y:
+        moments.append((x[0].mean(), x[0].std()))
+        heights = density(row, x[0][:, None] * [1.0, -0.5] + [0.0, 1.0]).sum(axis=1)
+        total += logsumexp(heights) - np.log(count)
+        chosen = np.searchsorted(np.cumsum(softmax(heights)), (np.arange(count) + rng.random()) / count)
+        x = swing(pull, x[:, chosen.clip(max=count - 1)], None, np)
+        x[1] += 0.25 * rng.standard_normal(count)
+    return total, *np.transpose(moments)
+
+
+def fixed(value):
+    return svl.GaussianPrior(np.shape(value), mean=value, scale=0.0)

@@ -32,8 +32,8 @@ class System(NamedTuple):
         coefficients[tuple(zip(*self.terms, strict=True))] = list(self.terms.values())
         return coefficients
 
-    def trajectory(self, params):
-        dt = self.gap / self.substeps
+    def evolve(self, params, x, gap):
+        dt = gap / self.substeps
 
         def runge_kutta(_, x):
             slopes = [0 * x]
@@ -41,18 +41,23 @@ class System(NamedTuple):
                 slopes.append(library(x + share * dt * slopes[-1]) @ params["coefficients"])
             return x + dt * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4]) / 6
 
-        def advance(x, _):
-            return jax.lax.fori_loop(0, self.substeps, runge_kutta, x), x
+        return jax.lax.fori_loop(0, self.substeps, runge_kutta, x)
 
-        return jax.lax.scan(advance, params["initial"], length=self.points)[1]
+    def trajectory(self, params):
+        return jax.lax.scan(lambda x, _: (self.evolve(params, x, self.gap), x), params["initial"], length=self.points)[
+            1
+        ]
 
     def data(self, seed):
         clean = np.asarray(self.trajectory({"coefficients": self.truth, "initial": jnp.array(self.initial)}))
         return clean + self.noise * np.random.default_rng(seed).standard_normal(clean.shape)
 
-    def fit(self, y, **options):
+    def fit(self, y, *, as_dynamic=False, **options):
         initial = svl.GaussianPrior(len(self.initial), mean=y[0])
         prior = {"coefficients": svl.SparsePrior(self.truth.shape, scale=self.scale), "initial": initial}
+        if as_dynamic:
+            model = svl.Dynamic(lambda params, x, u: x, lambda params: params["initial"], evolve=self.evolve)
+            return svl.fit(model, y, prior, args=(np.full(len(y), self.gap),), **options)
         return svl.fit(self.trajectory, y, prior, **options)
 
     def is_at_the_mode(self, post):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_fit, flat, regression
+from helpers import assert_runs_in_a_fresh_interpreter, assert_same_fit, flat, regression
 from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
@@ -236,3 +236,18 @@ def test_checkify():
     error, estimate = checkify.checkify(lambda y: svl.fit(lambda w: w * x, y, WIDE).estimate)(x + noise)
     assert error.get() is None
     assert_allclose(estimate, svl.fit(lambda w: w * x, x + noise, WIDE).estimate)
+
+
+def test_a_small_checkpointed_loop_does_not_abort_xla(tmp_path):
+    code = """
+import jax, jax.numpy as jnp, numpy as np, sparsevl_jax as svl
+
+def g(p):
+    return jax.lax.scan(jax.checkpoint(lambda x, _: (jnp.sin(x) * p, x)), 1.0, length=30)[1]
+
+y = g(0.9) + 0.01 * np.random.default_rng(0).standard_normal(30)
+assert abs(svl.fit(g, y, svl.GaussianPrior((), mean=0.8), method=svl.EP()).estimate - 0.9) < 0.01
+slopes = svl.monte_carlo(lambda key, p: {"slope": jax.grad(lambda p: g(p)[1])(p)}, {"p": [0.9]}, repeats=2)
+assert np.allclose(slopes["slope"], np.sin(1))
+"""
+    assert_runs_in_a_fresh_interpreter(code, tmp_path)

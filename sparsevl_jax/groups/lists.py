@@ -15,7 +15,7 @@ from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree, is_traced
 from sparsevl_jax.likelihoods import reading
 from sparsevl_jax.methods.inputs import Inputs
-from sparsevl_jax.models import Model, flatten_model
+from sparsevl_jax.models import Dynamic, Model, flatten_model
 from sparsevl_jax.models.arguments import Columns
 from sparsevl_jax.numerics.special import irregular
 from sparsevl_jax.priors import Space
@@ -98,6 +98,12 @@ def check_padding(g: Any, y: PyTree, args: PyTree, likelihood: PyTree, padded: C
     """Each subject's own y must suit their own `args`, and g must give the same with those `padded`."""
     shapes = [np.array([array.shape for array in one.arrays], int) for one in _entries((y, args))]
     if not shapes:
+        return
+    if isinstance(g, Dynamic):  # padding comes after every step that counts
+        lengths = np.array([own[:, 0] for own in shapes if own.size])
+        for k in np.flatnonzero(np.any(lengths != lengths[0], axis=0) & (lengths[0] > 0))[:1]:
+            found = " and ".join(map(str, dict.fromkeys(lengths[:, k].tolist())))
+            raise ValueError(f"for subject {k}, Dynamic needs a row of inputs for each step, but has lengths {found}")
         return
     lacking = np.hstack([own.max(axis=0) - own for own in shapes])
     kinds: dict[tuple[float, ...], list[int]] = {}

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from sparsevl_jax._core.tree import PyTree, is_distribution
 from sparsevl_jax.likelihoods.base import Likelihood
@@ -84,7 +83,7 @@ def _log_prob(distribution: Any, y: jax.Array) -> jax.Array:
     if not _family(distribution):
         return distribution.log_prob(y)
     support = distribution.support
-    terms = distribution.log_prob(y.astype(np.int32) if support.is_discrete else y)
+    terms = distribution.log_prob(y.astype(int) if support.is_discrete else y)
     if _family(distribution) == "MaskedDistribution":
         return terms
     is_whole = jnp.all(y == y, axis=tuple(range(jnp.ndim(terms), y.ndim)))

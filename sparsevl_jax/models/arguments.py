@@ -12,7 +12,7 @@ from sparsevl_jax._core.sharding import gathered
 from sparsevl_jax._core.tree import PyTree
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_pytree_with_keys_class
 class Columns(dict):
     """A DataFrame as g sees it: `d["dose"]`, `d.dose`, and `d[["a", "b"]]` for a matrix."""
 
@@ -26,8 +26,8 @@ class Columns(dict):
             raise AttributeError(f"a DataFrame in args reaches g as its columns, and has no {name!r}")
         return self[name]
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return list(self.values()), tuple(self)
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return [(jax.tree_util.DictKey(name), column) for name, column in self.items()], tuple(self)
 
     @classmethod
     def tree_unflatten(cls, names: tuple[Any, ...], values: Any) -> "Columns":

@@ -37,7 +37,7 @@ class _Chunks:
     """The jitted functions `(arrays, inputs, count)` of a chunk. Only `count` rows of their outputs have a meaning."""
 
     def __init__(self, trace: jax.stages.Traced, effort: str) -> None:
-        closed, shapes = trace.jaxpr, trace.out_info
+        closed, shapes, program = trace.jaxpr, trace.out_info, trace.jaxpr.eqns
 
         def dataset(arrays: list[Any], inputs: Inputs) -> Outputs:
             outputs = jaxpr_as_fun(closed)(*jax.tree.leaves((arrays, inputs)))
@@ -53,10 +53,9 @@ class _Chunks:
         def batch(arrays: list[Any], inputs: Inputs, count: Any) -> Outputs:
             return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
-        self.loop = jax.jit(loop, compiler_options=compiler.for_loop(effort))
-        self.batch = jax.jit(
-            batch, compiler_options=compiler.accepted(compiler.CPU_OPTIONS) if default_platform() == "cpu" else None
-        )
+        self.loop = jax.jit(loop, compiler_options=compiler.suited_to(program, compiler.for_loop(effort), in_loop=True))
+        on_cpu = compiler.suited_to(program, compiler.accepted(compiler.CPU_OPTIONS))
+        self.batch = jax.jit(batch, compiler_options=on_cpu if default_platform() == "cpu" else None)
 
 
 _chunks: OrderedDict[Hashable, _Chunks] = OrderedDict()

@@ -174,7 +174,8 @@ def model_for(
 
 
 def _check_inputs(posterior: Any, model: Unrolled, own: dict[int, Any]) -> None:
-    if np.any(np.asarray(posterior._compute(_hash_of_inputs, own, model)) != np.asarray(posterior._history["inputs"])):
+    found, stored = map(np.asarray, (posterior._compute(_hash_of_inputs, own, model), posterior._history["inputs"]))
+    if np.any((found != stored) & (stored != 0)):  # where the fit had none, they only set the number of steps
         raise ValueError(
             "this model learns from y, and these inputs are not those of the fit, so its y does not go with them; give "
             "theirs as y=..., with NaN where there is none"

@@ -5,17 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
 from sparsevl_jax._core.jaxprs import equations
 
 Options = dict[str, Any]
+_KEEPS_BARRIERS = "cse_barrier_expander"  # if this pass is left out
+_SMALL_LOOP = 256  # elements; XLA takes a loop for small if it touches less than a kilobyte
 
 # A small program loses more by handing operations to other threads than it gains.
 CPU_OPTIONS: Options = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 if jax.__version_info__ < (0, 11):
     # The older code generator compiles in about half the time and runs as fast. That pass would remove optimisation
     # barriers before they have kept XLA from fusing.
-    CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
+    CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": _KEEPS_BARRIERS}
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them
 LARGE_BATCH = _WIDE_VECTORS  # its operations gain from every thread
@@ -24,6 +27,30 @@ _SMALL_ARRAY = 2**17  # elements; no operation on so few gains from a second thr
 
 def _without(name: str) -> Options:
     return {"xla_disable_hlo_passes": ",".join(filter(None, [CPU_OPTIONS.get("xla_disable_hlo_passes"), name]))}
+
+
+def suited_to(program: list[Any], options: Options, *, in_loop: bool = False) -> Options:
+    """XLA makes one kernel of a small loop, and aborts if a barrier is left in it, as by `jax.checkpoint`."""
+    passes = options.get("xla_disable_hlo_passes", "").split(",")
+    has_any, is_much, is_at_risk = _barriers(program if _KEEPS_BARRIERS in passes else [])
+    if not (is_at_risk or (in_loop and has_any and not is_much)):
+        return options
+    return options | {"xla_disable_hlo_passes": ",".join(name for name in passes if name != _KEEPS_BARRIERS)}
+
+
+def _barriers(program: list[Any]) -> tuple[bool, bool, bool]:
+    """Whether it has any; whether it is too much for one kernel; and whether some loop has only the former."""
+    found = [(False, False, False)]
+    for equation in program:
+        name, inner = equation.primitive.name, [_barriers(body.eqns) for body in jaxprs_in_params(equation.params)]
+        is_barrier = name == "optimization_barrier"
+        has_any = is_barrier or name.startswith(("remat", "checkpoint")) or any(one[0] for one in inner)
+        is_much = name == "cholesky" or any(one[1] for one in inner)
+        is_much |= is_barrier and any(variable.aval.size > _SMALL_LOOP for variable in equation.outvars)
+        is_at_risk = name in ("while", "scan") and has_any and not is_much
+        found.append((has_any, is_much, is_at_risk or any(one[2] for one in inner)))
+    has_any, is_much, is_at_risk = map(any, zip(*found, strict=True))
+    return has_any, is_much, is_at_risk
 
 
 def jit(function: Callable[..., Any], options: Options) -> Callable[..., Any]:
@@ -63,7 +90,7 @@ def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
 def for_program(jaxpr: Any) -> Options:
     sizes = (getattr(variable.aval, "size", 0) for one in equations(jaxpr) for variable in one.outvars)
     alone = _without("cpu-parallel-task-assigner") if max(sizes, default=0) <= _SMALL_ARRAY else {}
-    return CPU_OPTIONS | _WIDE_VECTORS | alone
+    return suited_to(jaxpr.eqns, CPU_OPTIONS | _WIDE_VECTORS | alone)
 
 
 def for_loop(effort: str) -> Options:

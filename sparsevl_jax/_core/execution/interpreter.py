@@ -285,13 +285,15 @@ _executables: weakref.WeakKeyDictionary[Any, Function] = weakref.WeakKeyDictiona
 
 def _compiled(equation: Any) -> Function:
     primitive, parameters = equation.primitive, equation.params
-    if _is_opaque(equation):
-        trace = weakref.ref(parameters["jaxpr"])
-        executable = _executables.get(trace()) or _executables.setdefault(
-            trace(), compiler.jit(lambda *arguments: jaxpr_as_fun(trace())(*arguments), _OPAQUE[parameters["name"]])
-        )
+    if not _is_opaque(equation):
+        options = compiler.suited_to([equation], compiler.CPU_OPTIONS)
+        executable = compiler.jit(lambda *arguments: primitive.bind(*arguments, **parameters), options)
+    elif (known := _executables.get(parameters["jaxpr"])) is not None:
+        executable = known
     else:
-        executable = compiler.jit(lambda *arguments: primitive.bind(*arguments, **parameters), compiler.CPU_OPTIONS)
+        trace, options = weakref.ref(parameters["jaxpr"]), compiler.suited_to([equation], _OPAQUE[parameters["name"]])
+        executable = compiler.jit(lambda *arguments: jaxpr_as_fun(trace())(*arguments), options)
+        executable = _executables.setdefault(trace(), executable)
 
     def call(*arguments: Any) -> Any:
         _meter.total += _CALL

@@ -1,0 +1,7 @@
+"""Figures for any posterior or sweep. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from sparsevl_jax.plots.dynamics import network, states
+from sparsevl_jax.plots.estimates import coefficients, fit, trace
+from sparsevl_jax.plots.studies import comparison, heatmap
+
+__all__ = ["coefficients", "comparison", "fit", "heatmap", "network", "states", "trace"]

@@ -1,0 +1,77 @@
+"""Figures of many fits: comparisons and sweeps."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparsevl_jax.evidence import Comparison
+from sparsevl_jax.groups.selection import GroupComparison
+from sparsevl_jax.plots.canvas import ACCENT, MUTED, axes_for, shortened
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+_SWEEP_LABELS = {
+    "delta_f": "ΔF, sparse − Gaussian (nats)",
+    "delta_r": "Δr, sparse − Gaussian",
+    "tpr": "true-positive rate",
+    "tnr": "true-negative rate",
+}
+
+
+def comparison(result: Comparison | GroupComparison, *, ax: "Axes | None" = None) -> "Axes":
+    """How far each model of a `compare` result is behind the best, with its probability.
+
+    For `compare_group`, each model's frequency and its SD, with its protected exceedance probability.
+    """
+    table = result.summary()
+    if "lane" in table:
+        raise ValueError("plots.comparison takes one comparison, not a batch; for subjects, use compare_group")
+    ax, rows = axes_for(ax, 1.2 + 0.4 * len(table)), np.arange(len(table))
+    if isinstance(result, GroupComparison):
+        colours = [ACCENT] + [MUTED] * (len(table) - 1)
+        ax.barh(rows, table["frequency"], 0.6, xerr=table["frequency_sd"], color=colours)
+        ax.axvline(1 / len(table), color="black", linewidth=0.6, linestyle="--")
+        labels = [f"{shortened(name)}  (pxp = {p:.2g})" for name, p in table["protected_exceedance"].items()]
+        ax.set_yticks(rows, labels, parse_math=False)
+        ax.set(xlabel="frequency in the population", xlim=(0, 1), ylim=(len(table) - 0.5, -0.5))
+        ax.set_title(f"omnibus risk {float(result.omnibus_risk):.2g}", loc="right", fontsize="small")
+        return ax
+    ax.hlines(rows, table["delta"], 0, color=MUTED, linewidth=6)
+    ax.scatter(table["delta"], rows, s=70, zorder=3, color=[ACCENT] + [MUTED] * (len(table) - 1))
+    labels = [f"{shortened(name)}  (p = {p:.2g})" for name, p in table["probability"].items()]
+    ax.set_yticks(rows, labels, parse_math=False)
+    ax.set(xlabel="free energy less the best (nats)", ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def heatmap(results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    """The mean of `variable` over the data sets of a sweep with two grid axes.
+
+    `"delta_r"` stands for `r_sparse - r_gaussian`. Failed fits are left out, and counted on the colour
+    bar. Differences, and values of both signs, get colours centred on zero. `options` go to `imshow`.
+    """
+    if variable == "delta_r" and variable not in results:
+        results = results.assign(delta_r=results["r_sparse"] - results["r_gaussian"])
+    if variable not in results:
+        raise ValueError(f"variable must be one of {list(results.data_vars)}, not {variable!r}")
+    failed = results.get("failed", np.False_)
+    means = (results[variable] if variable in ("failed", "converged") else results[variable].where(~failed)).mean(
+        "dataset"
+    )
+    if means.ndim != 2:
+        raise ValueError(f"a heat map needs two grid axes, but {variable} has {means.dims}; use .sel to choose")
+    if variable.startswith("delta") or means.min() < 0 < means.max():
+        reach = float(abs(means).max()) or 1.0
+        options = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} | options
+    ax = axes_for(ax, 4.6)
+    image = ax.imshow(means, origin="lower", aspect="auto", **options)
+    for axis, name in zip((ax.yaxis, ax.xaxis), means.dims, strict=True):
+        ticks, values = np.arange(0, means.sizes[name], -(-means.sizes[name] // 10)), means[name].to_numpy()
+        axis.set_ticks(ticks, [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks]], parse_math=False)
+        axis.set_label_text(str(name), parse_math=False)
+    label = _SWEEP_LABELS.get(variable, variable.replace("_", " "))
+    left_out = f" ({int(failed.sum())} failed fits left out)" if failed.any() else ""
+    ax.figure.colorbar(image, ax=ax).set_label(label + left_out, parse_math=False)
+    return ax

@@ -42,8 +42,10 @@ if TYPE_CHECKING:
         SparsePrior,
         SpikeSlabPrior,
     )
+    from sparsevl_jax.recovery import recover
     from sparsevl_jax.reduction import reduce
     from sparsevl_jax.sampling import log_density
+    from sparsevl_jax.simulation import sample_prior, simulate
     from sparsevl_jax.study.experiment import sweep
     from sparsevl_jax.transform import sparsify, unsparsify
 
@@ -69,6 +71,8 @@ _MODULES = {
     "models": ["Dynamic", "Linear"],
     "montecarlo": ["monte_carlo"],
     "posterior": ["Posterior"],
+    "recovery": ["recover"],
+    "simulation": ["sample_prior", "simulate"],
     "reduction": ["reduce"],
     "priors": [
         "BoundedPrior",
@@ -91,7 +95,8 @@ __all__ = [
     "Dynamic", "ElasticNetPrior", "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance", "Laplace",
     "Linear", "LogLikelihood", "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior",
     "SparsePrior", "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit", "fit_group", "load",
-    "log_density", "monte_carlo", "plots", "reduce", "sparsify", "sweep", "unsparsify",
+    "log_density", "monte_carlo", "plots", "recover", "reduce", "sample_prior", "simulate", "sparsify", "sweep",
+    "unsparsify",
 ]  # fmt: skip
 
 

@@ -134,3 +134,20 @@ def by_particles(density, y, pull, count=20_000, seed=0):
 
 def fixed(value):
     return svl.GaussianPrior(np.shape(value), mean=value, scale=0.0)
+
+
+SWITCHER = svl.Dynamic(
+    observe=lambda p, lean, u: p * lean,
+    initial=lambda p: 0.0,
+    learn=lambda p, lean, u, y: (2 * y - 1) * (u["reward"] - 0.5),
+    reset=lambda u: u["first"],
+)
+
+
+def task(trials=200):
+    """The better arm changes with each block of 50."""
+    return pd.DataFrame({"first": np.arange(trials) % 50 == 0, "better": np.arange(trials) // 50 % 2, "task": "bandit"})
+
+
+def pay(key, u, choice):
+    return {**u, "reward": jax.random.bernoulli(key, jnp.where(choice == u["better"], 0.8, 0.2))}

@@ -111,8 +111,13 @@ class _Target(NamedTuple):
     tied: jax.Array
 
     @property
-    def size(self) -> int:
-        return len(self.likelihoods) + 4
+    def size(self) -> jax.Array:
+        return len(self.likelihoods) + 3 + self.prior.sum()
+
+    @property
+    def pole(self) -> jax.Array:
+        """The prior's counts, as far as they make its density infinite at zero."""
+        return jnp.minimum(self.prior, 1)
 
     def _counts(self, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """u² / 4 far from zero, where a count's variance is then even; near it, a power that flattens the prior's pole.
@@ -121,7 +126,7 @@ class _Target(NamedTuple):
         """
         nearness = 16 / (u**2 + 16)
         log_nearness = jnp.log(nearness / 4)
-        logs = (jnp.log(u**2 / 4) + log_nearness) * (0.5 / self.prior) - log_nearness
+        logs = (jnp.log(u**2 / 4) + log_nearness) * (0.5 / self.pole) - log_nearness
         return jnp.exp(logs) + 1e-20, logs, nearness
 
     def frequencies(self, u: jax.Array) -> jax.Array:
@@ -134,7 +139,7 @@ class _Target(NamedTuple):
     def log_density(self, u: jax.Array, temperature: jax.Array) -> jax.Array:
         counts, logs, nearness = self._counts(u)
         totals, members = self.tied @ counts, self.tied.sum(axis=1, keepdims=True)
-        log_slope = jnp.log((nearness / self.prior + 2 * (1 - nearness)) / jnp.abs(u))
+        log_slope = jnp.log((nearness / self.pole + 2 * (1 - nearness)) / jnp.abs(u))
         of_totals = (self.size / members - self.prior) * jnp.log(totals) - counts
         return jnp.sum(self.prior * logs + log_slope + of_totals, axis=0) + temperature * self.log_likelihood(u)
 
@@ -208,8 +213,8 @@ def _tempered(target: _Target, last_rounds: jax.Array) -> _Cloud:
         )
 
     # Near a draw from the prior: a few models hold most of the count.
-    spread = jnp.exp(chance[0][-1] * jnp.minimum(0.3 / target.prior, 2) ** 0.5)
-    first, zero = 2 * jnp.sqrt(target.size * spread / (target.tied @ spread)) + 2, jnp.float32(0)
+    spread = jnp.exp(chance[0][-1] * jnp.minimum(jnp.where(target.prior < 1, 0.3, 1) / target.prior, 2) ** 0.5)
+    first, zero = 2 * jnp.sqrt(target.size * spread / (target.tied @ spread)) + 2 * (target.prior < 1), jnp.float32(0)
     initial = _Cloud(first, zero, zero, jnp.int32(0), jnp.int32(0), jnp.tile(first, (_LAST_ROUNDS, 1, 1)))
     return jax.lax.while_loop(lambda cloud: cloud.arrived < last_rounds, one_round, initial)
 

@@ -7,14 +7,18 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core import archives, lanes
-from sparsevl_jax._core.checks import check_probability
+from sparsevl_jax._core.checks import check_count, check_probability
+from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import PyTree, is_traced, record, static
+from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, select, static
+from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior import Posterior, saving
+from sparsevl_jax.priors import Space
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,6 +97,20 @@ class GroupPosterior:
         hashes = self.subjects._data
         return (hashes if is_traced(hashes) else np.asarray(hashes)).sum(-1, np.uint32)
 
+    def sample(self, key: jax.Array, n: int) -> PyTree:
+        """The parameters of `n` new subjects, as g receives them, at the average of each covariate.
+
+        Each draw also holds the uncertainty of the population's mean, and of which weights are zero.
+        """
+        check_count(n, "n")
+        if np.ndim(self._status):
+            raise ValueError("sample takes a single population; map it over a batch with jax.vmap")
+        with self.subjects._own_precision():
+            approximation = self.subjects._approximation
+            flat = _new_subjects(self._numbers, approximation.space, approximation.marginals, key, Static(int(n)))
+            widened = jax.enable_x64.value
+        return self.subjects._unflatten(np.asarray(flat) if widened and not jax.enable_x64.value else flat)
+
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for the mean of each parameter, and for each covariate's effect on it, as in `alpha:age`.
 
@@ -164,6 +182,23 @@ class GroupPosterior:
 
     def __copy__(self) -> "GroupPosterior":
         return replace(self)
+
+
+@program
+def _new_subjects(numbers: dict[str, jax.Array], spaces: Space, marginals: Any, key: jax.Array, n: Static) -> jax.Array:
+    mean, keys = numbers["coefficients"][0], jax.random.split(key)
+    # The reported moments are those of a mixture with zero.
+    share = jnp.maximum(numbers.get("inclusion", 1.0), jnp.finfo(mean.dtype).eps ** 0.5)
+    variance = (numbers["sds"][0] ** 2 + numbers["between"] ** 2) / share - (1 - share) * (mean / share) ** 2
+    normal = jax.random.normal(keys[0], (n.value, len(mean)), mean.dtype)
+    theta = jnp.where(jax.random.uniform(keys[1], normal.shape) < share, mean / share + safe_sqrt(variance) * normal, 0)
+
+    def nearer(best: tuple[jax.Array, jax.Array], subject: tuple[Space, jax.Array]) -> tuple[Any, None]:
+        """A subject may hold only a table of the map, around their own estimate."""
+        distance = jnp.abs(theta - subject[1])
+        return select(distance < best[0], (distance, subject[0].to_params(theta)), best), None
+
+    return jax.lax.scan(nearer, (theta * 0 + jnp.inf, theta * jnp.nan), (spaces, marginals.native_mean))[0][1]
 
 
 def _unpickle(stored: bytes, subjects: Posterior) -> GroupPosterior:

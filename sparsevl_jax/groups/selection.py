@@ -1,10 +1,11 @@
 """Random-effects model selection (Stephan et al. 2009; Rigoux et al. 2014), with families (Penny et al. 2010).
 
-Each subject follows one of the models, whose frequencies have a Dirichlet prior with counts that sum to 1.
+Each subject follows one of the models, whose frequencies have a Dirichlet prior, by default with counts that sum to 1.
 """
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core import labels, lanes
-from sparsevl_jax._core.checks import as_flag, as_numbers
+from sparsevl_jax._core.checks import as_flag, as_numbers, finite, raise_on_failure
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.threads import single_threaded_blas
@@ -43,6 +44,8 @@ class GroupComparison:
         excluded: for each subject, whether a fit failed.
         models: if there are families, the same for the models in them.
         exact: whether this is the posterior itself, or else the variational answer.
+        same_frequencies: with `between`, the probability that all its groups have the same frequencies.
+        groups: with `between`, the result for the subjects of each label.
     """
 
     frequency: dict[str, Any]
@@ -54,6 +57,8 @@ class GroupComparison:
     excluded: Any
     models: "GroupComparison | None" = None
     exact: Any = False
+    same_frequencies: Any = None
+    groups: "dict[Any, GroupComparison] | None" = None
 
     def summary(self) -> "pd.DataFrame":
         """A table with a row for each name, the most frequent first. A batch has those rows for each `lane`."""
@@ -67,21 +72,34 @@ class GroupComparison:
         out = np.flatnonzero(self.excluded)
         answer = "exact answer" if self.exact else "variational answer"
         line = f"{len(self.excluded) - len(out):,} subjects; {answer}; omnibus risk {float(self.omnibus_risk):.3f}"
+        if self.groups:
+            line += f"; the groups have the same frequencies with probability {float(self.same_frequencies):.3f}"
         return line + f"; left out for a failed fit: {listing(out)}" * bool(len(out))
+
+    def _shown(self) -> "pd.DataFrame":
+        table = self.summary()
+        for label, own in (self.groups or {}).items():
+            table[f"frequency in {label}"] = own.summary()["frequency"]
+        return table
 
     def __repr__(self) -> str:
         if headline := self._headline():
-            return f"{headline}\n{self.summary().to_string(float_format='{:.3f}'.format)}"
+            return f"{headline}\n{self._shown().to_string(float_format='{:.3f}'.format)}"
         return f"Group comparison of {', '.join(map(str, self.frequency))}, batched or traced"
 
     def _repr_html_(self) -> str:
         if headline := self._headline():
-            return f"<div><p>{headline}</p>{self.summary().to_html(float_format='{:.3f}'.format)}</div>"
+            return f"<div><p>{headline}</p>{self._shown().to_html(float_format='{:.3f}'.format)}</div>"
         return html.escape(repr(self))
 
 
 def compare_group(
-    models: Mapping[str, Any], *, families: Mapping[str, Sequence[str]] | None = None, exact: bool | None = None
+    models: Mapping[str, Any],
+    *,
+    families: Mapping[str, Sequence[str]] | None = None,
+    exact: bool | None = None,
+    prior_counts: Any = None,
+    between: Any = None,
 ) -> GroupComparison:
     """Which model is most frequent in the population, if subjects differ in theirs. It works inside JAX's transforms.
 
@@ -90,6 +108,9 @@ def compare_group(
         families: for each name, the models in it. Families then have equal prior odds, and the results are theirs.
         exact: `False` gives the variational answer, as VBA does, and `True` samples the posterior itself. `None` gives
             the former, unless one of its frequencies is off by more than 0.1.
+        prior_counts: the Dirichlet's: one number for all models, or a dict or a list with one for each. The default is
+            1 / K for K models, as in VBA; SPM's is 1.
+        between: a label for each subject, to ask whether their groups have the same frequencies.
 
     A subject is left out, with a warning, if any of their fits did not converge or has no finite free energy.
 
@@ -103,14 +124,32 @@ def compare_group(
     if len({len(values) for values in energies.values()}) > 1:
         counts = ", ".join(f"{len(values)} for {name!r}" for name, values in energies.items())
         raise ValueError(f"every model needs the same subjects, but there are {counts}")
+    labelled = {repr(name): value for name, value in models.items()} | {"between": between}
     labels.check_same(
-        axis for name, value in models.items() if hasattr(value, "loc") for axis in labels.axes_of(value, repr(name))
+        axis for name, value in labelled.items() if hasattr(value, "loc") for axis in labels.axes_of(value, name)
     )
     same, membership = _of_same_data(models), _membership(list(models), families)
     way = Static(exact if exact is None else as_flag(exact, "exact"))
+    counts, members = _counts(prior_counts, list(models)), _members(between, len(next(iter(energies.values()))))
+
+    def compared(table: Any, fetch: Callable[[Any], Any]) -> GroupComparison:
+        def of(rows: Any) -> tuple[GroupComparison, dict[str, Any]]:
+            """The others count as left out, so that all groups share one program."""
+            found = fetch(
+                _select(table + np.where(rows, 0, np.nan)[:, None].astype(table.dtype), membership, counts, way)
+            )
+            own = {name: found[name][..., rows] for name in ("attribution", "excluded")} if not rows.all() else {}
+            return _named(found | own, list(models), families), found
+
+        whole, found = of(np.ones(len(table), bool))
+        if not members:
+            return whole
+        groups, parts = zip(*map(of, members.values()), strict=True)
+        same = fetch(_same_frequencies(found, list(parts)))
+        return replace(whole, same_frequencies=same, groups=dict(zip(members, groups, strict=True)))
+
     if is_tracing():
-        traced = jnp.where(same, jnp.stack(list(energies.values()), axis=1), jnp.nan)
-        return _named(_select(traced, membership, way), list(models), families)
+        return compared(jnp.where(same, jnp.stack(list(energies.values()), axis=1), jnp.nan), lambda found: found)
     table = np.stack(list(energies.values()), axis=1)
     if len(out := np.flatnonzero(~np.isfinite(table).all(axis=1))) == len(table):
         raise ValueError("no subject has a converged fit, with a finite free energy, under every model")
@@ -118,7 +157,53 @@ def compare_group(
         failed = ", ".join(repr(name) for name, values in energies.items() if not np.isfinite(values).all())
         warn(f"compare_group leaves out {listing(out)}, whose fits failed under {failed}")
     with jax.enable_x64(True), single_threaded_blas():
-        return _named(jax.device_get(_select(table.astype(float), membership, way)), list(models), families)
+        if empty := [label for label, rows in members.items() if not np.isfinite(table[rows]).all(axis=1).any()]:
+            raise ValueError(f"no subject with the label {empty[0]!r} has a converged fit under every model")
+        return compared(table.astype(float), jax.device_get)
+
+
+def _counts(given: Any, names: list[str]) -> Any:
+    if given is None:
+        return None
+    if hasattr(given, "keys"):
+        if set(given.keys()) != set(names):
+            raise ValueError(f"prior_counts must have the models' names, {names}")
+        given = [given[name] for name in names]
+    counts = as_numbers(given, "prior_counts")
+    if counts.shape not in ((), (len(names),)):
+        raise ValueError(f"prior_counts must be one number, or one for each of the {len(names)} models")
+    raise_on_failure([(finite(counts) & (counts > 0), "prior_counts must be finite and above 0")])
+    return counts
+
+
+def _members(between: Any, count: int) -> dict[Any, np.ndarray]:
+    """For each label, which subjects have it."""
+    if between is None:
+        return {}
+    if is_traced(between):
+        raise TypeError("between shapes the result, so it cannot be traced; give it as a NumPy array")
+    found = np.asarray(between if isinstance(between, list | tuple) else np.asarray(between).tolist(), object)
+    if found.shape != (count,):
+        raise ValueError(f"between must have a label for each of the {count} subjects, but has shape {found.shape}")
+    if missing := [
+        k
+        for k, label in enumerate(found)
+        if label is None or not isinstance(same := label == label, bool | np.bool_) or not same
+    ]:
+        raise ValueError(f"between has no label for {listing(missing)}")
+    if len(kinds := dict.fromkeys(found)) < 2:
+        raise ValueError("between must hold two or more different labels")
+    return {label: np.array([own == label for own in found]) for label in kinds}
+
+
+@program
+def _same_frequencies(whole: dict[str, Any], groups: list[dict[str, Any]]) -> jax.Array:
+    """From even prior odds. Evidences can be compared only if all were found in one way."""
+    chance = jax.nn.sigmoid(whole["evidence"] - sum(own["evidence"] for own in groups))
+    is_off = jnp.any(jnp.stack([own["exact"] for own in (whole, *groups)])) | (
+        abs(chance[0] - chance[-1]) > _MOST_ERROR
+    )
+    return jnp.where(is_off, chance[-1], chance[0])
 
 
 def _is_list_of_fits(value: Any) -> bool:
@@ -184,7 +269,7 @@ def _named(found: dict[str, Any], names: list[str], families: Any) -> GroupCompa
 
 
 @program
-def _select(energies: Any, membership: Any, exact: Static) -> dict[str, Any]:
+def _select(energies: Any, membership: Any, counts: Any, exact: Static) -> dict[str, Any]:
     """For the models, and then for the families if there are any."""
     kept = jnp.isfinite(energies).all(axis=1)
     energies = jnp.where(kept[:, None], energies - energies.max(axis=1, keepdims=True), 0)
@@ -194,7 +279,9 @@ def _select(energies: Any, membership: Any, exact: Static) -> dict[str, Any]:
         membership = membership.astype(energies.dtype)
         prior = membership @ (1 / membership.sum(axis=0)) / membership.shape[1]
         units, hypotheses = jnp.hstack([units, membership]), jnp.stack([hypotheses[0], membership @ membership.T])
-    is_family = np.arange(units.shape[1]) >= size
+    if counts is not None:
+        prior = jnp.broadcast_to(counts, prior.shape).astype(prior.dtype)
+    is_family, even = np.arange(units.shape[1]) >= size, prior / prior.sum()
     rivals = jnp.asarray(is_family == is_family[:, None], energies.dtype)
 
     def variational(tied: jax.Array) -> tuple[frequencies.Answer, jax.Array]:
@@ -209,12 +296,13 @@ def _select(energies: Any, membership: Any, exact: Static) -> dict[str, Any]:
     results = [jax.lax.map(way, hypotheses) for way in ways]
     off = jnp.max(jnp.abs(results[0][0].frequency[0] - results[-1][0].frequency[0])) > _MOST_ERROR
     answers, evidence = select(off, results[-1], results[0])
-    answer, of_equal_models = take(answers, 0), jnp.sum(jnp.log(jnp.exp(energies) @ prior), where=kept)
+    answer, of_equal_models = take(answers, 0), jnp.sum(jnp.log(jnp.exp(energies) @ even), where=kept)
     risk = jax.nn.sigmoid(jnp.where(is_family, evidence[-1], of_equal_models) - evidence[0])
     found = answer._asdict() | {
-        "protected_exceedance": (1 - risk) * answer.exceedance + risk * (prior @ units),
+        "protected_exceedance": (1 - risk) * answer.exceedance + risk * (even @ units),
         "attribution": jnp.where(kept, answer.attribution, jnp.nan),
         "risk": risk,
+        "evidence": jnp.stack([own[1][0] for own in results]),  # by each way
     }
     found = {name: jnp.where(kept.any(), value, jnp.nan) for name, value in found.items()}
     return found | {"excluded": ~kept, "exact": off | bool(exact.value)}

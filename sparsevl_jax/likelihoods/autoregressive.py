@@ -30,6 +30,20 @@ def levinson(partials: jax.Array) -> Pair:
     return coefficients, correlations
 
 
+def coloured(partials: jax.Array, white: jax.Array) -> jax.Array:
+    """The stationary process of variance 1 along the first axis, whose innovations are `white`."""
+    order = len(partials)
+    weights = jnp.stack([jnp.pad(levinson(partials[:k])[0], (0, order - k)) for k in range(order + 1)])
+    sds = jnp.sqrt(jnp.cumprod(jnp.concatenate([jnp.ones_like(partials[:1]), 1 - partials**2])))
+
+    def step(past: jax.Array, now: tuple[Any, jax.Array]) -> Pair:
+        value = jnp.tensordot(weights[now[0]], past, 1) + sds[now[0]] * now[1]
+        return jnp.concatenate([value[None], past[:-1]]), value
+
+    known = np.minimum(np.arange(len(white), dtype=np.int32), order)
+    return jax.lax.scan(step, jnp.zeros((order, *white.shape[1:]), white.dtype), (known, white))[1]
+
+
 def _autocorrelations(partials: jax.Array, count: int) -> jax.Array:
     """At `count` lags or more, by squaring the companion matrix."""
     coefficients, first = levinson(partials)

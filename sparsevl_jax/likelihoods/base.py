@@ -3,11 +3,17 @@
 from typing import Any
 
 from sparsevl_jax._core.tree import PyTree, flatten
-from sparsevl_jax.likelihoods.protocols import ep, filters, reports, rows
+from sparsevl_jax.likelihoods.protocols import draws, ep, filters, reports, rows
 
 
 class Likelihood(
-    reports.Diagnosed, rows.Reshaped, ep.Sited, reports.Fitted, filters.Filterable, saved_as="unknown likelihood"
+    reports.Diagnosed,
+    rows.Reshaped,
+    ep.Sited,
+    reports.Fitted,
+    filters.Filterable,
+    draws.Drawn,
+    saved_as="unknown likelihood",
 ):
     """NaN in y always means not observed."""
 

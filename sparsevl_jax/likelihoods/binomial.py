@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from sparsevl_jax._core.checks import Condition, as_flag, as_setting
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, or_unknown, safe_log
+from sparsevl_jax.likelihoods.protocols.draws import counts
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
 from sparsevl_jax.numerics.special import log_poisson
 
@@ -61,6 +62,9 @@ class Bernoulli(_Successes, saved_as="bernoulli"):
     def data_conditions(self, y: Any) -> Iterator[Condition]:
         yield or_missing(y, (y == 0) | (y == 1)), "y must be 0 or 1 under Bernoulli"
 
+    def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
+        return counts(jax.random.logistic(key, eta.shape, eta.dtype) < eta, eta)
+
     def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         return -jax.nn.softplus(eta * (1 - 2 * self.y))
 
@@ -79,6 +83,9 @@ class Binomial(_Successes, saved_as="binomial"):
     def data_conditions(self, y: Any) -> Iterator[Condition]:
         yield from super().data_conditions(y)
         yield or_missing(y, is_count(y) & (self.trials >= y)), "y must be whole numbers from 0 to trials under Binomial"
+
+    def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
+        return jax.random.binomial(key, givens["trials"], jax.nn.sigmoid(eta), dtype=eta.dtype)
 
     def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> "Binomial":
         flat = super().bound(y, shape, interpolating)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from sparsevl_jax._core.checks import Condition, as_flag
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, safe_log
+from sparsevl_jax.likelihoods.protocols.draws import counts
 from sparsevl_jax.likelihoods.protocols.least_squares import floored_root, scale_rows
 from sparsevl_jax.numerics.special import log_poisson
 
@@ -20,6 +21,7 @@ class Categorical(Likelihood, saved_as="categorical"):
     """
 
     logits: bool = True
+    replicated: Any = None  # see `like`
     # Once bound, y holds counts of shape (observations, classes), and `observed` has one column.
 
     static = ("logits",)
@@ -87,6 +89,22 @@ class Categorical(Likelihood, saved_as="categorical"):
 
     def without_certain_rows(self, eta: jax.Array) -> Self:
         return self
+
+    def like(self, y: Any) -> Self:
+        return self._replace(replicated=y)
+
+    def givens(self, key: jax.Array, like: jax.ShapeDtypeStruct) -> dict[str, jax.Array]:
+        if self.replicated is None or self.replicated.shape != like.shape:
+            return {}
+        return {"totals": jnp.asarray(self.replicated, like.dtype).sum(axis=-1)}
+
+    def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
+        """Class numbers, or as many counts as the data had."""
+        if not eta.ndim:
+            raise ValueError("Categorical needs a logit for each class, but g returns one number")
+        if givens:
+            return jax.random.multinomial(key, givens["totals"], jax.nn.softmax(eta), dtype=eta.dtype)
+        return counts(jax.random.categorical(key, eta), eta.max(axis=-1))
 
     def response(self, eta: jax.Array) -> jax.Array:
         return jax.nn.softmax(eta)

@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, as_setting, check_count, finite
 from sparsevl_jax._core.tree import is_traced
-from sparsevl_jax.likelihoods.autoregressive import AutoregressiveNoise, levinson
+from sparsevl_jax.likelihoods.autoregressive import AutoregressiveNoise, coloured, levinson
 from sparsevl_jax.likelihoods.correlated import KnownCorrelation
 from sparsevl_jax.likelihoods.protocols.definition import Pair, or_unknown, positive_setting
 from sparsevl_jax.likelihoods.protocols.filters import Sensed
 from sparsevl_jax.likelihoods.white import WhiteNoise
+from sparsevl_jax.numerics.linalg import cholesky
 from sparsevl_jax.numerics.special import LOG_2PI
 
 
@@ -110,10 +111,21 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
         offset = self.where_observed(jnp.log(jnp.where(self.observed, root, 1)) - LOG_2PI / 2)
         return Sensed(root, self._residual(eta, h), offset)
 
-    # For the posterior.
+    def unit_noise(self, key: jax.Array, like: jax.ShapeDtypeStruct) -> jax.Array:
+        """The coefficients of an autoregression come from their prior, unless they have been fitted."""
+        keys = jax.random.split(key)
+        white = jax.random.normal(keys[0], like.shape, like.dtype)
+        if self.ar:
+            drawn = jax.random.uniform(keys[1], (self.ar,), like.dtype, -1, 1)
+            return coloured(jnp.asarray(vars(self).get("partials", drawn), like.dtype), white)
+        if self.correlation is None:
+            return white
+        if len(self.correlation) not in (*like.shape[:1], white.size):
+            raise ValueError(f"correlation has shape {self.correlation.shape}, but g returns shape {like.shape}")
+        root = cholesky(jnp.asarray(self.correlation, like.dtype))
+        return (root @ white.reshape(len(root), -1)).reshape(like.shape)
 
-    def as_known(self) -> Self:
-        return self if self.sd is not None else self._replace(sd=self.precision**-0.5)
+    # For the posterior.
 
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         white = super().fitted(h, weights)

@@ -65,6 +65,13 @@ class NegativeBinomial(Poisson, saved_as="negative binomial"):
     def learned_variance(self) -> jax.Array:
         return super().learned_variance() + 0.3
 
+    def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
+        if "dispersion" not in givens:
+            raise ValueError("a dispersion that is learned cannot be simulated; give NegativeBinomial(dispersion=...)")
+        keys, dispersion = jax.random.split(key), givens["dispersion"]
+        factor = jax.random.loggamma(keys[0], 1 / dispersion, dtype=eta.dtype) + jnp.log(dispersion)
+        return super().draw(keys[1], eta + factor, {})
+
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         return self._replace(dispersion=weights @ jnp.exp(h[:, 0])) if self.learned_size else self
 

@@ -172,7 +172,37 @@ class Noise(Likelihood):
             return self.log_prior(h)
         return log_gamma_excess(self.precision_prior[0] + self.count / 2) + self.log_prior(h)
 
+    # For a simulation.
+
+    def unit_noise(self, key: jax.Array, like: jax.ShapeDtypeStruct) -> jax.Array:
+        raise NotImplementedError
+
+    def givens(self, key: jax.Array, like: jax.ShapeDtypeStruct) -> dict[str, jax.Array]:
+        if self.sd is None:
+            raise ValueError(
+                f"a noise level that is learned cannot be simulated; give it as {type(self).__name__}(sd=...)"
+            )
+        found = super().givens(key, like)
+        weights = found.get("weights", 1.0)
+        return {
+            "noise": jnp.where(
+                weights > 0, found["sd"] * jnp.power(weights, -0.5) * self.unit_noise(key, like), jnp.nan
+            )
+        }
+
+    def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
+        return eta + givens["noise"]
+
+    def from_prior(self, key: jax.Array) -> Self:
+        if self.precision_prior is None:
+            return self
+        shape, rate = self.precision_prior
+        return self._replace(sd=(jax.random.gamma(key, shape) / rate) ** -0.5, precision_prior=None)
+
     # For the posterior.
+
+    def as_known(self) -> Self:
+        return self if self.sd is not None else self._replace(sd=self.precision**-0.5)
 
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         precision = weights @ jnp.exp(h[:, 0]) if self.sd is None else jnp.asarray(self.sd, weights.dtype) ** -2

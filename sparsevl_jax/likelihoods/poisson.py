@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from sparsevl_jax._core.checks import Condition
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing
+from sparsevl_jax.likelihoods.protocols.draws import counts
 from sparsevl_jax.numerics.special import log_poisson
 
 
@@ -32,6 +33,9 @@ class Poisson(Likelihood, saved_as="poisson"):
 
     def typical_eta(self) -> jax.Array:
         return jnp.log(self.y + 0.5)
+
+    def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
+        return counts(jax.random.poisson(key, jnp.exp(eta)), eta)
 
     def response(self, eta: jax.Array) -> jax.Array:
         return jnp.exp(eta)

@@ -151,11 +151,14 @@ class StudentT(Noise, saved_as="student"):
             learning=learning,
         )
 
+    def unit_noise(self, key: jax.Array, like: jax.ShapeDtypeStruct) -> jax.Array:
+        return jax.random.t(key, self.df, like.shape, like.dtype)
+
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         return super().fitted(h, weights)._replace(df=self.df)
 
     def pointwise(self, y: jax.Array, shape: tuple[int, ...], eta: jax.Array) -> Pair:
-        return Likelihood.pointwise(self._replace(sd=self.precision**-0.5), y, shape, eta)
+        return Likelihood.pointwise(self.as_known(), y, shape, eta)
 
     def noise_variance(self, shape: tuple[int, ...], new: Likelihood | None) -> jax.Array:
         return super().noise_variance(shape, new) * jnp.where(self.df > 2, self.df / (self.df - 2), jnp.inf)

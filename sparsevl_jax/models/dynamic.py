@@ -171,7 +171,7 @@ class Run(NamedTuple):
         if model.learn and not all(whole):
             output = model.observe(params, jax.tree.map(jnp.asarray, model.initial(params)), row.u)
             if len(parts := jax.tree.leaves(output, is_distribution)) == len(whole):
-                whole = [own or _is_discrete(part) for own, part in zip(whole, parts, strict=True)]
+                whole = [own or is_discrete(part) for own, part in zip(whole, parts, strict=True)]
         stepper = Stepper(model, params, whole)
         return cls(stepper, rows, stepper.initial(row))
 
@@ -200,5 +200,5 @@ class Run(NamedTuple):
         return found[0].unflatten(parts)
 
 
-def _is_discrete(output: Any) -> bool:
+def is_discrete(output: Any) -> bool:
     return is_distribution(output) and getattr(getattr(output, "support", None), "is_discrete", False) is True

@@ -2,8 +2,8 @@
 
 import threading
 import weakref
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from sparsevl_jax.models.dynamic import Dynamic
 from sparsevl_jax.models.linear import Linear, LinearModel
 from sparsevl_jax.models.traced import Program, TracedModel
 
+T = TypeVar("T")
 Model = LinearModel | TracedModel
 Reader = Callable[[PyTree, Any], PyTree] | None  # turns the output of g into arrays of that precision; a pytree itself
 
@@ -43,12 +44,21 @@ def flatten_model(
             raise ValueError("args must be empty with Linear, which holds X itself")
         if isinstance(g.X, np.ndarray):
             check_survives_jax(g.X, "X")
-        return Flattened(g.flat(layout), _precision([*data, g.X]), True)
+        return Flattened(g.flat(layout), precision_of([*data, g.X]), True)
+
+    def flattened(call: Call, by_position: bool) -> Flattened:
+        dtype = precision_of(data if exactly else [*data, *call.arrays])
+        return Flattened(_trace(call, layout, dtype), dtype, by_position)
+
+    return in_any_reading(flattened, readings((read, g), args))
+
+
+def in_any_reading(attempt: Callable[[Call, bool], T], calls: Iterable[Call]) -> T:
+    """`attempt(call, it is the first)` on the first of these that g can take."""
     errors: list[Exception] = []
-    for call in readings((read, g), args):
+    for call in calls:
         try:
-            dtype = _precision(data if exactly else [*data, *call.arrays])
-            return Flattened(_trace(call, layout, dtype), dtype, not errors)
+            return attempt(call, not errors)
         except Exception as error:  # whatever g raises may mean that it expects another reading
             errors.append(error)
     likeliest = errors[len(errors) // 2]
@@ -59,7 +69,7 @@ def flatten_model(
     raise likeliest
 
 
-def _precision(arrays: list[Any]) -> Any:
+def precision_of(arrays: list[Any]) -> Any:
     types = {array.dtype for array in arrays if hasattr(array, "dtype") and not getattr(array, "weak_type", False)}
     floats = [dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating)]
     return jax.dtypes.canonicalize_dtype(np.float32 if floats and all(t.itemsize < 8 for t in floats) else np.float64)

@@ -41,7 +41,7 @@ class Signature(NamedTuple):
     ) -> tuple[Flattened, dict[int, Any]]:
         """g on new arguments, in the precision of `like`; and each lane's own arrays, as `Model.reading` takes them."""
         labels.check_order([*beside, *rows_of(g, args)])
-        g, args = self._aligned(g, args)
+        g, args = self.aligned(g, args)
         (leaves, structure), errors = flatten(args), []
         for is_own in self._by_lane(args, batch):
             own: dict[int, Any] = {
@@ -65,7 +65,7 @@ class Signature(NamedTuple):
         shapes = zip(map(np.shape, jax.tree.leaves(args)), self._by_lane(args, batch)[0], strict=True)
         return next((shape[len(batch) * own] for shape, own in shapes if shape), None)
 
-    def _aligned(self, g: Any, args: Any) -> tuple[Any, Any]:
+    def aligned(self, g: Any, args: Any) -> tuple[Any, Any]:
         """With the columns of each table in the order that they had in the fit."""
         if isinstance(g, Linear) and g.columns and (order := self._order("X", g.columns, strict=True)):
             names = tuple(g.columns[k] for k in order)

@@ -2,6 +2,6 @@
 
 from sparsevl_jax.plots.dynamics import network, states
 from sparsevl_jax.plots.estimates import coefficients, fit, trace
-from sparsevl_jax.plots.studies import comparison, heatmap
+from sparsevl_jax.plots.studies import comparison, confusion, heatmap, recovery
 
-__all__ = ["coefficients", "comparison", "fit", "heatmap", "network", "states", "trace"]
+__all__ = ["coefficients", "comparison", "confusion", "fit", "heatmap", "network", "recovery", "states", "trace"]

@@ -1,4 +1,4 @@
-"""Figures of many fits: comparisons and sweeps."""
+"""Figures of many fits: comparisons, recoveries and sweeps."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from sparsevl_jax.evidence import Comparison
 from sparsevl_jax.groups.selection import GroupComparison
 from sparsevl_jax.plots.canvas import ACCENT, MUTED, axes_for, shortened
+from sparsevl_jax.recovery import Recovery
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,6 +44,54 @@ def comparison(result: Comparison | GroupComparison, *, ax: "Axes | None" = None
     labels = [f"{shortened(name)}  (p = {p:.2g})" for name, p in table["probability"].items()]
     ax.set_yticks(rows, labels, parse_math=False)
     ax.set(xlabel="free energy less the best (nats)", ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def confusion(result: Recovery, *, ax: "Axes | None" = None) -> "Axes":
+    """The share of each model's data sets that each model wins. Those with a failed fit are counted in the title."""
+    table = result.confusion
+    ax, places = axes_for(ax, 4.2), np.arange(len(table))
+    ax.imshow(table.to_numpy(), cmap="Reds", vmin=0, vmax=1.5)
+    for (row, column), share in np.ndenumerate(table.to_numpy()):
+        ax.text(column, row, f"{share:.0%}", ha="center", va="center")
+    for axis, title in ((ax.xaxis, "winner"), (ax.yaxis, "truth")):
+        axis.set_ticks(places, list(map(shortened, table.index)), parse_math=False)
+        axis.set_label_text(title)
+    if failed := int(result.results["failed"].sum()):
+        ax.set_title(f"{failed:,} data sets with a failed fit left out", loc="right", fontsize="small")
+    return ax
+
+
+def recovery(
+    result: Recovery, model: str | None = None, parameter: str | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Estimates against their truths, for the first model or the one that is named.
+
+    Without a `parameter`, each leaf of its prior has a colour; if there are several, the unit is its truth's SD.
+    """
+    if (name := next(iter(result._layouts)) if model is None else model) not in result._layouts:
+        raise ValueError(f"model must be one of {list(result._layouts)}, not {model!r}")
+    layout, own = result._layouts[name], result._own(name)
+    places: dict[str, Any] = dict(zip(layout.leaf_names(), layout.slices, strict=True))
+    if parameter is not None:
+        known = {str(label): k for k, label in enumerate(result.results[f"{name}_parameter"].data)} | places
+        if parameter not in known:
+            raise ValueError(f"parameter must be one of {list(places)}, or an element of one, not {parameter!r}")
+        places = {parameter: known[parameter]}
+    ax, unit = axes_for(ax, 4.6), ", in SDs from its mean" * (len(places) > 1)
+    for label, at in places.items():
+        true, estimate = own["true"][:, at].ravel(), own["estimate"][:, at].ravel()
+        varies = len(true) > 1 and np.ptp(true) > 0 and np.ptp(estimate) > 0
+        label = shortened(label) + (f" (r = {np.corrcoef(true, estimate)[0, 1]:.2f})" if varies else "")
+        if unit and len(true):
+            true, estimate = ((x - true.mean()) / (true.std() if varies else 1) for x in (true, estimate))
+        ax.plot(true, estimate, ".", markersize=4, alpha=0.6, label=label, rasterized=len(true) > 2000)
+    middle = float(np.mean(ax.get_xlim()))
+    ax.axline((middle, middle), slope=1, color="black", linewidth=0.6)
+    ax.legend(frameon=False, fontsize="small")
+    failed = int(result.failed.loc[name, name])
+    ax.set_title(name + f" ({failed:,} failed fits left out)" * bool(failed), parse_math=False)
+    ax.set(xlabel=f"truth{unit}", ylabel="estimate")
     return ax
 
 

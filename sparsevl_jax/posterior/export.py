@@ -9,17 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core import labels
-from sparsevl_jax._core.tree import PyTree, concatenate
-from sparsevl_jax.likelihoods import observations, reading
+from sparsevl_jax._core.execution import by_trace
+from sparsevl_jax._core.jaxprs import to_numpy
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.status import warn
+from sparsevl_jax._core.tree import PyTree, concatenate, flatten
+from sparsevl_jax.likelihoods import Custom, Likelihood, LogLikelihood, observations, reading
+from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.filtering import kalman
 from sparsevl_jax.models import Model
 from sparsevl_jax.models.steps import is_observed
 from sparsevl_jax.posterior import hidden
+from sparsevl_jax.simulation.data import drawn
+from sparsevl_jax.simulation.outputs import Fitted
 
 _MOST_VALUES = 5e7  # of a log likelihood that was not asked for
 
 
-def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args: Any) -> Any:
+def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args: Any, feedback: Any) -> Any:
     try:
         import arviz
     except ImportError as error:
@@ -34,10 +41,80 @@ def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args
         values, observed = posterior._compute(_pointwise, posterior._likelihoods, *source, flat)
         values = np.asarray(values)[:, np.asarray(observed)]
         groups["log_likelihood"] = {"y": values.reshape(4, draws, -1)}
+        groups |= _replicates(posterior, jax.random.fold_in(key, 1), flat, source, g, y, args, feedback)
+    elif feedback is not None:
+        raise ValueError("feedback needs the model; give g, y and args too")
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
 
-def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> tuple[Model, PyTree] | None:
+def _replicates(
+    posterior: Any, key: jax.Array, draws: np.ndarray, source: Any, g: Any, y: PyTree, args: Any, feedback: Any
+) -> dict[str, Any]:
+    """ArviZ's groups of the data and of their replicates. A value that was not observed is in neither."""
+    if is_kept := g is None:
+        (g, args), y = vars(posterior)["_call"], source[1]
+    stated = vars(posterior).get("_stated", posterior._likelihoods)
+    if not all(map(_can_be_drawn, flatten_likelihoods(stated)[0])):
+        return {}
+    if is_kept and not _is_unchanged(source[0], _source(posterior, g, y, args)[0]):
+        warn(
+            "to_arviz: g has changed since the fit, so there is no posterior predictive; give g, y and args",
+            UserWarning,
+        )
+        return {}
+    pairs, structure = observations.pair_with_likelihoods(y := source[1], posterior._likelihoods), flatten(y)[1]
+    g, args = posterior._signature.aligned(g, args)
+
+    def of_draw(own: tuple[jax.Array, jax.Array]) -> PyTree:
+        known = structure.unflatten([one.as_known().like(leaf) for leaf, one in pairs])
+        return drawn(
+            g,
+            posterior._layout.unflatten(own[0]),
+            own[1],
+            args,
+            Fitted(known, [leaf.shape for leaf, _ in pairs]),
+            feedback,
+            data=y,
+        )[0]
+
+    with posterior._own_precision():
+        given = draws, jax.random.split(key, len(draws))
+        replicates = by_trace(lambda given: jax.lax.map(of_draw, given, batch_size=min(len(draws), 200)), given)
+    groups: dict[str, list[np.ndarray]] = {"observed_data": [], "posterior_predictive": []}
+    for (leaf, one), own in zip(pairs, map(np.asarray, jax.tree.leaves(replicates)), strict=True):
+        leaf, seen = np.asarray(leaf), np.asarray(one.is_observed(leaf))
+        if own[0].size != leaf.size:
+            warn(
+                f"to_arviz: g's distribution lacks the shape {leaf.shape} of y, so there is no posterior predictive",
+                UserWarning,
+            )
+            return {}
+        own = own.reshape(4, -1, *leaf.shape)
+        leaf, own = (leaf, own) if seen.all() else (leaf[seen], own[:, :, seen])
+        is_whole = one.is_discrete and np.isfinite(own).all()
+        for group, values in zip(groups.values(), (leaf, own), strict=True):
+            group.append(values.astype(int) if is_whole else values)
+    names = Layout.of(y).leaf_names("y")
+    return {
+        title: dict(zip(_named(names, groups["posterior_predictive"]), own, strict=True))
+        for title, own in groups.items()
+    }
+
+
+def _can_be_drawn(likelihood: Likelihood) -> bool:
+    return not isinstance(likelihood, Custom | LogLikelihood) and type(likelihood) is not Likelihood
+
+
+def _is_unchanged(old: Model, new: Model) -> bool:
+    """Whether both compute the same from the same arrays."""
+    if getattr(old, "program", None) is not getattr(new, "program", None):
+        return False
+    pairs = zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True)
+    return all(np.array_equal(to_numpy(a), to_numpy(b), equal_nan=True) for a, b in pairs)
+
+
+def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> Any:
+    """The traced model and y, or None."""
     if g is None and y is None:
         return vars(posterior).get("_source")
     if g is None or y is None:

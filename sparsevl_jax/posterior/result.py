@@ -284,15 +284,24 @@ class Posterior:
         return columns
 
     def to_arviz(
-        self, key: jax.Array, draws: int = 1000, *, g: Any = None, y: PyTree = None, args: tuple[Any, ...] = ()
+        self,
+        key: jax.Array,
+        draws: int = 1000,
+        *,
+        g: Any = None,
+        y: PyTree = None,
+        args: tuple[Any, ...] = (),
+        feedback: Any = None,
     ) -> Any:
         """Independent draws as ArviZ's data tree, in four chains of `draws` so that its diagnostics apply.
 
         A name that ArviZ cannot hold is changed with a warning: `/` becomes `_`, and a name that is taken gains `_`.
-        The log likelihood is included if the fit was small and made in this process, or given `g`, `y` and `args`.
+        The log likelihood, the data and their replicates are included if the fit was small and made in this process, or
+        given `g`, `y` and `args`. A learner replicates each step from the real ones before it; given the `feedback` of
+        `simulate`, it plays the whole task anew.
         """
         self._require_one_fit("to_arviz")
-        return export.to_arviz(self, key, draws, g, y, args)
+        return export.to_arviz(self, key, draws, g, y, args, feedback)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned file without pickle. An existing file is replaced whole or not at all."""

@@ -9,7 +9,7 @@ from sparsevl_jax.priors.protocols import ep, laplace, samplers
 from sparsevl_jax.priors.protocols.definition import Pair
 
 
-class Prior(laplace.Searched, laplace.AtMode, ep.Matched, ep.AtSites, samplers.Sampled, samplers.InPopulation):
+class Prior(laplace.Searched, ep.Matched, ep.AtSites, samplers.Sampled, samplers.InPopulation):
     def site_coordinates(self) -> "Prior":
         """By default x is w, moved and scaled to the prior's middle."""
         low, centre, high = self.params(jnp.array([[-1], [0], [1]], self.native_mean.dtype))

@@ -47,6 +47,12 @@ class _Slab(Sparsified):
         """In site coordinates, 1 / gain² is then a standard exponential variable."""
         return super().with_reference_scale(scale * math.sqrt(_TYPICAL_SHARE_OF_VARIANCE * self._units))
 
+    def at_random(self, key: jax.Array) -> Self:
+        keys, dtype = jax.random.split(key), self.slab.dtype
+        share = jax.random.beta(keys[0], 1, self.share_prior, dtype=dtype) if "share" in self.learns else self.slab
+        is_kept = jax.random.uniform(keys[1], self.slab.shape, dtype) < share
+        return self._replace(scale=self.scale * (is_kept[self.grouping.lead] if self.grouping else is_kept))
+
     def for_start(self) -> Prior:
         return in_form(vars(super().for_start()) | {"rho": self.rho + 1, "omega": self.omega + 1, "slab": self.gain})
 

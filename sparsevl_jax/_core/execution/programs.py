@@ -11,11 +11,12 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from sparsevl_jax._core import keys
 from sparsevl_jax._core.context import is_tracing, own_settings, settings_key
 from sparsevl_jax._core.execution import compiler, interpreter
 from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.platforms import default_platform
-from sparsevl_jax._core.tree import flatten
+from sparsevl_jax._core.tree import PyTree, flatten
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,6 +24,7 @@ CALLS_BEFORE_COMPILING = 16
 # The equations of all programs that are kept. Compiled, each takes about 0.4 of Linux's 65,530 memory maps a process.
 _CAPACITY = 60_000
 _LEAST_WEIGHT = 100
+_RECENT = 16  # programs that `by_trace` keeps
 
 
 class _Program:
@@ -100,6 +102,27 @@ def program(function: F) -> F:
         return new(leaves)
 
     return cast(F, call)
+
+
+_by_trace: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
+
+
+def by_trace(function: Callable[..., PyTree], *arrays: Any) -> PyTree:
+    """Call a function that runs the user's code. It is traced anew, and compiled unless that trace is known."""
+    if is_tracing():
+        return function(*arrays)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
+    jaxpr, leaves = closed.jaxpr, jax.tree.leaves(arrays)
+    key = keys.of_trace(jaxpr), settings_key()
+    with _lock:
+        compiled = _by_trace.pop(key, None)
+        if compiled is None:
+            options = compiler.for_program(jaxpr) if _on_default_cpu(leaves) else {}
+            compiled = compiler.jit(lambda constants, *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves), options)
+        _by_trace[key] = compiled
+        if len(_by_trace) > _RECENT:
+            _by_trace.popitem(last=False)
+    return flatten(shapes)[1].unflatten(compiled(closed.consts, *leaves))
 
 
 @contextlib.contextmanager

@@ -33,7 +33,3 @@ class Filterable(Density):
         """Once bound, for one row along y's first axis."""
         names = (name for name in ("y", "observed", *self.by_row) if getattr(self, name) is not None)
         return self._replace(**{name: getattr(self, name).reshape(steps, -1)[step] for name in names})
-
-    def as_known(self) -> Self:
-        """Once fitted: as a user would state it who knew what has been learned."""
-        return self

@@ -66,6 +66,11 @@ class Stated(Prior, saved_as="stated distribution"):
             has_joint_density=is_joint,
         )
 
+    def draw(self, key: jax.Array, dtype: Any) -> jax.Array:
+        if _is_improper(self.distribution):
+            raise ValueError(f"{self.name} is improper, so nothing can be drawn from it; give a proper one")
+        return self.distribution.sample(key).astype(dtype)
+
     def conditions(self) -> Iterator[Condition]:
         yield from bound_conditions(self.support, self.name)
 

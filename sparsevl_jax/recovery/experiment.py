@@ -1,0 +1,155 @@
+"""One data set of `recover`."""
+
+import dataclasses
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.tree import PyTree, is_distribution, take
+from sparsevl_jax.fitting import fit
+from sparsevl_jax.groups.result import GroupPosterior
+from sparsevl_jax.likelihoods import GaussianNoise
+from sparsevl_jax.likelihoods.base import flatten_likelihoods
+from sparsevl_jax.likelihoods.observations import as_data
+from sparsevl_jax.methods.options import Method
+from sparsevl_jax.models import Linear
+from sparsevl_jax.montecarlo.runner import Description
+from sparsevl_jax.posterior import Posterior
+from sparsevl_jax.priors import Prior
+from sparsevl_jax.priors.space import Space, layout_of, prepared
+from sparsevl_jax.simulation import sample_prior
+from sparsevl_jax.simulation.data import drawn
+from sparsevl_jax.simulation.loop import Feedback
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+LEVEL, ALPHA = 0.95, 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    models: dict[str, tuple[Any, PyTree]]
+    truth: dict[str, Any]
+    args: tuple[Any, ...]
+    likelihood: PyTree
+    feedback: Feedback | None
+    method: Method
+
+    @property
+    def checkpoint_description(self) -> Description:
+        return Description({"models": list(self.models), "method": repr(self.method)})
+
+    def __call__(self, key: jax.Array, truth: Any) -> dict[str, jax.Array]:
+        """The true model is a traced number, so that each fit compiles once."""
+        branches = [partial(self._simulated, name) for name in self.models]
+        shapes = {str(jax.tree.map(jnp.shape, jax.eval_shape(one, key)[1:3])) for one in branches}
+        if len(shapes) > 1:
+            raise ValueError(f"all models must give data of one structure and shape, but give {' and '.join(shapes)}")
+        true, y, inputs, is_defined = jax.lax.switch(truth, branches, key)
+        options: dict[str, Any] = {"args": self.args if inputs is None else (inputs,), "method": self.method}
+        options["likelihood"] = GaussianNoise() if self.likelihood is None else self.likelihood
+        fits = [fit(g, y, prior, **options) for g, prior in self.models.values()]
+        outputs = {
+            "free_energy": jnp.stack([one.free_energy for one in fits]),
+            "converged": jnp.stack([one.converged & is_defined for one in fits]),
+            "status": jnp.stack([one.status for one in fits]),
+        }
+        for k, (name, one) in enumerate(zip(self.models, fits, strict=True)):
+            if len(fits) > 1 and "improper" in one._diagnostics:
+                raise ValueError(
+                    f"{name!r} has an improper prior, so its evidence cannot be compared; give a proper one"
+                )
+            outputs |= {f"{k} {title}": value for title, value in self._found(name, one, true[k]).items()}
+        return outputs
+
+    def _found(self, name: str, posterior: Posterior, true: jax.Array) -> dict[str, jax.Array]:
+        low, high = posterior._flat_interval(LEVEL)
+        found = {"true": true, "estimate": posterior._marginals.estimate, "low": low, "high": high}
+        if not (sparse := Space.of(prepared(self.models[name][1], true.dtype), true.dtype).sparse).any():
+            return found
+        selected, is_true = posterior._flat_support(ALPHA, False), ~jnp.isnan(true)
+        kinds = {"tpr": sparse & is_true & (true != 0), "fpr": sparse & (true == 0)}
+        rates = {title: jnp.mean(selected, where=kind, dtype=true.dtype) for title, kind in kinds.items()}
+        return found | rates | {"selected": jnp.where(sparse, selected.astype(true.dtype), jnp.nan)}
+
+    def _simulated(self, name: str, key: jax.Array) -> tuple[Any, ...]:
+        """The true parameters of each model, which are NaN for all others; y; the inputs; whether g was a number."""
+        (g, prior), keys = self.models[name], jax.random.split(key, 4)
+        source, layout, dtype = self.truth.get(name, prior), layout_of(prior), jax.dtypes.canonicalize_dtype(float)
+        if isinstance(source, Posterior) and np.ndim(source._status):
+            if not np.all(source.converged):
+                raise ValueError(
+                    f"truth[{name!r}] holds fits that did not converge; pick posterior[posterior.converged]"
+                )
+            source = source[jnp.unravel_index(jax.random.choice(keys[0], source._status.size), source._status.shape)]
+        params = _parameters(source, keys[1])
+        if Layout.of(params) != layout:
+            raise ValueError(f"truth[{name!r}] must have the structure and shapes of that model's prior")
+        y, played = drawn(g, params, keys[2], self.args, self._likelihood(source, keys[3]), self.feedback)
+        flat = jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(params)])
+        true = [
+            flat if own == name else jnp.full(layout_of(p).size, jnp.nan, dtype) for own, (_, p) in self.models.items()
+        ]
+        y = jax.tree.map(lambda leaf: leaf.astype(dtype), y)
+        return true, y, None if self.feedback is None else played.inputs, played.is_defined
+
+    def _likelihood(self, source: Any, key: jax.Array) -> PyTree:
+        """With values for what each fit will learn."""
+        stated, structure = flatten_likelihoods(GaussianNoise() if self.likelihood is None else self.likelihood)
+        source = source.subjects[0] if isinstance(source, GroupPosterior) else source
+        if isinstance(source, Posterior):
+            return learned_in(source._likelihoods, structure.unflatten(stated))
+        return structure.unflatten(
+            list(map(lambda one, key: one.from_prior(key), stated, jax.random.split(key, len(stated))))
+        )
+
+
+def learned_in(fitted: PyTree, stated: PyTree) -> PyTree:
+    """`stated`, with what it leaves to be learned taken from `fitted`."""
+    likelihoods, structure = flatten_likelihoods(stated)
+
+    def of_output(one: Any, found: Any) -> Any:
+        if type(found) is not type(one):  # as where g returns a distribution
+            return one
+        known = vars(found.as_known())
+        return one._replace(
+            **{k: known[k] for k in ("sd", "dispersion", "partials") if k in known and vars(one).get(k) is None}
+        )
+
+    parts = zip(likelihoods, structure.flatten_up_to(fitted), strict=True)
+    return structure.unflatten(
+        [
+            jax.tree.map(partial(of_output, one), part, is_leaf=lambda node: hasattr(node, "as_known"))
+            for one, part in parts
+        ]
+    )
+
+
+def _parameters(source: Any, key: jax.Array) -> PyTree:
+    if isinstance(source, Posterior | GroupPosterior):
+        return take(source.sample(key, 1), 0)
+    leaves = jax.tree.leaves(source, lambda node: isinstance(node, Prior) or is_distribution(node))
+    if any(isinstance(leaf, Prior) or is_distribution(leaf) for leaf in leaves):
+        return take(sample_prior(source, key, 1), 0)
+    return as_data(source)
+
+
+def labelled(results: "xr.Dataset", experiment: Experiment) -> "xr.Dataset":
+    """With the names of the models and of their parameters."""
+    import xarray as xr
+
+    names, variables = list(experiment.models), {}
+    coords: dict[str, Any] = {"truth": names, "dataset": results["dataset"].data, "model": names}
+    for title, values in results.items():
+        number, _, own = str(title).partition(" ")
+        if own:
+            name, (g, prior) = names[int(number)], experiment.models[names[int(number)]]
+            title, last = f"{name}_{own}", f"{name}_parameter"
+            coords[last] = list((isinstance(g, Linear) and g.names(layout_of(prior))) or layout_of(prior).names())
+        variables[title] = (("truth", "dataset", last if own else "model")[: values.ndim], values.data)
+    return xr.Dataset(variables, coords, results.attrs | {"experiment": "recover"})

@@ -1,0 +1,103 @@
+"""Drawing y from what g returns."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.tree import PyTree, flatten, is_distribution
+from sparsevl_jax.likelihoods import GaussianNoise, Likelihood
+from sparsevl_jax.likelihoods.base import flatten_likelihoods
+from sparsevl_jax.models.dynamic import is_discrete
+
+
+class Fitted(NamedTuple):
+    """The likelihoods of a fit, which a distribution overrules; and the shapes of its y."""
+
+    likelihoods: PyTree
+    shapes: list[tuple[int, ...]]
+
+
+class Sampler(NamedTuple):
+    """For each leaf of g's output."""
+
+    likelihoods: list[Likelihood | None]  # None for a distribution
+    givens: list[dict[str, jax.Array]]  # see `Likelihood.givens`
+    whole: list[bool]  # y holds whole numbers
+    structure: Any
+    shapes: list[tuple[int, ...]] | None  # of y, over which a distribution is spread
+
+    @classmethod
+    def of(
+        cls, output: PyTree, likelihood: PyTree, key: jax.Array, dtype: Any, steps: tuple[int, ...] = ()
+    ) -> "Sampler":
+        """`output` is that of one step, if there are `steps`."""
+        leaves, structure = flatten(output, is_distribution)
+        shapes = None
+        if isinstance(likelihood, Fitted):
+            likelihood, shapes = likelihood.likelihoods, [shape[len(steps) :] for shape in likelihood.shapes]
+        stated, of_stated = flatten_likelihoods(GaussianNoise() if likelihood is None else likelihood)
+        if not stated or not all(isinstance(one, Likelihood) for one in stated):
+            raise TypeError(f"likelihood must be an instance such as GaussianNoise(sd=1.0), not {likelihood!r}")
+        try:
+            parts = of_stated.flatten_up_to(structure.unflatten(range(len(leaves))))
+        except ValueError:
+            raise ValueError(f"likelihood has structure {of_stated}, but g returns {structure}") from None
+        paired = [one for one, part in zip(stated, parts, strict=True) for _ in jax.tree.leaves(part)]
+        found = cls([], [], [], structure, shapes)
+        for one, leaf, own in zip(paired, leaves, jax.random.split(key, len(leaves)), strict=True):
+            if is_distribution(leaf) and shapes is None and repr(one) != repr(GaussianNoise()):
+                raise ValueError(
+                    f"g returns a distribution, which is its own likelihood; leave out {type(one).__name__}"
+                )
+            is_own = is_distribution(leaf)
+            found.likelihoods.append(None if is_own else one)
+            found.givens.append({} if is_own else one.givens(own, jax.ShapeDtypeStruct(steps + jnp.shape(leaf), dtype)))
+            found.whole.append(is_discrete(leaf) if is_own else one.is_discrete)
+        return found
+
+    def draw(self, key: jax.Array, output: PyTree, dtype: Any) -> tuple[list[jax.Array], jax.Array]:
+        """The leaves of y, all as floats; and whether g was a number for every one of them."""
+        leaves, y, is_defined = jax.tree.leaves(output, is_distribution), [], jnp.array(True)
+        parts = zip(self.likelihoods, leaves, jax.random.split(key, len(leaves)), self.givens, strict=True)
+        for k, (one, leaf, own, givens) in enumerate(parts):
+            if one is None:
+                y.append(_from_distribution(leaf if self.shapes is None else _spread(leaf, self.shapes[k]), own, dtype))
+                is_defined &= jnp.isfinite(y[-1]).all()
+            else:
+                eta = jnp.asarray(leaf, dtype) if one.link is None else one.link(jnp.asarray(leaf, dtype))
+                y.append(one.draw(own, eta, givens))
+                is_defined &= ~jnp.isnan(eta).any()
+        return y, is_defined
+
+    def as_given(self, y: list[jax.Array]) -> PyTree:
+        """With integers for whole numbers, and then -1 for NaN."""
+        pairs = zip(y, self.whole, strict=True)
+        return self.structure.unflatten([jnp.nan_to_num(x, nan=-1).astype(int) if whole else x for x, whole in pairs])
+
+
+def _spread(distribution: Any, shape: tuple[int, ...]) -> Any:
+    if not hasattr(distribution, "expand"):
+        return distribution
+    return distribution.expand(shape[: len(shape) - len(distribution.event_shape)])
+
+
+def _from_distribution(distribution: Any, key: jax.Array, dtype: Any) -> jax.Array:
+    """NaN where its own density does not know the draw, as with a negative scale."""
+    kind = type(distribution).__name__
+    try:
+        is_numpyro = type(distribution).__module__.startswith("numpyro.")
+        y = distribution.sample(key) if is_numpyro or not _wants_seed(distribution) else distribution.sample(seed=key)
+    except (AttributeError, NotImplementedError):
+        raise ValueError(
+            f"g returns a {kind}, which cannot be drawn from; give one with a sample(key) method"
+        ) from None
+    is_unknown = jnp.isnan(distribution.log_prob(y))
+    is_unknown = is_unknown.reshape(is_unknown.shape + (1,) * (jnp.ndim(y) - is_unknown.ndim))
+    return jnp.where(is_unknown, jnp.nan, jnp.asarray(y, dtype))
+
+
+def _wants_seed(distribution: Any) -> bool:
+    """As Distrax and TensorFlow Probability do."""
+    return "seed" in inspect.signature(distribution.sample).parameters

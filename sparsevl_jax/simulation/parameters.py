@@ -1,0 +1,31 @@
+"""`sample_prior`."""
+
+import jax
+
+from sparsevl_jax._core import memory
+from sparsevl_jax._core.checks import check_count
+from sparsevl_jax._core.context import own_settings
+from sparsevl_jax._core.execution import by_trace
+from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax.priors.space import flatten_priors, layout_of
+
+
+def sample_prior(prior: PyTree, key: jax.Array, n: int) -> PyTree:
+    """`n` draws of the parameters as g receives them, on a new first axis.
+
+    A learned `share` or `omega` is drawn afresh for each. A learned scale has no prior without data, and is refused.
+
+    >>> import sparsevl_jax as svl
+    >>> draws = sample_prior({"rate": svl.BoundedPrior(), "w": svl.SparsePrior(3)}, jax.random.key(0), 5)
+    >>> draws["rate"].shape, draws["w"].shape
+    ((5,), (5, 3))
+    """
+    check_count(n, "n")
+    (priors, structure), dtype = flatten_priors(prior), jax.dtypes.canonicalize_dtype(float)
+    memory.require(4 * n * layout_of(prior).size * dtype.itemsize, f"drawing {n:,} samples", "Draw fewer at a time.")
+
+    @own_settings()
+    def one(key: jax.Array) -> list[jax.Array]:
+        return [own.draw(key, dtype) for own, key in zip(priors, jax.random.split(key, len(priors)), strict=True)]
+
+    return structure.unflatten(by_trace(lambda key: jax.vmap(one)(jax.random.split(key, n)), key))

@@ -27,6 +27,7 @@ NAMES = (
     "uniformity",
     "discovery",
     "dynamics",
+    "recovery",
     "structure",
     "groups",
     "claims",

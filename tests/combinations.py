@@ -197,6 +197,18 @@ def _density(step):
     return svl.log_density(bent, y[0], svl.SparsePrior(2), args=(X[0],)).log_density(np.array([1.0, 0.5, 0.0]))
 
 
+def _simulated(step):
+    X, noise = _study(step)[0][0], svl.GaussianNoise(1 + step)
+    return svl.simulate(_drifting(lambda u: u), jnp.ones(2) + step, jax.random.key(0), args=(X,), likelihood=noise).y[
+        -1
+    ]
+
+
+def _smoothed(step):
+    (X, y), model = _study(step), _drifting(lambda u: u)
+    return sum(model.states(_fitted(0.0), y[0], X[0]))[3]
+
+
 def _population(step):
     X, y = _study(step)
     return svl.fit_group(bent, y, svl.GaussianPrior(2), args=(X,)).mean[0]
@@ -212,6 +224,9 @@ RESULTS = {
     "predict": lambda step: sum(_fitted(step).predict(bent, np.ones((1, 2)), noise=True))[0],
     "predict_response": lambda step: sum(_fitted(step).predict_response(bent, np.ones((1, 2))))[0],
     "interval": lambda step: _fitted(step).interval()[0][0],
+    "simulate": _simulated,
+    "sample_prior": lambda step: svl.sample_prior(svl.PositivePrior(median=1 + step), jax.random.key(0), 2).sum(),
+    "states": _smoothed,
     "log_density": _density,
     "fit_group": _population,
 }

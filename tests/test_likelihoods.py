@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
 import sparsevl_jax as svl
+from sparsevl_jax._core.execution import program
+from sparsevl_jax.likelihoods import tilted
 
 FLAT = 1e6
 
@@ -87,3 +89,19 @@ def test_every_combination_fits(name, prior, method):
     assert np.isfinite(flat((post.estimate, post.sd, post.free_energy, post.prob_zero))).all()
     assert np.min(post.sd) > 0
     assert np.argmax(post.estimate) == 0
+
+
+@pytest.mark.parametrize("width", [0.01, 0.3, 1.0, 1.8, 4.0])
+@pytest.mark.parametrize("likelihood", [svl.Bernoulli(), svl.Poisson()], ids=["Bernoulli", "Poisson"])
+def test_few_nodes_give_the_tilted_moments_of_many(likelihood, width, monkeypatch):
+    rng = np.random.default_rng(0)
+    y, mean, sd = rng.integers(0, 2, 80) * 1.0, rng.normal(-1, 1, 80), width * rng.uniform(0.5, 1, 80)
+
+    def rows():
+        return program(
+            lambda y: likelihood.bound(y, y.shape, False).tilted_rows(y[:0], mean + 0 * y, sd + 0 * y, 0)[:4]
+        )(y)
+
+    quick = rows()
+    monkeypatch.setattr(tilted, "_FEW_ROWS", 1000)
+    assert_allclose(quick, rows(), atol=1e-8)

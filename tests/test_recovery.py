@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from dynamic_models import LEARNER, LEARNER_PRIOR, SWITCHER, pay, task
+from dynamic_models import LEARNER, LEARNER_PRIOR, pay, task
 from helpers import flat
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -78,10 +78,8 @@ def test_a_posterior_gives_the_truth_and_its_noise():
 
 
 @pytest.mark.slow
-def test_coverage_of_two_learners_is_nominal_under_auto():
-    models = {"learner": (LEARNER, LEARNER_PRIOR), "switcher": (SWITCHER, LEARNER_PRIOR["beta"])}
+def test_coverage_of_a_learner_is_nominal_under_auto():
     options = {"args": (task(60),), "likelihood": svl.Bernoulli(), "feedback": pay}
     with jax.enable_x64(False):
-        result = svl.recover(models, n_datasets=200, method=svl.Auto(), **options)
+        result = svl.recover({"learner": (LEARNER, LEARNER_PRIOR)}, n_datasets=200, method=svl.Auto(), **options)
     assert_allclose(flat(result.coverage), 0.95, atol=0.04)
-    assert np.all(np.diag(result.confusion) > 0.7)

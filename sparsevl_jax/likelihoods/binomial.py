@@ -63,7 +63,10 @@ class Bernoulli(_Successes, saved_as="bernoulli"):
         yield or_missing(y, (y == 0) | (y == 1)), "y must be 0 or 1 under Bernoulli"
 
     def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
-        return counts(jax.random.logistic(key, eta.shape, eta.dtype) < eta, eta)
+        return counts(givens["threshold"] < eta, eta)
+
+    def givens(self, key: jax.Array, like: jax.ShapeDtypeStruct) -> dict[str, jax.Array]:
+        return {"threshold": jax.random.logistic(key, like.shape, like.dtype)}
 
     def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         return -jax.nn.softplus(eta * (1 - 2 * self.y))

@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.batching import when
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.numerics.special import LOG_2PI, slope_and_bend
+
+_FEW_ROWS, _FEW_NODES, _REACH = 50, 32, 8.0
 
 
 class Rows(NamedTuple):
@@ -18,19 +21,32 @@ class Rows(NamedTuple):
 
 
 def by_quadrature(term: Any, h: jax.Array, mean: jax.Array, sd: jax.Array) -> Rows:
-    # Many rows mean narrow cavities, which need few nodes.
-    count, eps = 128 if len(mean) <= 5000 else 32, jnp.finfo(mean.dtype).eps
-
     def log_integrand(x: jax.Array, term: Any, h: jax.Array, mean: jax.Array, sd: jax.Array) -> jax.Array:
         return jnp.where(term.observed, term.log_densities(mean + sd * x, h), 0) - x**2 / 2
 
-    fixed = jax.lax.stop_gradient((term, h, mean, sd))
-    peak = jnp.zeros_like(mean)
-    if term.knows_typical_eta:
-        peak = jnp.maximum(fixed[0].log_densities(fixed[0].typical_eta(), fixed[1]), 0)
-    reach = jnp.sqrt(2 * (quadrature.DEPTH + jnp.abs(peak - log_integrand(jnp.zeros_like(peak), *fixed))))
-    window = quadrature.zoom(lambda x: log_integrand(x, *fixed), -reach, reach, reach > 0, count)
-    rule = quadrature.trapezoid(lambda x: log_integrand(x, term, h, mean, sd), *window, count)
+    def rule_within(low: jax.Array, high: jax.Array, count: int) -> quadrature.Rule:
+        return quadrature.trapezoid(lambda x: log_integrand(x, term, h, mean, sd), low, high, count)
+
+    def searched() -> Rows:
+        # Many rows mean narrow cavities, which need few nodes.
+        count, fixed = 128 if len(mean) <= 5000 else 32, jax.lax.stop_gradient((term, h, mean, sd))
+        peak = jnp.zeros_like(mean)
+        if term.knows_typical_eta:
+            peak = jnp.maximum(fixed[0].log_densities(fixed[0].typical_eta(), fixed[1]), 0)
+        reach = jnp.sqrt(2 * (quadrature.DEPTH + jnp.abs(peak - log_integrand(jnp.zeros_like(peak), *fixed))))
+        window = quadrature.zoom(lambda x: log_integrand(x, *fixed), -reach, reach, reach > 0, count)
+        return _of_rule(term, h, mean, sd, rule_within(*window, count))
+
+    if not term.is_concave or not _FEW_ROWS <= len(mean) <= 5000:
+        return searched()
+    # Where no row says much beside all the others, a few nodes across each cavity give the same to 1e-8.
+    rule = rule_within(0 * mean - _REACH, 0 * mean + _REACH, _FEW_NODES)
+    quick = _of_rule(term, h, mean, sd, rule)
+    return when(~jnp.all(rule.is_resolved() & (quick.shrinkage > 0.25)), searched, quick)
+
+
+def _of_rule(term: Any, h: jax.Array, mean: jax.Array, sd: jax.Array, rule: quadrature.Rule) -> Rows:
+    eps = jnp.finfo(mean.dtype).eps
     eta = jnp.where(rule.weights > 0, mean + sd * rule.nodes, mean)
     score, information = term.score_and_information(eta, h)
     deviation, surprise = rule.nodes - rule.mean(rule.nodes), score - rule.mean(score)

@@ -84,14 +84,14 @@ class Stepper(NamedTuple):
     params: PyTree
     whole: list[bool]  # which leaves of y reach `learn` as integers
 
-    def initial(self, row: Row) -> PyTree:
+    def initial(self, row: Callable[[], Row]) -> PyTree:
         """In the types that the state keeps: an integer stays one only if a step leaves it so."""
         state = jax.tree.map(jnp.asarray, self.model.initial(self.params))
         dtype = jnp.result_type(*jax.tree.leaves(self.params), float)
         state = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, state)
         if all(leaf.dtype == dtype for leaf in jax.tree.leaves(state)):
             return state
-        later = jax.eval_shape(self._advance, state, row)
+        later = jax.eval_shape(self._advance, state, row())
         return jax.tree.map(lambda x, new: x.astype(dtype if new.dtype.kind == "f" else new.dtype), state, later)
 
     def resets(self, u: PyTree) -> jax.Array:
@@ -167,13 +167,12 @@ class Run(NamedTuple):
         if model.reset and inputs is None:
             raise ValueError("reset needs inputs that say where a block begins, as in args=(inputs,)")
         rows = rows_of(inputs, y, seen)
-        row = take(rows, 0)
         if model.learn and not all(whole):
-            output = model.observe(params, jax.tree.map(jnp.asarray, model.initial(params)), row.u)
+            output = model.observe(params, jax.tree.map(jnp.asarray, model.initial(params)), take(rows.u, 0))
             if len(parts := jax.tree.leaves(output, is_distribution)) == len(whole):
                 whole = [own or is_discrete(part) for own, part in zip(whole, parts, strict=True)]
         stepper = Stepper(model, params, whole)
-        return cls(stepper, rows, stepper.initial(row))
+        return cls(stepper, rows, stepper.initial(lambda: take(rows, 0)))
 
     def states(self) -> PyTree:
         stepper = self.stepper

@@ -20,6 +20,7 @@ class Row(NamedTuple):
     seen: PyTree
 
 
+@jax.jit  # which saves tracing it on every call of a fit
 def rows_of(inputs: PyTree, y: PyTree, seen: PyTree) -> Row:
     if y is None:
         return Row(inputs, inputs, None, None)

@@ -22,6 +22,11 @@ class Rule(NamedTuple):
     def mean(self, values: jax.Array) -> jax.Array:
         return jnp.sum(self.weights * values, axis=0)
 
+    def is_resolved(self) -> jax.Array:
+        """Of a trapezoid rule, whose error is about the square of that with every second node."""
+        halves = self.weights[::2].sum(axis=0) - self.weights[1::2].sum(axis=0)
+        return (jnp.abs(halves) < 1e-4) & (self.weights[0] + self.weights[-1] < 1e-9)
+
     def moments(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and the variance."""
         values = jnp.where(self.weights > 0, values, 0)

@@ -84,7 +84,7 @@ def drawn(
                 else:
                     keys, output = jax.random.split(key), g(params, *args)
                     sampler = Sampler.of(output, likelihood, keys[0], dtype)
-                    y, is_defined = sampler.draw(keys[1], output, dtype)
+                    y, is_defined = sampler.draw(jax.random.split(keys[1], len(sampler.whole)), output, dtype)
                     played = Played(y, None, None, is_defined, {})
             return sampler.structure.unflatten(played.y) if as_floats else sampler.as_given(played.y), played
 

@@ -43,30 +43,30 @@ def play(
     output = model.observe(params, jax.tree.map(jnp.asarray, model.initial(params)), u)
     sampler = Sampler.of(output, likelihood, keys[0], dtype, (steps,))
     stepper = Stepper(model, params, sampler.whole)
-    taught = None
+    # For a reset, the feedback, the state noise and each leaf of y. Splitting inside the loop would be slow.
+    by_step, taught = jax.random.split(keys[1], (steps, 3 + len(sampler.whole))), None
     if data is not None and feedback is None:
         taught = rows_of(inputs, data, jax.tree.map(lambda leaf: leaf == leaf, data))
 
-    def respond(key: jax.Array, output: PyTree, u: PyTree, givens: Any, row: Row | None) -> tuple[Any, ...]:
-        keys = jax.random.split(key)
-        y, is_defined = sampler._replace(givens=givens).draw(keys[0], output, dtype)
+    def respond(keys: jax.Array, output: PyTree, u: PyTree, givens: Any, row: Row | None) -> tuple[Any, ...]:
+        y, is_defined = sampler._replace(givens=givens).draw(keys[3:], output, dtype)
         u = u if feedback is None else _answer(feedback(keys[1], _copy(u), sampler.as_given(y)), u)
         values, seen = ([f(leaf) for leaf in y] for f in (jnp.nan_to_num, lambda leaf: leaf == leaf))
         return y, is_defined, row or Row(u, u, *map(sampler.structure.unflatten, (values, seen)))
 
-    first = stepper.initial(respond(keys[0], output, u, *take((sampler.givens, taught), 0))[2])
+    first = stepper.initial(lambda: respond(by_step[0], output, u, *take((sampler.givens, taught), 0))[2])
     sds = {name: stepper.sd(name, first) for name in ("initial_sd", "state_sd") if getattr(model, name)}
 
     def step(state: PyTree, given: tuple[Any, ...]) -> tuple[PyTree, Any]:
-        keys, u = jax.random.split(given[0], 3), given[1]
+        keys, u = given[:2]
         if model.reset:
             state = select(stepper.resets(u), _shaken(first, sds.get("initial_sd"), keys[0]), state)
-        y, is_defined, row = respond(keys[1], model.observe(params, state, u), *given[1:])
+        y, is_defined, row = respond(keys, model.observe(params, state, u), *given[1:])
         return _shaken(stepper.advance(state, row), sds.get("state_sd"), keys[2]), (y, row.u, state, is_defined)
 
     if model.reset and inputs is None:
         raise ValueError("reset needs inputs that say where a block begins, as in args=(inputs,)")
-    given = jax.random.split(keys[1], steps), inputs, sampler.givens, taught
+    given = by_step, inputs, sampler.givens, taught
     y, inputs, states, is_defined = jax.lax.scan(step, _shaken(first, sds.get("initial_sd"), keys[2]), given)[1]
     least = {name: jnp.min(jnp.stack([leaf.min() for leaf in jax.tree.leaves(sd)])) for name, sd in sds.items()}
     return sampler, Played(y, inputs, states, is_defined.all(), least)

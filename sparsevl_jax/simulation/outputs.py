@@ -57,10 +57,10 @@ class Sampler(NamedTuple):
             found.whole.append(is_discrete(leaf) if is_own else one.is_discrete)
         return found
 
-    def draw(self, key: jax.Array, output: PyTree, dtype: Any) -> tuple[list[jax.Array], jax.Array]:
-        """The leaves of y, all as floats; and whether g was a number for every one of them."""
+    def draw(self, keys: jax.Array, output: PyTree, dtype: Any) -> tuple[list[jax.Array], jax.Array]:
+        """The leaves of y, all as floats; and whether g was a number for every one of them. Each has its key."""
         leaves, y, is_defined = jax.tree.leaves(output, is_distribution), [], jnp.array(True)
-        parts = zip(self.likelihoods, leaves, jax.random.split(key, len(leaves)), self.givens, strict=True)
+        parts = zip(self.likelihoods, leaves, keys, self.givens, strict=True)
         for k, (one, leaf, own, givens) in enumerate(parts):
             if one is None:
                 y.append(_from_distribution(leaf if self.shapes is None else _spread(leaf, self.shapes[k]), own, dtype))

@@ -19,7 +19,7 @@ from sparsevl_jax.numerics.covariance import inner
 
 _CHUNK = 10  # steps between two looks at whether the covariance has settled
 _SETTLED = 256  # units of rounding, by which it and its derivatives may still change
-_WORTH_A_SECOND_LOOP = 500  # elements of those derivatives
+_WORTH_A_SECOND_LOOP = 4  # elements of the state
 
 
 class Dual(NamedTuple):
@@ -110,7 +110,7 @@ def gradient_and_information(filter: Filter, x: jax.Array, directions: jax.Array
     gain = zeros_like_result(lambda: work.step(belief, (0, False))[1])
     nothing = jnp.zeros((count, count), x.dtype)
     carry = _Carry(belief, gain, nothing, jnp.array(False), nothing[0], nothing)
-    if not filter.settles or count * filter.system.size**2 < _WORTH_A_SECOND_LOOP:
+    if not filter.settles or filter.system.size < _WORTH_A_SECOND_LOOP:
         return work.in_full(carry, (np.arange(filter.steps, dtype=np.int32), resets, np.ones(filter.steps, bool)))[-2:]
 
     # The last chunk is filled up with copies of the last step, which do not count.

@@ -85,7 +85,7 @@ class System:
     @classmethod
     def of(cls, blueprint: Blueprint, dtype: Any, read: Reader) -> "System":
         def start(stepper: Stepper, _: PyTree, row: Row) -> list[jax.Array]:
-            state = jax.tree.map(lambda leaf: leaf.astype(dtype), first := stepper.initial(row))
+            state = jax.tree.map(lambda leaf: leaf.astype(dtype), first := stepper.initial(lambda: row))
             parts = (state, stepper.sd("initial_sd", first), stepper.sd("state_sd", first))
             return [ravel_pytree(part)[0] for part in parts]
 

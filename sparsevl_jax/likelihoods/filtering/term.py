@@ -16,7 +16,7 @@ from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.likelihoods.protocols.definition import Pair
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.numerics.curvature import as_least_squares
-from sparsevl_jax.numerics.linalg import inverse_cholesky
+from sparsevl_jax.numerics.linalg import inverse_cholesky, too_ill_conditioned
 from sparsevl_jax.numerics.special import LOG_2PI
 
 _HESSIAN_BATCH = 8  # columns at once, each of which stores every step
@@ -126,10 +126,18 @@ class Filtered(Likelihood):
         return jnp.zeros_like(eta)
 
     def squared_size(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        return kalman.rounding(self.filter, jnp.concatenate([eta, h]))[0] + self.count
+        """Roughly, with y's own change from step to step for the error of a prediction. `loses_digits` is exact."""
+
+        def of_term(term: Likelihood) -> jax.Array:
+            y, observed = (x.reshape(self.filter.steps, -1) for x in (term.y, term.observed))
+            change = jnp.mean(jnp.diff(y, axis=0) ** 2, axis=0, where=observed[1:] & observed[:-1])
+            return jnp.sum(jnp.sum(y**2, axis=0) / change, where=change > 0)
+
+        return self.count + sum(map(of_term, self.stated.terms))
 
     def loses_digits(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        return kalman.rounding(self.filter, jnp.concatenate([eta, h]))[1] > _MOST_LOST
+        size, share = kalman.rounding(self.filter, jnp.concatenate([eta, h]))
+        return (share > _MOST_LOST) | too_ill_conditioned(jnp.ones_like(size), jnp.finfo(size.dtype).eps * size**0.5)
 
     def diagnosed(self, eta: jax.Array, h: jax.Array, shape: tuple[int, ...]) -> dict[str, jax.Array]:
         return {}

@@ -13,7 +13,7 @@ import sparsevl_jax as svl
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = {"in-jax", "methods", "groups", "sweeps", "2_the_paper", "3_your_own_model", "4_a_group_study"}
-SLOW |= {"dynamic", "5_a_sparse_network"}
+SLOW |= {"dynamic", "simulation", "5_a_sparse_network"}
 
 
 def examples(page):

@@ -13,7 +13,7 @@ import statsmodels.formula.api as smf
 from helpers import flat, on_a_grid, reference, regression
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import comb, expit, logsumexp, softmax
 
 import sparsevl_jax as svl
 
@@ -77,6 +77,40 @@ def test_weak_evidence_gets_the_exact_answer(sizes, spread, lead):
     )
     assert "exact answer" in repr(result)
     assert "variational answer" in repr(svl.compare_group(dict(enumerate(energies)), families=families, exact=False))
+
+
+@pytest.mark.parametrize("counts", [1, [0.3, 2, 5], 20])
+def test_prior_counts_and_groups_equal_weighed_prior_draws(counts):
+    energies, is_patient = np.random.default_rng(2).normal(0, 1.5, (3, 24)), np.arange(24) < 10
+    energies[0, is_patient] += 1.5
+    full, likelihoods = np.broadcast_to(counts, 3), softmax(energies, axis=0)
+    draws = np.random.default_rng(0).dirichlet(full, 300_000)
+    logs = np.log(draws @ likelihoods)
+    whole, *parts = (logsumexp(logs[:, rows].sum(axis=1), b=1 / len(draws)) for rows in (..., is_patient, ~is_patient))
+    risk = expit(np.log(full / full.sum() @ likelihoods).sum() - whole)
+
+    labels = np.where(is_patient, "patient", "control")
+    result = svl.compare_group(named(energies), prior_counts=counts, between=labels, exact=True)
+    assert_allclose([result.same_frequencies, result.omnibus_risk], [expit(whole - sum(parts)), risk], atol=0.02)
+    for found, rows in ((result, ...), (result.groups["patient"], is_patient)):
+        assert_allclose(flat(found.frequency), softmax(logs[:, rows].sum(axis=1)) @ draws, atol=0.02)
+    assert "frequency in control" in repr(result) and "10 subjects" in repr(result.groups["patient"])
+
+
+def test_groups_with_decisive_evidence_have_a_closed_form():
+    def log_evidence(counts):
+        return stats.dirichlet_multinomial([1, 1], sum(counts)).logpmf(counts) - np.log(comb(sum(counts), counts[0]))
+
+    energies, labels = named(np.repeat(100 * np.tile(np.eye(2), 2), [9, 3, 2, 8], axis=1)), [0] * 12 + [1] * 10
+    options = {"prior_counts": {"b": 1, "a": 1}, "between": labels, "exact": False}
+    expected = expit(log_evidence([11, 11]) - log_evidence([9, 3]) - log_evidence([2, 8]))
+    assert_allclose(svl.compare_group(energies, **options).same_frequencies, expected)
+    assert_allclose(jax.jit(lambda e: svl.compare_group(e, **options))(energies).groups[1].frequency["a"], 3 / 12)
+    for wrong, message in (([0] * 22, "two or more"), ([0, 1], "each of the 22"), ([np.nan, *labels[1:]], "subject 0")):
+        with pytest.raises(ValueError, match=message):
+            svl.compare_group(energies, between=wrong)
+    with pytest.raises(ValueError, match="above 0"):
+        svl.compare_group(energies, prior_counts=0)
 
 
 def test_decisive_evidence_keeps_the_variational_answer_which_is_then_exact():

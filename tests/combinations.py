@@ -248,6 +248,9 @@ def _seconds(case):
     compiling = {"EP": 8, "Importance": 10, "Auto": 25, "SMC": 18, "Gibbs": 18}.get(sampler, 4)
     size = {"function": 1.5, "learner": 1.8, "state noise": 4}.get(case.model, 1)
     compiling, first = compiling * size * (2 if case.call == "grad" else 1), first + 4 * (case.model == "state noise")
+    if case.method in ("Gibbs", "Importance", "SMC", "Auto"):  # each draw has its own table, or quadrature at each step
+        first *= 3 if case.prior == "Horseshoe" and case.model != "tall" else 1
+        first *= 20 if case.model == "state noise" and case.likelihood in ("Bernoulli", "Binomial", "Poisson") else 1
     is_plain = (case.call, case.precision) == ("saved and loaded", "float64") and first > 1
     return first + (compiling if case.call in ("jit", "vmap", "grad") else 0 if is_plain else first)
 

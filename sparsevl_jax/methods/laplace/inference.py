@@ -61,8 +61,7 @@ def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
     _, _, (point, covariance, free_energy), report = solve(method, problem, starts)
     space = with_prior_at(problem, point).space
     if problem.data.filtered and len(point.noise):
-        is_exact = method.sees_g_bend and method.search != "paper"
-        covariance, gain = _over_noise(problem.data.filtered, space, point, covariance, is_exact)
+        covariance, gain = _over_noise(problem.data.filtered, space, point, covariance, method.sees_g_bend)
         free_energy, report = free_energy + gain, report._replace(trace=report.trace + jax.lax.stop_gradient(gain))
     approximation, log_copies = of_gaussian(space, point.z, covariance)
     report = report._replace(trace=report.trace + jax.lax.stop_gradient(log_copies))

@@ -22,7 +22,7 @@ from sparsevl_jax.numerics.special import log_gamma_excess, safe_sqrt
 
 _MAX_ITERATIONS, _NODES = 100_000, 400
 _PARTICLES = 512
-_FIRST_ROUNDS, _LAST_ROUNDS = 3, 36  # at the prior, and at the posterior
+_FIRST_ROUNDS, _LAST_ROUNDS = 8, 36  # at the prior, and at the posterior
 _TRADES = 10  # in a round
 _COOLING = 0.25  # the SD of the log weights that one change of temperature gives
 _LEAP = 0.6  # the curvature is about 1 at most, in the coordinates of `_Target._counts`
@@ -214,6 +214,7 @@ def _tempered(target: _Target, last_rounds: jax.Array) -> _Cloud:
 
     # Near a draw from the prior: a few models hold most of the count.
     spread = jnp.exp(chance[0][-1] * jnp.minimum(jnp.where(target.prior < 1, 0.3, 1) / target.prior, 2) ** 0.5)
+    spread *= jnp.maximum(target.prior, 0.5)
     first, zero = 2 * jnp.sqrt(target.size * spread / (target.tied @ spread)) + 2 * (target.prior < 1), jnp.float32(0)
     initial = _Cloud(first, zero, zero, jnp.int32(0), jnp.int32(0), jnp.tile(first, (_LAST_ROUNDS, 1, 1)))
     return jax.lax.while_loop(lambda cloud: cloud.arrived < last_rounds, one_round, initial)

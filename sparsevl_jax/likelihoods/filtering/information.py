@@ -32,6 +32,11 @@ def _along(function: Callable[..., Any], *arguments: Dual) -> Dual:
     return Dual(*jax.vmap(partial(jax.jvp, function, values), out_axes=(None, 0))(tangents))
 
 
+def _gram(rows: jax.Array) -> jax.Array:
+    """A tiny loop is quicker without `inner`'s barriers, since XLA then makes one kernel of it."""
+    return inner(rows, rows) if rows.size > 256 else rows @ rows.T
+
+
 class _Carry(NamedTuple):
     belief: Dual
     gain: Dual
@@ -63,8 +68,8 @@ class _Pass(NamedTuple):
     def in_full(self, carry: _Carry, steps: Any) -> _Carry:
         def advance(carry: _Carry, own: Any) -> tuple[_Carry, Any]:
             belief, gain, score, of_mean, change = self.step(carry.belief, own[:2])
-            of_spread = inner(change, change)
-            information = carry.information + jnp.where(own[2], of_spread + inner(of_mean, of_mean), 0)
+            of_spread = _gram(change)
+            information = carry.information + jnp.where(own[2], of_spread + _gram(of_mean), 0)
             is_settled = _agree(carry.belief, belief) & ~own[1]
             return _Carry(
                 belief, gain, of_spread, is_settled, carry.gradient + jnp.where(own[2], score, 0), information
@@ -82,7 +87,7 @@ class _Pass(NamedTuple):
 
         mean, (scores, rows) = jax.lax.scan(advance, Dual(*(one.mean for one in carry.belief)), steps)
         rows = jnp.moveaxis(rows, 1, 0).reshape(len(carry.gradient), -1)
-        information = carry.information + inner(rows, rows) + steps[2].sum() * carry.of_spread
+        information = carry.information + _gram(rows) + steps[2].sum() * carry.of_spread
         return carry._replace(
             belief=with_mean(mean), gradient=carry.gradient + scores.sum(axis=0), information=information
         )

@@ -23,6 +23,7 @@ from scipy import stats
 from sklearn.linear_model import LassoCV
 
 import sparsevl_jax as svl
+from sparsevl_jax.methods.inputs import Inputs
 
 jax.config.update("jax_enable_x64", True)
 
@@ -52,17 +53,30 @@ def learner():
 
         for call, function in (("eager", fit), ("jit", jax.jit(fit, static_argnums=0))):
             runs = [lambda g=g, args=args, run=function: float(run(g, y, args)) for g, args in ways.values()]
-            times = np.median([[seconds(run, 5) for run in runs] for _ in range(20)][5:], axis=0)
+            times = np.median([[seconds(run, 5) for run in runs] for _ in range(12)][5:], axis=0)
             rows.append({"method": method.name, "call": call, "ms": 1e3 * times[0], "over scan": times[0] / times[1]})
     show(rows)
 
 
 def cost():
     rows = []
-    for nodes, steps in ((8, 400), (8, 4000), (20, 400), (20, 4000)):
+    for nodes, steps in ((8, 400), (8, 4000), (20, 400)):
         _, peak, times = fresh(SCRIPT.format(path=sys.path, nodes=nodes, steps=steps, fits=1 + (nodes < 20)))
         rows.append({"nodes": nodes, "steps": steps, "GB": peak} | dict(zip(("first", "again"), times, strict=False)))
     show(rows)
+    show([{"20 nodes, steps": steps, "MB in a pass": memory_of_a_pass(20, steps) / 1e6} for steps in (400, 4000)])
+
+
+def memory_of_a_pass(nodes, steps):
+    """What XLA sets aside for the gradient and the information."""
+    model, prior = network(nodes)
+
+    def rows(y, w):
+        problem = Inputs.of(model, y, prior, (), svl.GaussianNoise(), None, 1).problem()[0]
+        return problem.least_squares(w, *problem.linearise(w), w[:1])
+
+    arguments = np.zeros((steps, nodes)), np.zeros(nodes * (nodes - 1) + 2)
+    return jax.jit(rows).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
 
 def autoregression(y):

@@ -70,7 +70,7 @@ def fit(
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
     posterior = replace(posterior, _names=names, _signature=Signature.of(g, args))
     if not is_tracing() and (source := _source_of(inputs)) is not None:
-        copies = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) or hasattr(x, "loc") else x, (g, args))
+        copies = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) or hasattr(x, "iloc") else x, (g, args))
         vars(posterior).update(_source=source, _call=copies)
     if any(isinstance(one, LogLikelihood) for one in flatten_likelihoods(likelihood)[0]):
         vars(posterior)["_stated"] = likelihood

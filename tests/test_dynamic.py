@@ -89,11 +89,8 @@ def test_states_are_the_values_with_the_uncertainty_of_the_rate():
 
     post = fit()
     mean, sd = LEARNER.states(post, TRIALS.choice, TRIALS)
-    inputs, as_output = (
-        dict(zip(("reward", "first"), columns(TRIALS)[1:], strict=True)),
-        replace(LEARNER, observe=lambda p, q, u: q),
-    )
-    run = jax.vmap(lambda p: as_output(p, inputs, y=np.nan_to_num(TRIALS.choice.to_numpy()).astype(int)))
+    as_output, choices = replace(LEARNER, observe=lambda p, q, u: q), TRIALS.choice.fillna(0).astype(int)
+    run = jax.vmap(lambda p: as_output(p, TRIALS, y=choices))
     early = slice(int(TRIALS.choice.isna().argmax()))
     assert_allclose(sd[early], run(post.sample(jax.random.key(0), 4000)).std(axis=0)[early], rtol=0.15, atol=0.005)
     assert_allclose(post.predict(LEARNER, TRIALS).mean, post.estimate["beta"] * (mean[:, 1] - mean[:, 0]), atol=1e-12)

@@ -106,6 +106,16 @@ def test_a_linear_model_with_blocks_gaps_and_zero_sds_equals_one_large_gaussian(
     assert_allclose(found.sd.ravel() ** 2, np.diag(cov - gain @ H @ cov), atol=1e-9)
 
 
+def test_learning_from_y_beside_state_noise_equals_an_input_that_holds_y():
+    learner = replace(LEVEL, learn=lambda p, x, u, y: x + 0.1 * (y - x))
+    driven = replace(LEVEL, evolve=lambda p, x, u: x + 0.1 * u["seen"] * (u["y"] - x))
+    inputs = {"seen": ~np.isnan(GAPPED), "y": np.nan_to_num(GAPPED)}
+    post, expected = (svl.fit(g, GAPPED, SPREAD, args=(inputs,), method=svl.EP()) for g in (learner, driven))
+    assert_same_fit(post, expected, 1e-6)
+    reduced = svl.reduce(post, svl.PositivePrior((), median=50.0, log_scale=0.99))
+    assert_allclose(reduced.predict(learner, inputs).mean, expected.predict(driven, inputs).mean, rtol=1e-3)
+
+
 def filter_and_point(y, matrix):
     model, prior = network(len(matrix))
     filter = jax.jit(lambda inputs: inputs.problem()[0].data.filtered.filter)(

@@ -60,8 +60,12 @@ def readings(g: Any, args: Any) -> Iterator[Call]:
     call = g, tuple(args)
     yield Call.of(call)
     if any(map(is_frame, jax.tree.leaves(call))):
-        yield Call.of(jax.tree.map(lambda leaf: Columns(leaf.items()) if is_frame(leaf) else leaf, call))
+        yield Call.of(by_column(call))
         yield Call.of(call, keep_frames=True)
+
+
+def by_column(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: Columns(leaf.items()) if is_frame(leaf) else leaf, tree)
 
 
 def _as_traceable(leaf: Any) -> Any:

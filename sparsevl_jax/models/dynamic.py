@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax._core.tree import PyTree, flatten, is_distribution, select, take
+from sparsevl_jax.models.arguments import Call, by_column
 from sparsevl_jax.models.steps import Row, Stepwise, checked_inputs, rows_of
 
 
@@ -27,7 +29,6 @@ class Dynamic:
         state_sd: `state_sd(params)` gives the SD of Gaussian noise that joins the state after `evolve`.
         initial_sd: `initial_sd(params)` gives that of the initial state.
 
-    >>> import numpy as np
     >>> average = Dynamic(lambda rate, m, u: m, lambda rate: 0.0, learn=lambda rate, m, u, y: m + rate * (y - m))
     >>> average(0.5, y=np.array([4.0, np.nan, 6.0, 0.0])).tolist()
     [0.0, 2.0, 2.0, 4.0]
@@ -56,7 +57,9 @@ class Dynamic:
             raise TypeError("a Dynamic model with state noise is no plain function; give it to fit itself, unwrapped")
         if y is None and (self.learn or inputs is None):
             raise TypeError("this Dynamic model needs y: give it to fit itself, unwrapped, or call it with y=...")
-        y = jax.tree.map(jnp.asarray, y)
+        y = jax.tree.map(lambda leaf: jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)), y)
+        call = Call.of(by_column(inputs))
+        inputs = call.given(call.arrays)
         whole = [leaf.dtype.kind in "biu" for leaf in jax.tree.leaves(y)]
         run = Run.of(self, params, inputs, y, jax.tree.map(lambda leaf: leaf == leaf, y), whole)
         return run.outputs(run.states())

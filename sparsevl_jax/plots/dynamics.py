@@ -67,8 +67,8 @@ def network(
 ) -> "Axes":
     """The selected edges, as arrows from node j to node i for the weight in row i and column j.
 
-    `parameter` names the weights: a square matrix, or its elements off the diagonal, row by row. It may be left out if
-    only one parameter has such a shape. `names` has a label for each node.
+    `parameter` names the weights: a square matrix, or its elements off the diagonal, row by row. By default they are the
+    largest parameter of such a shape. `names` has a label for each node.
     """
     posterior._require_one_fit("plots.network")
     layout = posterior._layout
@@ -121,8 +121,9 @@ def _edges(layout: Layout, parameter: str | None) -> tuple[int, int]:
         raise ValueError(
             "plots.network needs a parameter of shape (n, n), or the n · (n - 1) elements off its diagonal"
         )
-    if parameter is None and len(suitable) == 1:
-        (parameter,) = suitable
+    largest = [name for name, place in suitable.items() if place[1] == max(size for _, size in suitable.values())]
+    if parameter is None and len(largest) == 1:
+        (parameter,) = largest
     if parameter not in suitable:
         raise ValueError(f"parameter must name the network's weights, one of {list(suitable)}, not {parameter!r}")
     return suitable[parameter]

@@ -41,7 +41,12 @@ def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args
         values, observed = posterior._compute(_pointwise, posterior._likelihoods, *source, flat)
         values = np.asarray(values)[:, np.asarray(observed)]
         groups["log_likelihood"] = {"y": values.reshape(4, draws, -1)}
-        groups |= _replicates(posterior, jax.random.fold_in(key, 1), flat, source, g, y, args, feedback)
+        try:
+            groups |= _replicates(posterior, jax.random.fold_in(key, 1), flat, source, g, y, args, feedback)
+        except Exception as error:  # g runs again, and whatever it raises must not cost the other groups
+            if feedback is not None:
+                raise
+            warn(f"to_arviz has no posterior predictive: {error}", UserWarning)
     elif feedback is not None:
         raise ValueError("feedback needs the model; give g, y and args too")
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
@@ -57,11 +62,7 @@ def _replicates(
     if not all(map(_can_be_drawn, flatten_likelihoods(stated)[0])):
         return {}
     if is_kept and not _is_unchanged(source[0], _source(posterior, g, y, args)[0]):
-        warn(
-            "to_arviz: g has changed since the fit, so there is no posterior predictive; give g, y and args",
-            UserWarning,
-        )
-        return {}
+        raise ValueError("g has changed since the fit; give g, y and args")
     pairs, structure = observations.pair_with_likelihoods(y := source[1], posterior._likelihoods), flatten(y)[1]
     g, args = posterior._signature.aligned(g, args)
 
@@ -84,11 +85,7 @@ def _replicates(
     for (leaf, one), own in zip(pairs, map(np.asarray, jax.tree.leaves(replicates)), strict=True):
         leaf, seen = np.asarray(leaf), np.asarray(one.is_observed(leaf))
         if own[0].size != leaf.size:
-            warn(
-                f"to_arviz: g's distribution lacks the shape {leaf.shape} of y, so there is no posterior predictive",
-                UserWarning,
-            )
-            return {}
+            raise ValueError(f"g returns a distribution that lacks the shape {leaf.shape} of y")
         own = own.reshape(4, -1, *leaf.shape)
         leaf, own = (leaf, own) if seen.all() else (leaf[seen], own[:, :, seen])
         is_whole = one.is_discrete and np.isfinite(own).all()

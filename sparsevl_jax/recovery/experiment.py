@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ class Experiment:
     likelihood: PyTree
     feedback: Feedback | None
     method: Method
+
+    compiler_effort: ClassVar[str] = "less"
 
     @property
     def checkpoint_description(self) -> Description:

@@ -141,7 +141,8 @@ def _noise_stays(posterior: Posterior, added_misfit: jax.Array) -> list[Conditio
     if not freedoms:
         terms = flatten_likelihoods(posterior._likelihoods)[0]
         may_be_learned = any(one.noise_precision is not None and one.sd is None for one in cast(Any, terms))
-        return [(added_misfit < _UNJUDGED_MISFIT, _UNJUDGED)] * may_be_learned
+        message = _UNJUDGED if posterior._history is None else _NOISE_CHANGES  # a filter's noise has no such count
+        return [(added_misfit < _UNJUDGED_MISFIT, message)] * may_be_learned
     freedom = jnp.min(jnp.stack(freedoms))
     return [(added_misfit - freedom * jnp.log1p(added_misfit / freedom) < 2 * _NOISE_ERROR, _NOISE_CHANGES)]
 

@@ -21,12 +21,13 @@ def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:
     """EP's steps do not climb any objective, so such a model is first fitted by Laplace."""
     if problem.model.is_linear and problem.data.knows_typical_eta and not problem.space.is_joint:
         return problem, starts if starts.params.ndim == 1 else take(starts, 0)
-    rough, starts = jax.lax.stop_gradient(
-        (replace(problem, space=problem.space.mapped(lambda p: p.for_start())).for_start(), starts)
-    )
+    filtered, space = problem.data.filtered, problem.space.mapped(lambda prior: prior.for_start())
+    if filtered:  # a sparse search would take most of the time of a large network, and change nothing
+        space = space.relaxed()
+    rough, starts = jax.lax.stop_gradient((replace(problem, space=space).for_start(), starts))
     result = laplace.solve(Laplace("gauss-newton", 100 if rough.space.is_sparse else 500, 1e-2), rough, starts).result
     rough = with_prior_at(rough, result.point)
-    if filtered := problem.data.filtered:
+    if filtered:
         problem = replace(problem, data=replace(problem.data, terms=(filtered.marginal(),)))
     if not problem.model.is_linear and any(prior.straightens for prior in problem.space.priors):
         exponents = jnp.zeros_like(result.point.z) if filtered else _exponents(rough, result)  # it has no g to measure

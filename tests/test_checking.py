@@ -35,6 +35,7 @@ def test_skewed_posteriors_equal_quadrature(name):
         assert_allclose(predicted, [weights @ eta, (weights @ (eta - weights @ eta) ** 2) ** 0.5], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_linear_model_with_learned_noise_equals_quadrature(tmp_path):
     X, y, _ = regression(12, 5, sd=1.0)
     precisions = np.exp(np.linspace(-5, 4, 181))

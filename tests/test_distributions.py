@@ -20,6 +20,7 @@ KEY, IMPORTANCE = jax.random.key(0), svl.Importance()
 APPROXIMATE = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-8)], ids=["Laplace", "EP"])
 
 
+@pytest.mark.slow
 @APPROXIMATE
 def test_normal_priors_and_likelihoods_equal_the_closed_form(method):
     X, y, _ = regression(20, 3)
@@ -35,6 +36,7 @@ def test_normal_priors_and_likelihoods_equal_the_closed_form(method):
         assert_allclose([*post.estimate, *post.sd**2, post.free_energy], [*mean, *expected.diagonal(), evidence], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "law"),
     [
@@ -144,6 +146,7 @@ def varying_noise(p, x):
     return dist.Normal(p[0] * x, jnp.exp(p[1] * x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["normal", "mixture"])
 def test_curvature_and_all_that_follows_a_fit(kind):
     rng = np.random.default_rng(0)

@@ -110,6 +110,7 @@ def test_predictions_use_the_fits_y_also_once_saved_and_never_with_other_inputs(
     assert likelihood.shape[-1] == TRIALS.choice.count()
 
 
+@pytest.mark.slow
 def test_each_lane_of_a_batch_has_its_own_states():
     tables = [bandit(seed, 60)[0] for seed in range(3)]
     y, reward, first = (np.stack(part) for part in zip(*map(columns, tables), strict=True))

@@ -130,6 +130,7 @@ def test_failed_runs_are_reported_and_carry_no_weight():
     assert_allclose(post.free_energy, special.logsumexp([report["free_energies"][k] for k in kept], b=1 / len(kept)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "responses"), [("gasoline", 1), ("cookie", 4)])
 def test_collinear_spectra_do_not_diverge(shared_data, name, responses):
     table = pd.read_csv(shared_data / "regression" / f"{name}.csv").to_numpy()
@@ -161,6 +162,7 @@ def test_logistic_model_matches_nuts():
     assert_close_to_nuts(post, lambda: numpyro.sample("y", dist.Bernoulli(logits=X @ sparse_weights(30)), obs=y), ["w"])
 
 
+@pytest.mark.slow
 def test_nonlinear_model_matches_nuts():
     (X, _, w), t = regression(60, 20), np.linspace(0, 2, 60)
 

@@ -173,6 +173,7 @@ def test_an_option_that_xla_refuses_is_dropped(monkeypatch, compilations):
     assert svl.monte_carlo(lambda key: {"one": jnp.ones(())}, {}, repeats=1)["one"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
 def test_strict_promotion_does_not_reach_the_package(method):
     X, y, _ = regression(20, 3)
@@ -195,6 +196,7 @@ def test_strict_promotion_does_not_reach_the_package(method):
     assert_same_fit(post, expected)
 
 
+@pytest.mark.slow
 def test_sharded_rows_and_shard_map():
     script = """
 import jax, numpy as np, pytest, sparsevl_jax as svl
@@ -226,6 +228,7 @@ with pytest.raises(TypeError, match="check_vma=False"):
     assert done.returncode == 0, done.stderr[-3000:]
 
 
+@pytest.mark.slow
 def test_checkify():
     def checked(w):
         checkify.check(w < 50, "too large")

@@ -61,6 +61,7 @@ def test_laplace_finds_the_mode_and_its_curvature(g):
     assert_allclose(post.free_energy, log_joint(mode) + np.linalg.slogdet(2 * np.pi * cov)[1] / 2, atol=1e-5)
 
 
+@pytest.mark.slow
 @MODELS
 def test_ep_gives_the_moments_and_the_evidence(g, tmp_path):
     axis = np.linspace(-3, 3, 601)

@@ -25,6 +25,7 @@ def correlated(n, p, seed, correlation=0.9):
     return X, X[:, [1, p - 2]] @ [0.8, -0.6] + rng.standard_normal(n)
 
 
+@pytest.mark.slow
 def test_equals_enumeration():
     supports = np.array(list(itertools.product([0, 1], repeat=12)))
     for seed in range(2):

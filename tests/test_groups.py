@@ -120,6 +120,7 @@ def test_decisive_evidence_keeps_the_variational_answer_which_is_then_exact():
     chex.assert_trees_all_close(*({**vars(one), "exact": 0} for one in (default, exact)), atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_batch_of_studies_chooses_its_answer_lane_by_lane():
     rng = np.random.default_rng(0)
     studies = np.stack([0.3 * rng.standard_normal((3, 15)), 30 * rng.standard_normal((3, 15))])
@@ -164,6 +165,7 @@ def line(params, trials):
     return params["level"] + params["slope"] * trials["x"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [svl.EP(), svl.Laplace()], ids=["ep", "laplace"])
 def test_linear_model_with_a_covariate_and_unequal_trials_agrees_with_mixedlm(method, tmp_path):
     rng, arm = np.random.default_rng(0), np.array(["control", "patient"])[np.arange(60) % 2]

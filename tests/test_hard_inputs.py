@@ -219,6 +219,7 @@ def test_models_with_one_mode_of_differentiation(exp):
     assert_same_fit(*(svl.fit(of_exponentials, y, svl.GaussianPrior(3), args=(f, X)) for f in (exp, jnp.exp)))
 
 
+@pytest.mark.slow
 def test_fit_of_a_loop_is_differentiable_in_forward_mode():
     def estimate(y):
         return svl.fit(forward_only, y, svl.GaussianPrior(mean=1.0, scale=1e6), likelihood=KNOWN).estimate

@@ -37,6 +37,7 @@ def test_agrees_with_vba(case, options, tolerance):
             assert_allclose(value, case[name], atol=tolerance, rtol=0, err_msg=name)
 
 
+@pytest.mark.slow
 def test_beats_vba_on_its_grid():
     grid = reference("grid.csv")
     correlations, energies, converged = [], [], []
@@ -157,6 +158,7 @@ def test_several_starts_find_the_best_mode(starts):
     assert_allclose(several.estimate, 4, atol=0.02)
 
 
+@pytest.mark.slow
 def test_learned_scale_integrates_the_evidence():
     """With an identity transform the model is Gaussian, so the evidence is a one-dimensional integral."""
     X, y, _ = seeded_dataset(0, 1.0, 0.0, 60, 30)
@@ -208,6 +210,7 @@ def test_nist_certified_values(shared_data, name):
             assert_allclose(post.sd, case.certified_sd, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_running_out_of_iterations_is_reported(shared_data):
     case = nist.read(shared_data, "MGH10")
     with pytest.warns(svl.ConvergenceWarning, match="max_iterations"):
@@ -221,6 +224,7 @@ def test_running_out_of_iterations_is_reported(shared_data):
     assert_allclose(batch.trace[0], post.trace)
 
 
+@pytest.mark.slow
 def test_the_papers_search_gives_vbas_results():
     grid, rows, method = reference("grid.csv"), [], svl.Laplace(search="paper")
     for row in grid.itertuples():

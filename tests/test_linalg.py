@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from sparsevl_jax.numerics.linalg import factorise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differentiable", [False, True])
 @pytest.mark.parametrize(("n", "p"), [(12, 5), (6, 15)])
 def test_factor_equals_dense_algebra(n, p, differentiable):

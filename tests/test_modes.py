@@ -29,6 +29,7 @@ def test_equations_are_found_without_a_start(name):
         assert_allclose(post.estimate["coefficients"], system.truth, atol=0.3 * system.scale)
 
 
+@pytest.mark.slow
 def test_a_network_with_a_sparse_first_layer_predicts():
     (x, y), (new, truth) = friedman(300, 0), friedman(2000, 99)
     post = svl.fit(network, y, network_prior(scale=0.3), args=(x,), method=svl.EP())
@@ -84,6 +85,7 @@ def test_progress_is_shown_on_request_and_changes_nothing(method, capsys):
     assert "free energy" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_ctrl_c_stops_a_compiled_fit():
     script = """

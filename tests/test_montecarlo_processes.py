@@ -78,6 +78,7 @@ def test_two_devices_resume_a_single_device_run(start, tmp_path):
     xr.testing.assert_allclose(result, expected, rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_work_and_both_get_everything(start, tmp_path):
     expected = run_here(checkpoint=tmp_path / "own-1", chunk_size=1)  # a disk that only process 1 sees
     for path in sorted((tmp_path / "own-1").glob("chunk-*"))[2:]:

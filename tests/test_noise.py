@@ -148,6 +148,7 @@ def test_density_that_is_not_concave_gives_the_true_curvature():
     assert_allclose(post.native_cov(), np.linalg.inv(jax.jit(jax.hessian(loss))(post.estimate)), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_responses_agree_with_draws_for_every_likelihood():
     rng, (X, y, _) = np.random.default_rng(0), regression(15, 2)
     cases = {

@@ -49,6 +49,7 @@ def test_draws_and_predictions_equal_the_closed_form(fits):
     assert_allclose(post.predict(svl.Linear(new), noise=True).sd ** 2, np.diag(new @ cov @ new.T) + 0.09)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sparse", "ep"])
 def test_draws_agree_with_sds_and_intervals(fits, name):
     post, (low, high) = fits[name], fits[name].interval(0.9)

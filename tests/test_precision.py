@@ -113,6 +113,7 @@ def test_large_counts_keep_their_evidence_in_float32(name, method):
 # On a GPU.
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("model", ["Linear", "function"])
 def test_no_product_is_left_at_a_gpus_default_precision(model, method):
@@ -143,6 +144,7 @@ def test_no_fit_of_an_ep_sweep_fails_in_float32():
     assert results.attrs["n_failed"] == 0
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_in_its_own_precision(tmp_path, capsys):
     from sparsevl_jax.cli import main
 

@@ -85,6 +85,7 @@ def test_an_interval_does_not_depend_on_those_asked_for_before():
     assert isinstance(low, np.ndarray) and not low.flags.writeable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "tolerance"), [(svl.Laplace(), 1e-7), (svl.EP(), 1e-4)], ids=["laplace", "ep"])
 def test_a_repeated_fit_is_compiled_once_and_keeps_its_answer(method, tolerance, compilations, traces):
     X, y, _ = regression(21, 33)

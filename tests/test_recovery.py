@@ -35,6 +35,7 @@ def test_scores_equal_their_closed_forms(tmp_path):
     result.results.to_netcdf(tmp_path / "results.nc", engine="h5netcdf")
 
 
+@pytest.mark.slow
 def test_any_chunk_size_and_a_checkpoint_give_the_same(tmp_path):
     first = svl.recover(NESTED, n_datasets=30, chunk_size=7, checkpoint=tmp_path, **NOISE).results
     for options in ({"chunk_size": 64}, {"checkpoint": tmp_path}):
@@ -43,6 +44,7 @@ def test_any_chunk_size_and_a_checkpoint_give_the_same(tmp_path):
         svl.recover(NESTED, n_datasets=30, checkpoint=tmp_path, truth={"slope": 2.0}, **NOISE)
 
 
+@pytest.mark.slow
 def test_failed_fits_are_counted_and_shown():
     models = {"root": (lambda w: jnp.sqrt(w) * X, svl.PositivePrior()), "slope": NESTED["slope"]}
     with pytest.warns(RuntimeWarning, match="did not converge"):
@@ -54,6 +56,7 @@ def test_failed_fits_are_counted_and_shown():
     assert str(count) in svl.plots.confusion(result).get_title("right")
 
 
+@pytest.mark.slow
 def test_sparse_weights_get_the_papers_rates_and_noise_comes_from_its_prior():
     design = np.random.default_rng(0).standard_normal((60, 20))
     models = {"sparse": (svl.Linear(design), svl.SpikeSlabPrior(20, scale=1.0, share=0.25))}
@@ -64,6 +67,7 @@ def test_sparse_weights_get_the_papers_rates_and_noise_comes_from_its_prior():
     assert "params (all 20)" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_posterior_gives_the_truth_and_its_noise():
     x = np.linspace(-1, 1, 200)
     models = {"line": (lambda w: w * x, svl.GaussianPrior(scale=10.0))}

@@ -52,6 +52,7 @@ def decay(params, t):
     return params["level"] + jnp.exp(-params["rate"] * t) * params["share"]
 
 
+@pytest.mark.slow
 def test_nonlinear_model_gives_eq_11_and_comes_near_a_new_fit(tmp_path):
     t = np.linspace(0, 4, 200)
     y = 0.7 * np.exp(-1.2 * t) + 0.03 * np.random.default_rng(0).standard_normal(200)

@@ -138,6 +138,7 @@ def test_sweep_results_open_and_plot(release):
     assert_allclose(svl.plots.heatmap(results).images[0].get_array(), results["delta_f"].mean("dataset"))
 
 
+@pytest.mark.slow
 @EACH_RELEASE
 def test_killed_sweep_resumes_with_its_rows(release, tmp_path):
     folder = shutil.copytree(release / "killed_sweep", tmp_path / "run")

@@ -60,6 +60,7 @@ def test_the_elastic_net_equals_scikit_learns(n, p, l1_ratio):
     assert_allclose(post.estimate, peer.fit(X, y).coef_, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(tolerance=1e-8)], ids=["Laplace", "EP"])
 def test_a_map_equals_the_prior_that_has_it(method):
     X, y, _ = regression(25, 5)
@@ -75,6 +76,7 @@ def test_a_map_equals_the_prior_that_has_it(method):
             assert_same_fit(post, svl.fit(prior=prior, **fit), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(), svl.Importance()], ids=lambda method: method.name)
 def test_a_posterior_opens_without_its_map(method, tmp_path):
     X, y, _ = regression(25, 3)

@@ -164,6 +164,7 @@ def test_curvature_that_is_missed_in_another_way_is_not_verified():
     assert "curvature is g's own" in repr(post)
 
 
+@pytest.mark.slow
 def test_a_density_that_couples_elements_is_for_importance_alone():
     correlation = 0.8 ** abs(np.arange(30) - np.arange(30)[:, None])
     whitener = np.linalg.inv(np.linalg.cholesky(correlation))
@@ -210,6 +211,7 @@ def running_total(w, X, gain):
     return gain * jax.lax.scan(lambda total, row: (total + row @ w,) * 2, 0.0, X)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("g", [running_total, lambda w, X, gain: gain * product(w, X)], ids=["scan", "product"])
 def test_each_lane_predicts_from_its_own_arguments(g):
     rng = np.random.default_rng(0)

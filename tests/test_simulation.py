@@ -143,6 +143,7 @@ def test_an_error_says_what_to_give(likelihood, message):
         svl.simulate(lambda w: w, np.full(3, 2.0), KEY, likelihood=likelihood)
 
 
+@pytest.mark.slow
 def test_priors_draw_from_their_own_densities():
     rng = np.random.default_rng(0)
     normal, other = rng.standard_normal((2, 10 * COUNT))
@@ -191,6 +192,7 @@ def test_an_improper_prior_is_refused_by_name():
         svl.sample_prior({"level": dist.ImproperUniform(dist.constraints.real, (), ())}, KEY, 3)
 
 
+@pytest.mark.slow
 def test_a_population_draws_new_subjects(tmp_path):
     rng, X = np.random.default_rng(0), np.random.default_rng(1).standard_normal((60, 30, 3))
     y = X[..., 0] * rng.lognormal(0.5, 0.3, (60, 1)) + X[..., 1] * rng.normal(1, 0.2, (60, 1))

@@ -80,6 +80,7 @@ def test_class_probabilities_are_near_the_truth():
     assert model.support_[0, :3].all()
 
 
+@pytest.mark.slow
 def test_probabilities_of_a_rare_event_equal_quadrature():
     features, events = np.random.default_rng(0).standard_normal((2000, 5)), np.arange(2000) == 0
     model, z = SparseVLClassifier().fit(features, events), np.linspace(-10, 10, 2001)[:, None]

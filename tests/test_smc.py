@@ -15,6 +15,7 @@ import sparsevl_jax as svl
 SMC, AUTO, KEY = svl.SMC(), svl.Auto(), jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_a_linear_model_with_learned_noise_equals_quadrature(tmp_path, capfd):
     X, y, _ = regression(12, 5, sd=1.0)
     precisions = np.exp(np.linspace(-5, 4, 181))

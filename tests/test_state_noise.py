@@ -106,6 +106,7 @@ def test_a_linear_model_with_blocks_gaps_and_zero_sds_equals_one_large_gaussian(
     assert_allclose(found.sd.ravel() ** 2, np.diag(cov - gain @ H @ cov), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_learning_from_y_beside_state_noise_equals_an_input_that_holds_y():
     learner = replace(LEVEL, learn=lambda p, x, u, y: x + 0.1 * (y - x))
     driven = replace(LEVEL, evolve=lambda p, x, u: x + 0.1 * u["seen"] * (u["y"] - x))
@@ -124,6 +125,7 @@ def filter_and_point(y, matrix):
     return filter, np.append(edges_of(matrix), [1.0, 0.7, -2 * np.log(1.5)])
 
 
+@pytest.mark.slow
 def test_a_settled_covariance_changes_neither_gradient_nor_information():
     rng = np.random.default_rng(0)
     y = activity(rng, matrix := stable_network(rng, 6), 257)
@@ -138,6 +140,7 @@ def test_a_settled_covariance_changes_neither_gradient_nor_information():
     assert_allclose(quick[0], jax.grad(lambda x: log_densities(filter, x).sum())(x), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_information_is_the_mean_square_of_the_score():
     rng = np.random.default_rng(1)
     filter, x = filter_and_point(activity(rng, matrix := stable_network(rng, 3), 30_000), matrix)
@@ -146,6 +149,7 @@ def test_the_information_is_the_mean_square_of_the_score():
     assert_allclose(whitener @ scores.T @ scores @ whitener.T, np.eye(len(x)), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["Gaussian", "Bernoulli", "Poisson"])
 def test_a_nonlinear_model_agrees_with_a_particle_filter(likelihood):
     model, stated, density, y = noisy_pendulum(likelihood)
@@ -157,6 +161,7 @@ def test_a_nonlinear_model_agrees_with_a_particle_filter(likelihood):
     assert_allclose(np.median(found.sd[3:, 0] / sd[3:]), 1, atol=0.15)
 
 
+@pytest.mark.slow
 def test_counts_of_independent_steps_equal_quadrature():
     rng, nodes = np.random.default_rng(0), np.linspace(-8, 8, 2001)
     y = rng.poisson(np.exp(rng.normal(1, 1, (60, 1))) * np.ones(4))
@@ -173,6 +178,7 @@ def test_counts_of_independent_steps_equal_quadrature():
     assert_allclose(model.states(post, y).mean, heights @ nodes / heights.sum(axis=1), atol=0.01)
 
 
+@pytest.mark.slow
 def test_float32_holds_through_a_diffuse_start_or_says_that_it_does_not():
     trend = svl.Dynamic(
         lambda p, x, u: x[0],
@@ -199,6 +205,7 @@ def test_what_the_filter_cannot_take_is_refused():
         svl.fit(lambda p: LEVEL(p, y=NILE), NILE, SPREAD)
 
 
+@pytest.mark.slow
 def test_a_sparse_network_is_found_in_any_order_of_its_nodes():
     rng, (model, prior) = np.random.default_rng(0), network(8)
     y = activity(rng, matrix := stable_network(rng, 8))

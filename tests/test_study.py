@@ -59,6 +59,7 @@ def test_scores_are_those_of_two_plain_fits(scale, search):
     assert_allclose(scores["tnr"], np.mean(sparse.prob_zero[w == 0] >= 0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
 @pytest.mark.parametrize("x64", [False, True])
 def test_batched_experiment_lowers_for_cuda(method, x64):

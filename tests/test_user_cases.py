@@ -152,6 +152,7 @@ def decay(p, t):
     return p[0] * jnp.exp(-p[1] * t)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("model", ["function", "Linear", "batch"])
 def test_rows_padded_with_nan_change_nothing(model, method):

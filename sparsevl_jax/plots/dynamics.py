@@ -67,8 +67,8 @@ def network(
 ) -> "Axes":
     """The selected edges, as arrows from node j to node i for the weight in row i and column j.
 
-    `parameter` names the weights: a square matrix, or its elements off the diagonal, row by row. By default they are the
-    largest parameter of such a shape. `names` has a label for each node.
+    `parameter` names the weights: a square matrix, or its elements off the diagonal, row by row. By default they
+    are the largest parameter of such a shape. `names` has a label for each node.
     """
     posterior._require_one_fit("plots.network")
     layout = posterior._layout

@@ -1,6 +1,7 @@
 """Equation discovery from the default start, beside PySINDy if it is installed."""
 
 import importlib.util
+import sys
 import warnings
 
 import jax
@@ -40,7 +41,8 @@ def sindy(system, y):
     )
 
 
-for name, system in SYSTEMS.items():
+for name in sys.argv[1:] or SYSTEMS:
+    system = SYSTEMS[name]
     rows = []
     for y in map(system.data, range(20)):
         for way in ("EP", "EP, as Dynamic"):

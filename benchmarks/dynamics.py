@@ -86,7 +86,7 @@ def autoregression(y):
 
 def edges():
     (model, prior), rows = network(8), []
-    for rng in map(np.random.default_rng, range(30)):
+    for rng in map(np.random.default_rng, range(20)):
         y = activity(rng, matrix := stable_network(rng, 8))
         post, truth = svl.fit(model, y, prior, method=svl.EP()), edges_of(matrix)
         chosen = np.asarray(post.support(0.1, fdr=True)["edges"])
@@ -115,9 +115,9 @@ def group():
 def particles():
     rows = []
     for name in ("Gaussian", "Bernoulli", "Poisson"):
-        for seed in range(5):
+        for seed in range(4):
             model, likelihood, density, y = noisy_pendulum(name, seed)
-            expected, mean, sd = by_particles(density, y, 0.4, 100_000)
+            expected, mean, sd = by_particles(density, y, 0.4, 50_000)
             post = svl.fit(model, y, fixed(0.4), likelihood=likelihood, method=svl.Laplace("gauss-newton"))
             found = post.predict(model)
             off = (found.mean[3:, 0] - mean[3:]) / sd[3:], found.sd[3:, 0] / sd[3:] - 1

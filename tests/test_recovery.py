@@ -87,3 +87,15 @@ def test_coverage_of_a_learner_is_nominal_under_auto():
     with jax.enable_x64(False):
         result = svl.recover({"learner": (LEARNER, LEARNER_PRIOR)}, n_datasets=200, method=svl.Auto(), **options)
     assert_allclose(flat(result.coverage), 0.95, atol=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["batch", "population"])
+def test_many_subjects_give_the_truth_and_its_noise(kind):
+    rng, (g, prior) = np.random.default_rng(0), NESTED["slope"]
+    y = rng.normal(1, 0.5, (30, 1)) * X + 0.1 * rng.standard_normal((30, 10))
+    source = jax.vmap(lambda y: svl.fit(g, y, prior))(y) if kind == "batch" else svl.fit_group(g, y, prior)
+    own = svl.recover({"slope": (g, prior)}, truth={"slope": source}, n_datasets=500, method=svl.Laplace()).results
+    slopes, error = y @ X / (X @ X), (own["slope_estimate"] - own["slope_true"]).std()
+    assert_allclose([own["slope_true"].mean(), own["slope_true"].std()], [slopes.mean(), slopes.std()], rtol=0.12)
+    assert_allclose(error, 0.1 / (X @ X) ** 0.5, rtol=0.2)

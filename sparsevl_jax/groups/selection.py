@@ -109,7 +109,7 @@ def compare_group(
         exact: `False` gives the variational answer, as VBA does, and `True` samples the posterior itself. `None` gives
             the former, unless one of its frequencies is off by more than 0.1.
         prior_counts: the Dirichlet's: one number for all models, or a dict or a list with one for each. The default is
-            1 / K for K models, as in VBA; SPM's is 1.
+            1 / K for K models, as in VBA; other tools use 1.
         between: a label for each subject, to ask whether their groups have the same frequencies.
 
     A subject is left out, with a warning, if any of their fits did not converge or has no finite free energy.
@@ -180,16 +180,14 @@ def _members(between: Any, count: int) -> dict[Any, np.ndarray]:
     """For each label, which subjects have it."""
     if between is None:
         return {}
+    import pandas as pd
+
     if is_traced(between):
         raise TypeError("between shapes the result, so it cannot be traced; give it as a NumPy array")
     found = np.asarray(between if isinstance(between, list | tuple) else np.asarray(between).tolist(), object)
     if found.shape != (count,):
         raise ValueError(f"between must have a label for each of the {count} subjects, but has shape {found.shape}")
-    if missing := [
-        k
-        for k, label in enumerate(found)
-        if label is None or not isinstance(same := label == label, bool | np.bool_) or not same
-    ]:
+    if missing := np.flatnonzero(pd.isna(found)).tolist():
         raise ValueError(f"between has no label for {listing(missing)}")
     if len(kinds := dict.fromkeys(found)) < 2:
         raise ValueError("between must hold two or more different labels")
@@ -200,9 +198,8 @@ def _members(between: Any, count: int) -> dict[Any, np.ndarray]:
 def _same_frequencies(whole: dict[str, Any], groups: list[dict[str, Any]]) -> jax.Array:
     """From even prior odds. Evidences can be compared only if all were found in one way."""
     chance = jax.nn.sigmoid(whole["evidence"] - sum(own["evidence"] for own in groups))
-    is_off = jnp.any(jnp.stack([own["exact"] for own in (whole, *groups)])) | (
-        abs(chance[0] - chance[-1]) > _MOST_ERROR
-    )
+    is_exact = jnp.any(jnp.stack([own["exact"] for own in (whole, *groups)]))
+    is_off = is_exact | (abs(chance[0] - chance[-1]) > _MOST_ERROR)
     return jnp.where(is_off, chance[-1], chance[0])
 
 

@@ -68,15 +68,8 @@ def _replicates(
 
     def of_draw(own: tuple[jax.Array, jax.Array]) -> PyTree:
         known = structure.unflatten([one.as_known().like(leaf) for leaf, one in pairs])
-        return drawn(
-            g,
-            posterior._layout.unflatten(own[0]),
-            own[1],
-            args,
-            Fitted(known, [leaf.shape for leaf, _ in pairs]),
-            feedback,
-            data=y,
-        )[0]
+        fitted = Fitted(known, [leaf.shape for leaf, _ in pairs])
+        return drawn(g, posterior._layout.unflatten(own[0]), own[1], args, fitted, feedback, data=y)[0]
 
     with posterior._own_precision():
         given = draws, jax.random.split(key, len(draws))

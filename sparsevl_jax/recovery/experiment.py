@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import PyTree, is_distribution, take
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.groups.result import GroupPosterior
 from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
-from sparsevl_jax.likelihoods.observations import as_data
+from sparsevl_jax.likelihoods.observations import as_data, pair_with_likelihoods
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.models import Linear
 from sparsevl_jax.montecarlo.runner import Description
@@ -83,11 +84,9 @@ class Experiment:
         """The true parameters of each model, which are NaN for all others; y; the inputs; whether g was a number."""
         (g, prior), keys = self.models[name], jax.random.split(key, 4)
         source, layout, dtype = self.truth.get(name, prior), layout_of(prior), jax.dtypes.canonicalize_dtype(float)
+        if isinstance(source, Posterior | GroupPosterior) and not Status.is_converged(np.asarray(source._status)).all():
+            raise ValueError(f"truth[{name!r}] has not converged; of a batch, pick posterior[posterior.converged]")
         if isinstance(source, Posterior) and np.ndim(source._status):
-            if not np.all(source.converged):
-                raise ValueError(
-                    f"truth[{name!r}] holds fits that did not converge; pick posterior[posterior.converged]"
-                )
             source = source[jnp.unravel_index(jax.random.choice(keys[0], source._status.size), source._status.shape)]
         params = _parameters(source, keys[1])
         if Layout.of(params) != layout:
@@ -105,30 +104,23 @@ class Experiment:
         stated, structure = flatten_likelihoods(GaussianNoise() if self.likelihood is None else self.likelihood)
         source = source.subjects[0] if isinstance(source, GroupPosterior) else source
         if isinstance(source, Posterior):
-            return learned_in(source._likelihoods, structure.unflatten(stated))
-        return structure.unflatten(
-            list(map(lambda one, key: one.from_prior(key), stated, jax.random.split(key, len(stated))))
-        )
+            return _learned_in(source._likelihoods, structure.unflatten(stated))
+        keys = jax.random.split(key, len(stated))
+        return structure.unflatten([one.from_prior(key) for one, key in zip(stated, keys, strict=True)])
 
 
-def learned_in(fitted: PyTree, stated: PyTree) -> PyTree:
+def _learned_in(fitted: PyTree, stated: PyTree) -> PyTree:
     """`stated`, with what it leaves to be learned taken from `fitted`."""
-    likelihoods, structure = flatten_likelihoods(stated)
+    found, structure = flatten_likelihoods(fitted)
+    pairs = pair_with_likelihoods(structure.unflatten(range(len(found))), stated)
 
-    def of_output(one: Any, found: Any) -> Any:
-        if type(found) is not type(one):  # as where g returns a distribution
-            return one
-        known = vars(found.as_known())
-        return one._replace(
-            **{k: known[k] for k in ("sd", "dispersion", "partials") if k in known and vars(one).get(k) is None}
-        )
+    def completed(one: Any, known: dict[str, Any]) -> Any:
+        names = (name for name in ("sd", "dispersion", "partials") if vars(one).get(name) is None)
+        return one._replace(**{name: known[name] for name in names if name in known})
 
-    parts = zip(likelihoods, structure.flatten_up_to(fitted), strict=True)
+    # The two differ in kind where g returns a distribution.
     return structure.unflatten(
-        [
-            jax.tree.map(partial(of_output, one), part, is_leaf=lambda node: hasattr(node, "as_known"))
-            for one, part in parts
-        ]
+        [completed(one, vars(found[k].as_known())) if type(one) is type(found[k]) else one for k, one in pairs]
     )
 
 

@@ -106,7 +106,7 @@ class Recovery:
                     for leaf, at, shape in zip(layout.leaf_names(), layout.slices, layout.shapes, strict=True)
                 }
                 tables[name] = pd.DataFrame(rows).T.map(lambda value: value[0])
-        return pd.concat(tables)
+        return pd.concat(tables, names=["model", "parameter"])
 
     def _parts(self) -> list[tuple[str, Any]]:
         failed, results = self.failed, self.results

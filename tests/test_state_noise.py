@@ -62,8 +62,7 @@ def test_both_noise_levels_are_learned_with_their_joint_uncertainty(method, allo
     evidence, mean, sd = on_a_grid(log_joint, np.linspace(1.5, 5, 24), np.linspace(-10.6, -8.2, 20))
     post = svl.fit(LEVEL, NILE, SPREAD, likelihood=svl.GaussianNoise(precision_prior=(2, 3e4)), method=method)
     logs = np.log(post.sample(jax.random.key(0), 20_000))
-    # EP's curvature is Fisher's information, which for these data is above the observed one.
-    assert_allclose(post.free_energy, evidence, atol=0.5 if isinstance(method, svl.EP) else allowed)
+    assert_allclose(post.free_energy, evidence, atol=allowed)
     assert_allclose([logs.mean() - mean[0], logs.std() - sd[0]], 0, atol=allowed * sd[0])
     assert_allclose(np.log(post.noise_precision), mean[1], atol=(allowed + 0.1) * sd[1])
 

@@ -34,8 +34,6 @@ class Dynamic:
     [0.0, 2.0, 2.0, 4.0]
     """
 
-    __module__ = "sparsevl_jax.models"
-
     observe: Callable[..., PyTree]
     initial: Callable[..., PyTree]
     _: dataclasses.KW_ONLY

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax._core.checks import Condition
 from sparsevl_jax._core.layout import Layout
@@ -17,8 +18,10 @@ from sparsevl_jax.likelihoods.protocols.definition import Pair
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.numerics.curvature import as_least_squares
 from sparsevl_jax.numerics.linalg import inverse_cholesky, too_ill_conditioned
-from sparsevl_jax.numerics.special import LOG_2PI
+from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero
 
+_FEW = 12  # parameters, for which EP can afford the Hessian; on the Nile, Fisher's information makes an SD 28% low
+_LEAST_SHARE = 0.2  # of that information, which the Hessian must have in every direction
 _HESSIAN_BATCH = 8  # columns at once, each of which stores every step
 _FIRST_NOISE = 0.25  # of the share that is asked for, since the state explains some of y before any parameter does
 _MOST_LOST = 0.01  # of a variance, to rounding
@@ -55,6 +58,7 @@ class Filtered(Likelihood):
     # The noise trades off against the parameters, above all against the SD of the state noise. If this is set, the rows
     # are those with the noise integrated out. A search that climbs at a fixed noise cannot use them.
     is_marginal: bool = False
+    coordinates: Any
 
     static = ("is_marginal",)
     has_row_sites = is_concave = False
@@ -66,8 +70,9 @@ class Filtered(Likelihood):
         model = Parameters(Layout.of(w), filter.system.allows_reverse)
         return model, Observations((term,), model.outputs)
 
-    def marginal(self) -> Self:
-        return self._replace(is_marginal=True)
+    def marginal(self, coordinates: Any) -> Self:
+        """For EP, whose site coordinates those are."""
+        return self._replace(is_marginal=True, coordinates=coordinates)
 
     def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         return kalman.log_densities(self.filter, jnp.concatenate([eta, h])).sum()
@@ -86,28 +91,39 @@ class Filtered(Likelihood):
         x = jnp.concatenate([eta, h])
         return self._with_prior(h, *gradient_and_information(self.filter, x, jnp.eye(len(x), dtype=x.dtype)[first:]))
 
-    def _observed(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        """The negated Hessian in eta and h."""
-        x = jnp.concatenate([eta, h])
-        columns = _negated_hessian(self.filter, x)
-        return self._with_prior(h, 0 * x, (columns + columns.T) / 2)[1]
+    def _observed(self, eta: jax.Array, h: jax.Array) -> Pair:
+        """The gradient and the negated Hessian, in eta and h."""
+        gradient, hessian = _derivatives(self.filter, jnp.concatenate([eta, h]))
+        return self._with_prior(h, gradient, -(hessian + hessian.T) / 2)
 
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
-        (gradient, H), p = self._fisher(eta, h), len(eta)
-        if self.is_marginal and len(h):
-            root = inverse_cholesky(H[p:, p:])
-            shared = H[:, p:] @ root
-            gradient, H = gradient - shared @ (gradient[p:] @ root), H - shared @ shared.T
-        rows, residual = as_least_squares(H[:p, :p], gradient[:p])
-        return rows @ jacobian, residual
+        p, k = len(eta), len(h) * self.is_marginal
+        gradient, H = self._fisher(eta, h)
+        if self.is_marginal and p <= _FEW:  # far from the mode the Hessian may be too flat to step by
+            observed = self._observed(eta, h)[1] - jnp.diag(jnp.pad(self._bend_of_maps(eta, gradient[:p]), (0, k)))
+            margin = jax.lax.stop_gradient(observed - _LEAST_SHARE * H + jnp.diag(H.diagonal() == 0))
+            H = jnp.where(jnp.isfinite(inverse_cholesky(margin)).all(), observed, H)
+        # With h first, the later rows of a triangular root are those that remain once h is integrated out.
+        order = np.roll(np.arange(p + k), k)
+        rows, residual = as_least_squares(H[np.ix_(order, order)], gradient[order])
+        return rows[k:, k:] @ jacobian, residual[k:]
+
+    def _bend_of_maps(self, w: jax.Array, pull: jax.Array) -> jax.Array:
+        """What the Hessian in EP's coordinates has beyond that in w. Fisher's information is the same in all."""
+
+        def of_prior(prior: Any, w: jax.Array, pull: jax.Array) -> jax.Array:
+            theta = prior.to_native(w)
+            return 0 * w if prior.mixes else divide_or_zero(prior.bend(theta, pull), prior.slope(theta) ** 2)
+
+        return self.coordinates.each(of_prior, w, pull)
 
     def excess(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> jax.Array:
         rows, p = self.least_squares(eta, jnp.eye(len(eta), dtype=eta.dtype), h)[0], len(eta)
-        return (rows.T @ rows - self._observed(eta, h)[:p, :p]) @ jacobian
+        return (rows.T @ rows - self._observed(eta, h)[1][:p, :p]) @ jacobian
 
     def shared_with_noise(self, eta: jax.Array, h: jax.Array, is_exact: bool) -> jax.Array:
         """Rows C, such that integrating over h takes CᵀC from the curvature in eta."""
-        H, p = self._observed(eta, h) if is_exact else self._fisher(eta, h)[1], len(eta)
+        H, p = (self._observed if is_exact else self._fisher)(eta, h)[1], len(eta)
         return (H[:p, p:] @ inverse_cholesky(H[p:, p:])).T
 
     def relative_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
@@ -168,9 +184,11 @@ class Filtered(Likelihood):
 
 
 @kalman.whole_pass
-def _negated_hessian(filter: kalman.Filter, x: jax.Array) -> jax.Array:
+def _derivatives(filter: kalman.Filter, x: jax.Array) -> Pair:
+    """The first and the second, of the log likelihood."""
     derivative = jax.grad if filter.system.allows_reverse else jax.jacfwd
-    gradient, unit = derivative(lambda x: -kalman.log_densities(filter, x).sum()), jnp.eye(len(x), dtype=x.dtype)
+    gradient, unit = derivative(lambda x: kalman.log_densities(filter, x).sum()), jnp.eye(len(x), dtype=x.dtype)
     batch = min(len(x), _HESSIAN_BATCH)
     padded = jnp.pad(unit, ((0, -len(x) % batch), (0, 0)))
-    return jax.lax.map(lambda v: jax.jvp(gradient, (x,), (v,))[1], padded, batch_size=batch)[: len(x)]
+    first, second = jax.lax.map(lambda v: jax.jvp(gradient, (x,), (v,)), padded, batch_size=batch)
+    return first[0], second[: len(x)]

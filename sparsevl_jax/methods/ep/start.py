@@ -27,11 +27,12 @@ def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:
     rough, starts = jax.lax.stop_gradient((replace(problem, space=space).for_start(), starts))
     result = laplace.solve(Laplace("gauss-newton", 100 if rough.space.is_sparse else 500, 1e-2), rough, starts).result
     rough = with_prior_at(rough, result.point)
-    if filtered:
-        problem = replace(problem, data=replace(problem.data, terms=(filtered.marginal(),)))
     if not problem.model.is_linear and any(prior.straightens for prior in problem.space.priors):
         exponents = jnp.zeros_like(result.point.z) if filtered else _exponents(rough, result)  # it has no g to measure
         problem = replace(problem, space=_straightened(problem.space, exponents))
+    if filtered:
+        terms = (filtered.marginal(problem.space.site_coordinates()),)
+        problem = replace(problem, data=replace(problem.data, terms=terms))
     return problem, Start(rough.space.params(result.point.z), jnp.array(True))
 
 

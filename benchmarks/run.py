@@ -16,6 +16,7 @@ NAMES = (
     "batches",
     "study",
     "size",
+    "large",
     "sampler",
     "calibration",
     "prediction",

@@ -14,7 +14,7 @@ from sparsevl_jax._core.status import Status, warn
 from sparsevl_jax._core.tree import PyTree, flatten, take
 from sparsevl_jax.likelihoods import GaussianNoise, LogLikelihood
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
-from sparsevl_jax.methods import auto, diagnostics
+from sparsevl_jax.methods import auto, diagnostics, large
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.options import Auto, Gibbs, Laplace, Method, check_method
@@ -66,7 +66,10 @@ def fit(
     """
     check_method(method)
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
-    posterior = sparsevl_fit(inputs, method) if is_tracing() else _fit_now(inputs, method, progress)
+    if is_tracing():
+        posterior = sparsevl_fit(inputs.on_set(*large.sizes(inputs, method, may_repeat=False)), method)
+    else:
+        posterior = _fit_now(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
     posterior = replace(posterior, _names=names, _signature=Signature.of(g, args))
     if not is_tracing() and (source := _source_of(inputs)) is not None:
@@ -86,13 +89,16 @@ def _source_of(inputs: Inputs) -> PyTree:
 
 
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
-    shared = inputs.with_shared_rows(method)
+    sizes = large.sizes(inputs, method, may_repeat=True)
+    shared = inputs.with_shared_rows(method) if sizes == [None] else inputs
     with running("fit", inputs.work, isinstance(method, Gibbs) or method.is_checked, progress) as watch:
-        posterior = _in_steps(replace(shared, watch=watch), method)
+        posterior = _in_steps(replace(shared, watch=watch), method, sizes)
         status = posterior.status
     diagnostics.check_independent(posterior._diagnostics)
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
-        _explain_failure(inputs, posterior)
+        _explain_failure(inputs.on_set(sizes[0]), posterior)
+    elif status is Status.UNVERIFIED and None not in sizes:
+        warn(f"fit: {status.name}: {large.ADVICE}")
     elif not status.is_converged():
         warn(f"fit: {status}")
     elif failed := [name for name, ok in posterior._families.get("converged", {}).items() if not ok]:
@@ -103,7 +109,11 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded, rows))
 
 
-def _in_steps(inputs: Inputs, method: Method) -> Posterior:
+def _in_steps(inputs: Inputs, method: Method, sizes: list[int | None]) -> Posterior:
+    for size in filter(None, sizes):
+        posterior = sparsevl_fit(inputs.on_set(size), method)
+        if size == sizes[-1] or large.has_served(posterior, for_evidence=None in sizes):
+            return posterior
     if not isinstance(method, Auto):
         return sparsevl_fit(inputs, method)
     first = sparsevl_fit(inputs, auto.Step(method.seed))

@@ -13,18 +13,20 @@ from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import Bernoulli, GaussianNoise, Likelihood, StudentT, observations
 from sparsevl_jax.likelihoods.repeated import RepeatedBernoulli, RepeatedNoise, RepeatedStudentT
 from sparsevl_jax.likelihoods.student import is_tame
-from sparsevl_jax.methods import summaries
+from sparsevl_jax.methods import large, summaries
 from sparsevl_jax.methods.options import Gibbs, Method
 from sparsevl_jax.models import Linear
 from sparsevl_jax.numerics.blocks import groups_of
+from sparsevl_jax.numerics.matrices import Sparse, is_sparse
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
 from sparsevl_jax.posterior import Posterior, joint_tests
 from sparsevl_jax.posterior.draws import Draws
-from sparsevl_jax.priors import GaussianPrior, Space, SparsePrior, SpikeSlabPrior
+from sparsevl_jax.priors import GaussianPrior, SparsePrior, SpikeSlabPrior
 
 # The intercept's prior SD, in SDs of y or in logits.
 _INTERCEPT_SCALE = 10.0
 _LOGIT_INTERCEPT_SCALE = 3.0
+_TELLING = 64  # columns, which tell most rows apart without a copy of the table
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,15 @@ class Regression:
     def intercept(self) -> float:
         return float(self.predict(np.zeros((1, len(self.centre))))[0])
 
-    def predict(self, X: np.ndarray) -> np.ndarray:
-        return self.posterior.estimate["centred_intercept"] + (X - self.centre) @ self.coefficients
+    def predict(self, X: Any) -> np.ndarray:
+        level, weights = self.posterior.estimate["centred_intercept"], self.coefficients
+        return level + (X @ weights - self.centre @ weights if is_sparse(X) else (X - self.centre) @ weights)
 
-    def predict_sd(self, X: np.ndarray, *, noise: bool = False) -> np.ndarray:
-        return np.array(self.posterior.predict(linear_predictor, X - self.centre, noise=noise).sd)
+    def predict_sd(self, X: Any, *, noise: bool = False) -> np.ndarray:
+        in_order = _laid_out(self.posterior, (0.0, self.centre))
+        return np.array(in_order.predict(_design(X, self.centre, 1.0), noise=noise).sd)
 
-    def log_odds(self, X: np.ndarray) -> np.ndarray:
+    def log_odds(self, X: Any) -> np.ndarray:
         """Of a logistic model's predictive probability, which averages over the posterior."""
         with jax.enable_x64(True):
             return np.array(_log_odds(self.predict(X), self.predict_sd(X)))
@@ -93,12 +97,21 @@ def _log_odds(mean: Any, sd: Any) -> jax.Array:
     return jax.lax.map(of_row, (mean, sd), batch_size=min(len(mean), 4096))
 
 
-def linear_predictor(params: dict[str, jax.Array], centred: jax.Array) -> jax.Array:
-    return params["centred_intercept"] + centred @ params["coefficients"]
+def _design(X: Any, centre: np.ndarray, per_unit: Any) -> Linear:
+    """A column of ones, and X centred and scaled. A sparse X is centred by an offset, and stays sparse."""
+    if is_sparse(X):
+        import scipy.sparse
+
+        entries = scipy.sparse.hstack([np.ones((X.shape[0], 1)), X.multiply(np.broadcast_to(per_unit, centre.shape))])
+        return Linear(Sparse.of(entries, np.r_[0, -centre * per_unit]))
+    design = np.ones((len(X), 1 + len(centre)))
+    np.subtract(X, centre, out=design[:, 1:])
+    design[:, 1:] *= per_unit
+    return Linear(design)
 
 
 def regress(
-    X: np.ndarray,
+    X: Any,
     y: np.ndarray,
     *,
     binary: bool,
@@ -110,18 +123,20 @@ def regress(
 ) -> Regression:
     """`prior` holds the settings of `SparsePrior`; a fixed scale is in SDs of y for each SD of a column."""
     stated: observations.Pairs = [(y if repeats is None else np.where(repeats > 0, y, np.nan), GaussianNoise())]
+    if is_sparse(X) and np.prod(X.shape, dtype=float) <= large.LARGEST_DENSE:
+        X = X.toarray()
     X, y, repeats = _merged(X, y, repeats)
     counted = np.ones(len(y)) if repeats is None else repeats
     usual = counted * is_tame(y, counted, np) if robust else counted
-    centre, middle = np.average(X, axis=0, weights=repeats) * intercept, np.average(y, weights=usual) * intercept
-    spread = _spread(X, centre, repeats)
+    centre, middle = counted @ X / counted.sum() * intercept, np.average(y, weights=usual) * intercept
+    spread = _spread(X, centre, counted)
     per_unit = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
     likelihood: Likelihood
     if binary:
         unit, level = 1.0, GaussianPrior(scale=_LOGIT_INTERCEPT_SCALE * intercept)
         likelihood = Bernoulli() if repeats is None else RepeatedBernoulli(repeats)
     else:
-        unit = float(_spread(y[usual > 0], middle, usual[usual > 0])) or abs(y[usual > 0][0]) or 1.0
+        unit = float(_spread(y[usual > 0, None], middle, usual[usual > 0])[0]) or abs(y[usual > 0][0]) or 1.0
         level = GaussianPrior(mean=middle, scale=_INTERCEPT_SCALE * unit * intercept)
         if robust:
             likelihood = StudentT() if repeats is None else RepeatedStudentT(repeats)
@@ -134,9 +149,8 @@ def regress(
         if isinstance(method, Gibbs)
         else SparsePrior(X.shape[1], **prior)
     )
-    design = Linear(np.column_stack([np.ones(len(X)), (X - centre) * per_unit]))
     with jax.enable_x64(True):
-        posterior = fit(design, y, (level, weights), likelihood=likelihood, method=method)
+        posterior = fit(_design(X, centre, per_unit), y, (level, weights), likelihood=likelihood, method=method)
         if repeats is not None:
             # Merged rows have lost their order and their own residuals.
             kept = {
@@ -148,8 +162,12 @@ def regress(
         return Regression(_in_table_units(jax.device_get(posterior), per_unit), centre)
 
 
-def _merged(X: np.ndarray, y: np.ndarray, repeats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Equal rows as one, so that a row given twice and a row of weight 2 are the same problem."""
+def _merged(X: Any, y: np.ndarray, repeats: np.ndarray | None) -> tuple[Any, np.ndarray, Any]:
+    """Equal rows of a dense X as one, so that a row given twice and a row of weight 2 are the same to the last digit."""
+    if is_sparse(X):
+        return (X, y, None) if repeats is None else (X[repeats > 0], y[repeats > 0], repeats[repeats > 0])
+    if repeats is None and len(np.unique(np.column_stack([y, X[:, :_TELLING]]), axis=0)) == len(y):
+        return X, y, None
     table = np.ascontiguousarray(np.column_stack([y, X]) + 0.0)
     _, first, which = np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)
     if repeats is None and len(first) == len(y):
@@ -158,10 +176,17 @@ def _merged(X: np.ndarray, y: np.ndarray, repeats: np.ndarray | None) -> tuple[n
     return X[first[totals > 0]], y[first[totals > 0]], totals[totals > 0]
 
 
-def _spread(values: np.ndarray, centre: Any, repeats: np.ndarray | None) -> np.ndarray:
-    """The root mean square around `centre`; 0 where that is only the rounding of a constant's mean."""
-    constant = np.ptp(values, axis=0) < 4 * np.finfo(float).eps * np.abs(centre)
-    return np.where(constant, 0, np.sqrt(np.average((values - centre) ** 2, axis=0, weights=repeats)))
+def _spread(X: Any, centre: Any, repeats: np.ndarray) -> np.ndarray:
+    """Of each column, the root mean square around `centre`; 0 where that is only the rounding of a constant's mean."""
+    if is_sparse(X):
+        reach, stored = (X.max(axis=0) - X.min(axis=0)).toarray().ravel(), X.tocoo()
+        weights = repeats[stored.row]
+        of_zeros = np.maximum(repeats.sum() - np.bincount(stored.col, weights, len(centre)), 0) * centre**2
+        squares = of_zeros + np.bincount(stored.col, weights * (stored.data - centre[stored.col]) ** 2, len(centre))
+    else:
+        reach, deviations = np.ptp(X, axis=0), X - centre
+        squares = repeats @ np.square(deviations, out=deviations)
+    return np.where(reach < 4 * np.finfo(float).eps * np.abs(centre), 0, np.sqrt(squares / repeats.sum()))
 
 
 def _in_table_units(posterior: Posterior, per_unit: np.ndarray) -> Posterior:
@@ -184,5 +209,10 @@ def _in_table_units(posterior: Posterior, per_unit: np.ndarray) -> Posterior:
         )
     else:
         weights = weights._replace(scale=weights.scale * per_unit)
-    space = Space((level, weights), Layout.of({"centred_intercept": 0.0, "coefficients": per_unit}))
-    return replace(posterior, _approximation=replace(old, space=space, marginals=marginals))
+    new = replace(old, space=replace(old.space, priors=(level, weights)), marginals=marginals)
+    return _laid_out(replace(posterior, _approximation=new), {"centred_intercept": 0.0, "coefficients": per_unit})
+
+
+def _laid_out(posterior: Posterior, like: Any) -> Posterior:
+    old = posterior._approximation
+    return replace(posterior, _approximation=replace(old, space=replace(old.space, layout=Layout.of(like))))

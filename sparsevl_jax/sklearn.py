@@ -12,13 +12,18 @@ try:
 except ImportError as error:
     raise ImportError("the estimators need scikit-learn: install this package with its [sklearn] extra") from error
 
-from sparsevl_jax._core.checks import as_array, as_flag, check_probability
+from sparsevl_jax._core.checks import as_flag, check_probability
 from sparsevl_jax._core.labels import axes_of, check_order
 from sparsevl_jax._core.status import warn
 from sparsevl_jax.methods.options import BY_NAME, Method
+from sparsevl_jax.numerics.matrices import as_scipy, is_sparse
 from sparsevl_jax.regression import Regression, regress
 
 __all__ = ["SparseVLClassifier", "SparseVLRegressor"]
+
+
+def _for_sklearn(X: Any) -> Any:
+    return as_scipy(X) if is_sparse(X) else X
 
 
 class _SparseVL(BaseEstimator):
@@ -47,7 +52,7 @@ class _SparseVL(BaseEstimator):
         self.groups = groups
         self.nonnegative = nonnegative
 
-    def _regress(self, X: np.ndarray, y: np.ndarray, repeats: np.ndarray | None, binary: bool) -> Regression:
+    def _regress(self, X: Any, y: np.ndarray, repeats: np.ndarray | None, binary: bool) -> Regression:
         check_probability(self.alpha, "alpha")
         method = BY_NAME.get(self.method) if isinstance(self.method, str) else self.method
         if not isinstance(method, Method):
@@ -61,9 +66,9 @@ class _SparseVL(BaseEstimator):
     def _support(self, regression: Regression) -> np.ndarray:
         return np.array(regression.posterior.support(self.alpha)["coefficients"])
 
-    def _checked(self, X: Any) -> np.ndarray:
+    def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return as_array(validate_data(self, X, reset=False, dtype=np.float64, accept_sparse="csr"), "X")
+        return validate_data(self, _for_sklearn(X), reset=False, dtype=np.float64, accept_sparse="csr")
 
     def _checked_for_fit(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, Any, Any]:
         labelled = {
@@ -75,12 +80,14 @@ class _SparseVL(BaseEstimator):
             check_order(axis for name, value in labelled.items() for axis in axes_of(value, name))
         except ValueError as error:  # scikit-learn's own rule is to match by position
             warn(str(error), UserWarning)
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2, accept_sparse="csr", **options)
+        X, y = validate_data(
+            self, _for_sklearn(X), y, dtype=np.float64, ensure_min_samples=2, accept_sparse="csr", **options
+        )
         if sample_weight is not None:
             sample_weight = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
             if not sample_weight.any():
                 raise ValueError("sample_weight must not be zero for every row")
-        return as_array(X, "X"), y, sample_weight
+        return X, y, sample_weight
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

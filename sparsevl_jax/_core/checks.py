@@ -107,8 +107,13 @@ def _is_well_spread(array: np.ndarray) -> bool:
 
     float32 errs by at most 6e-8 of the largest value, which is under 1% of a spread above 1e-5 of it.
     """
-    size = float(abs(array).max())
-    return size < 1e38 and (array.ndim == 0 or bool((abs(array[-1] - array[0]) > 1e-5 * size).all()))
+    size = float(max(array.max(), -array.min()))
+    if array.ndim == 0 or not size < 1e38:
+        return size < 1e38
+    if (abs(array[-1] - array[0]) > 1e-5 * size).all():
+        return True
+    spread = np.ptp(array, axis=0)
+    return bool(((spread > 1e-5 * size) | (spread == 0)).all())
 
 
 def finite(value: Any) -> Any:

@@ -103,8 +103,10 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
         return KnownCorrelation.of(white._replace(correlation=None), white.correlation)
 
     @property
-    def can_be_filtered(self) -> bool:
+    def has_independent_rows(self) -> bool:
         return not self.ar and self.correlation is None
+
+    can_be_filtered = has_independent_rows
 
     def sensed(self, eta: jax.Array, h: jax.Array) -> Sensed:
         root = self._root(h)

@@ -64,7 +64,7 @@ class Observations:
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, noise: jax.Array) -> Pair:
         parts = self.each(lambda term, h, eta, jacobian: term.least_squares(eta, jacobian, h), noise, eta, jacobian)
         rows, residual = concatenate(parts)
-        chex.assert_shape([rows, residual], [jacobian.shape, eta.shape])
+        chex.assert_equal((rows.shape, residual.shape), (jacobian.shape, eta.shape))
         return rows, residual
 
     def residuals(self, eta: jax.Array, noise: jax.Array) -> jax.Array:

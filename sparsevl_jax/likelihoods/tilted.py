@@ -37,7 +37,7 @@ def by_quadrature(term: Any, h: jax.Array, mean: jax.Array, sd: jax.Array) -> Ro
         window = quadrature.zoom(lambda x: log_integrand(x, *fixed), -reach, reach, reach > 0, count)
         return _of_rule(term, h, mean, sd, rule_within(*window, count))
 
-    if not term.is_concave or not _FEW_ROWS <= len(mean) <= 5000:
+    if not term.is_concave or len(mean) < _FEW_ROWS:
         return searched()
     # Where no row says much beside all the others, a few nodes across each cavity give the same to 1e-8.
     rule = rule_within(0 * mean - _REACH, 0 * mean + _REACH, _FEW_NODES)

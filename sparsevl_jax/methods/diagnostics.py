@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.linalg import inverse_cholesky
+from sparsevl_jax.numerics.matrices import scale_columns
 from sparsevl_jax.numerics.special import divide_or_zero, irregular
 from sparsevl_jax.posterior.approximation import Marginals
 
@@ -26,18 +27,22 @@ def of_residuals(problem: Problem, eta: jax.Array, noise: jax.Array) -> dict[str
     return {name: [one.get(name) for one in found] for name in dict.fromkeys(name for one in found for name in one)}
 
 
-def of_design(problem: Problem, marginals: Marginals, rows: jax.Array) -> dict[str, jax.Array]:
+def of_design(problem: Problem, marginals: Marginals, rows: Any) -> dict[str, jax.Array]:
     """How the strongest sparse weights' columns correlate with all others, given a few plain covariates."""
-    sparse = problem.space.sparse
-    rows = divide_or_zero(rows, jnp.linalg.norm(rows, axis=0))
-    if 0 < len(plain := np.flatnonzero(~sparse)) <= _MOST_COVARIATES:
-        covariates = rows[:, plain] * (problem.space.native_sd[plain] > 0)
-        basis = covariates @ inverse_cholesky(covariates.T @ covariates + 1e-5 * jnp.eye(len(plain), dtype=rows.dtype))
-        rows -= basis @ (basis.T @ rows)
-    rows = divide_or_zero(rows, jnp.linalg.norm(rows, axis=0)) * sparse
+    sparse, eps = problem.space.sparse, jnp.finfo(rows.dtype).eps
+    rows = scale_columns(rows, divide_or_zero(1 + 0 * marginals.sd, (rows**2).sum(axis=0) ** 0.5))
     strength: Any = marginals.inclusion if marginals.score is None else jnp.abs(marginals.score)
     leads = jax.lax.top_k(jnp.where(sparse, strength, -1).astype(jnp.float32), min(_LEADS, int(sparse.sum())))[1]
-    return {"leads": leads, "likeness": (rows[:, leads].T @ rows).astype(jnp.float32)}
+    columns, left = rows.take(leads, axis=1), jnp.ones_like(marginals.sd)
+    if 0 < len(plain := np.flatnonzero(~sparse)) <= _MOST_COVARIATES:
+        covariates = rows.take(plain, axis=1) * (problem.space.native_sd[plain] > 0)
+        gram = covariates.T @ covariates + 100 * eps * jnp.eye(len(plain), dtype=rows.dtype)
+        basis = covariates @ inverse_cholesky(gram)
+        columns, left = columns - basis @ (basis.T @ columns), 1 - jnp.sum((basis.T @ rows) ** 2, axis=0)
+    # A column that the covariates explain, as far as rounding lets one tell, is like no other.
+    inverse = jnp.where(sparse & (left > 1000 * eps), jax.lax.rsqrt(jnp.maximum(left, eps)), 0)
+    likeness = inverse[leads, None] * (columns.T @ rows) * inverse
+    return {"leads": leads, "likeness": likeness.clip(-1, 1).astype(jnp.float32)}
 
 
 def has_learned_nothing(problem: Problem, marginals: Marginals) -> jax.Array:

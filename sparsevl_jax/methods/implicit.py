@@ -49,6 +49,8 @@ def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) ->
 
 def _differentiate(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, starts = primals
+    if problem.has_working_set:
+        raise TypeError("a fit to a large sparse X has no derivative; give Linear a dense X")
     if not problem.model.allows_hessian:
         raise TypeError(
             "differentiating a fit needs higher derivatives of g, which it does not allow; "

@@ -48,6 +48,10 @@ class Problem:
     def description(self) -> str:
         return f"a fit of {self.space.layout.size:,} parameters to {self.data.layout.size:,} observations"
 
+    @property
+    def has_working_set(self) -> bool:
+        return isinstance(self.model, LinearModel) and self.model.set_size is not None
+
     def in_turn(self, function: Callable[..., T]) -> Callable[..., T]:
         """A CPU takes a batch of linear problems one by one, unless they are small: each then stays in its cache."""
         is_large = self.model.is_linear and self.data.layout.size * self.space.layout.size >= SMALL
@@ -57,6 +61,8 @@ class Problem:
         advice = "Use fewer parameters, observations or starts, or float32."
         p = self.space.layout.size
         n = self.data.layout.size + p * (self.data.has_log_densities + self.space.is_joint)
+        if self.has_working_set:
+            n = 2 * self.model.set_size * (1 + n / p)  # type: ignore[union-attr]
         size = (jacobians * n + _SQUARES * min(n, p) ** 2 / p) * starts.nbytes
         memory.require(size, f"{self.description}, with its Jacobian,", advice)
 
@@ -124,23 +130,23 @@ class Problem:
     def undefined_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
         """The observed rows in which g or its Jacobian is not finite."""
         rows, residual = self.data.least_squares(eta, jacobian, self.data.at_noise_share(1.0))
-        return ~(jnp.isfinite(rows).all(axis=1) & jnp.isfinite(residual))
+        return ~(jnp.isfinite(rows.sum(axis=1)) & jnp.isfinite(residual))
 
     def with_reference_scales(self, w: jax.Array) -> "Problem":
         """Centre each learned scale where its weights alone would explain the spread of y near `w`."""
         if not any(prior.learns_scale for prior in self.space.priors):
             return self
         eta, jacobian = self.linearise(w)
-        rows = jnp.concatenate([term.relative_rows(eta[at], jacobian[at]) for term, at in self.data])
+        squares = concatenate([term.relative_rows(eta[at], jacobian[at]) for term, at in self.data]) ** 2
         copies = jnp.concatenate([term.row_copies + jnp.zeros_like(eta[at]) for term, at in self.data])
 
         of_g = self._of_log_densities(w, jacobian) if self.data.has_log_densities else None
 
         def centred(prior: Any, at: slice) -> Any:
-            power = jnp.sum(rows[:, at] ** 2, axis=1)
+            power = squares @ jnp.zeros_like(w).at[at].set(1)
             if of_g is not None:  # the curvature over the spread of the scores is free of where the noise has started
-                squares = jnp.sum(of_g[1][:, at] ** 2, axis=1)
-                power += squares * divide_or_zero(jnp.trace(of_g[0][at, at]), squares.sum()) ** 2
+                scores = jnp.sum(of_g[1][:, at] ** 2, axis=1)
+                power += scores * divide_or_zero(jnp.trace(of_g[0][at, at]), scores.sum()) ** 2
             informative = power.sum() > 0
             count = jnp.where(informative, jnp.sum(copies, where=power > 0), 1)
             variance = count / jnp.where(informative, power.sum(), 1)
@@ -163,7 +169,7 @@ class Problem:
     def compressed(self) -> "Problem":
         """A tall linear model with white noise as an equivalent one with p + 1 rows."""
         term, size = self.data.white_noise, self.space.layout.size
-        if term is None or not self.model.is_linear or self.data.layout.size <= 2 * size + 2:
+        if term is None or not self.model.is_linear or self.has_working_set or self.data.layout.size <= 2 * size + 2:
             return self
         origin, unit_noise = (jnp.zeros(count, term.y.dtype) for count in (size, term.learned_size))
         rows, residual = self.data.least_squares(*self.model.linearise(origin), unit_noise)

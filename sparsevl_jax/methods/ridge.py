@@ -26,6 +26,7 @@ class Ridge(NamedTuple):
 def applies_to(problem: Problem) -> bool:
     return (
         problem.model.is_linear
+        and not problem.has_working_set
         and problem.data.white_noise is not None
         and problem.space.relaxed().is_gaussian
         and not any(prior.learns_scale for prior in problem.space.priors)

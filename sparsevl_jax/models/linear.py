@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
 from sparsevl_jax._core.labels import column_names
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.tree import PyTree, record, static
+from sparsevl_jax.numerics.matrices import Scaled, Sparse, dense, is_sparse
+from sparsevl_jax.numerics.working_set import Large
 
 
 class Linear(Settings):
@@ -21,6 +24,7 @@ class Linear(Settings):
 
     `w` may also be a tuple or list of scalars and vectors, which are joined in order; this gives
     columns different priors. A DataFrame's columns name the parameters. X may hold NaN where y is not observed.
+    It may be one of SciPy's sparse matrices, or JAX's `BCOO` or `BCSR`.
 
     >>> Linear([[1.0, 2.0, 3.0]])((10.0, jnp.ones(2))).tolist()
     [15.0]
@@ -32,17 +36,19 @@ class Linear(Settings):
     static = ("columns",)
 
     def __init__(self, X: ArrayLike) -> None:
-        columns, X = column_names(X), as_numbers(X, "X")
+        columns, X = column_names(X), Sparse.of(X) if is_sparse(X) else as_numbers(X, "X")
         if X.ndim != 2 or 0 in X.shape:
             raise ValueError(f"X must have shape (observations, parameters), not {X.shape}")
         self._store(X=X, columns=columns)
 
     def conditions(self) -> Iterator[Condition]:
-        yield abs(self.X) != np.inf, "X must be finite, but holds inf"
+        values = self.X.by_row.values if isinstance(self.X, Sparse) else self.X
+        yield (values != np.inf) & (values != -np.inf), "X must be finite, but holds inf"
 
     def __call__(self, w: Any) -> jax.Array:
         shape = self._weights_shape(w)
-        return jnp.matmul(self.X, jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(w)]).reshape(shape))
+        weights = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(w)]).reshape(shape)
+        return self.X @ (weights * 1.0) if isinstance(self.X, Sparse) else jnp.matmul(self.X, weights)
 
     def _weights_shape(self, w: PyTree) -> tuple[int, ...]:
         if isinstance(w, list | tuple):
@@ -70,6 +76,7 @@ class Linear(Settings):
 class LinearModel:
     matrix: Any
     outputs: Layout = static()
+    set_size: int | None = static(default=None)  # of the working set on which it is to be fitted
 
     is_linear: ClassVar[bool] = True
     is_affine: ClassVar[bool] = True
@@ -80,11 +87,13 @@ class LinearModel:
     def __call__(self, w: jax.Array) -> jax.Array:
         return self.matrix @ w
 
-    def linearise(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def linearise(self, w: jax.Array) -> tuple[jax.Array, Any]:
+        if isinstance(self.matrix, Sparse):
+            return self(w), Scaled(self.matrix, jnp.ones(len(self.matrix), w.dtype), jnp.ones_like(w))
         return self(w), self.matrix
 
     def conditions(self) -> Iterator[Condition]:
-        yield finite(self.matrix), "X must be finite where y is observed"
+        yield finite(self.matrix.sum(axis=0) if self.set_size else self.matrix), "X must be finite where y is observed"
 
     def reading(self, arrays: dict[int, Any]) -> "LinearModel":
         return self
@@ -94,9 +103,19 @@ class LinearModel:
 
     def in_precision(self, dtype: Any) -> "LinearModel":
         """As one matrix over the flat weights and outputs."""
-        matrix, copies = jnp.asarray(self.matrix, dtype), self.outputs.size // len(self.matrix)
-        return replace(self, matrix=matrix if copies == 1 else jnp.kron(matrix, jnp.eye(copies, dtype=dtype)))
+        matrix = self.matrix.astype(dtype) if isinstance(self.matrix, Sparse) else jnp.asarray(self.matrix, dtype)
+        copies = self.outputs.size // len(matrix)
+        return replace(self, matrix=matrix if copies == 1 else jnp.kron(dense(matrix), jnp.eye(copies, dtype=dtype)))
 
     def without_gaps(self, w: jax.Array, observed: jax.Array) -> "LinearModel":
-        """NaN in a row that is not observed must not reach the derivatives."""
-        return replace(self, matrix=jnp.where(observed[:, None], self.matrix, 0))
+        """As a solver takes it. NaN in a row that is not observed must not reach the derivatives."""
+        matrix = self.matrix if self.set_size else dense(self.matrix)
+
+        def zeroed() -> Any:
+            if isinstance(matrix, Sparse):
+                return matrix.without_rows(~observed)
+            return jnp.where(observed[:, None], matrix, 0)
+
+        if not self.set_size:
+            return replace(self, matrix=zeroed())
+        return replace(self, matrix=Large.of(when(~observed.all(), zeroed, matrix), observed, self.set_size))

@@ -68,6 +68,19 @@ class Covariance:
         projected = rest.project(scaled)
         return self._assemble(x[..., rest.core] @ self.root - projected @ rest.coupling, scaled, projected)
 
+    def gain(self, A: Any) -> jax.Array | None:
+        """A Σ, unless A is too large to be formed."""
+        return self.times(A) if isinstance(A, jax.Array) else None
+
+    def of_rows(self, A: Any) -> jax.Array:
+        """The diagonal of A Σ Aᵀ. It needs only products with A."""
+        rest = self.remainder
+        if rest is None:
+            return jnp.sum((A @ self.root) ** 2, axis=1)
+        projected = (A @ (rest.basis * rest.spread).T) @ rest.whitener.T
+        on_core = A.take(rest.core, axis=1) @ self.root - projected @ rest.coupling
+        return A**2 @ rest.spread**2 + jnp.sum(on_core**2 - projected**2, axis=1)
+
     def _assemble(self, on_core: jax.Array, free: jax.Array, removed: jax.Array) -> jax.Array:
         rest = self.remainder
         assert rest is not None

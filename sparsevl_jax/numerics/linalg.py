@@ -46,6 +46,9 @@ class Factor:
         removed = rest.project(scaled) - rest.whitener @ residual
         return self.covariance._assemble(extra[rest.core] @ root - removed @ self.whitened, scaled, removed)
 
+    def times(self, x: jax.Array) -> jax.Array:
+        return self.covariance.times(x)
+
     def marginals(self, diagonal: jax.Array) -> tuple[jax.Array, jax.Array]:
         """1 - Cᵢᵢ Σᵢᵢ, the share of each coordinate's precision that comes from the data; and Σᵢᵢ."""
         variances, rest = self.covariance.variances(), self.covariance.remainder
@@ -154,7 +157,7 @@ class Digest(NamedTuple):
 
 def has_quick_digest(A: Any) -> bool:
     """float32 has too few digits for it, and a tall A gains nothing."""
-    return A.dtype == jnp.float64 and A.shape[1] > len(A) and A.size >= SMALL
+    return isinstance(A, jax.Array) and A.dtype == jnp.float64 and A.shape[1] > len(A) and A.size >= SMALL
 
 
 @jax.jit

@@ -134,8 +134,10 @@ class Approximation:
     def predict(self, model: Model) -> tuple[jax.Array, jax.Array]:
         """The mean and variance of g, linearised at the estimate."""
         mean, jacobian = model.linearise(self.marginals.estimate)
-        rows = self.space.by_z(jacobian, self.space.native(self.weights @ self.centres))
-        return mean, jnp.maximum(jnp.sum(rows * self._times(rows), axis=1), 0)
+        centre = self.weights @ self.centres
+        rows = self.space.by_z(jacobian, self.space.native(centre))
+        within = jax.lax.map(lambda covariance: covariance.of_rows(rows), self.covariances)
+        return mean, jnp.maximum((within.T + (rows @ (self.centres - centre).T) ** 2) @ self.weights, 0)
 
     def interval(self, level: jax.Array, wanted: jax.Array | None = None) -> jax.Array:
         """The two bounds of every parameter, or of those at the positions `wanted`."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsevl_jax._core.layout import Layout, consecutive
 from sparsevl_jax._core.tree import PyTree, concatenate, flatten, is_distribution, record, static
+from sparsevl_jax.numerics.matrices import Scaled
 from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.distributions import Stated
 
@@ -98,7 +99,7 @@ class Space:
         return self.each(lambda prior, w: prior.standardise(w), w)
 
     def pull_back(self, by_theta: jax.Array) -> jax.Array:
-        return self.each(lambda prior, part: prior.pull_back(part), by_theta)
+        return self._along_rows(lambda rows: self.each(lambda prior, part: prior.pull_back(part), rows), by_theta)
 
     def slope(self, theta: jax.Array) -> jax.Array:
         """dw / dtheta, element by element."""
@@ -107,7 +108,23 @@ class Space:
     def by_z(self, by_w: jax.Array, theta: jax.Array, slope: jax.Array | None = None) -> jax.Array:
         """Derivatives by w at `theta`, as derivatives by z."""
         slope = self.slope(theta) if slope is None else slope
-        return self.each(lambda prior, *parts: prior.pull_back(prior.chain(*parts)), by_w, theta, slope)
+
+        def chained(rows: jax.Array) -> jax.Array:
+            return self.each(lambda prior, *parts: prior.pull_back(prior.chain(*parts)), rows, theta, slope)
+
+        return self._along_rows(chained, by_w)
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether each parameter has a prior of its own."""
+        return not any(p.grouping or p.mixes or p.is_joint or p.correlation_root is not None for p in self.priors)
+
+    def _along_rows(self, linear: Callable[[jax.Array], jax.Array], rows: Any) -> Any:
+        if not isinstance(rows, Scaled):
+            return linear(rows)
+        if self.is_elementwise:
+            return rows.scaled(columns=linear(jnp.ones_like(rows.columns)))
+        return linear(rows.take(jnp.arange(self.layout.size), axis=1))
 
     @property
     def is_standard(self) -> bool:

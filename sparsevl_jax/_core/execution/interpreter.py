@@ -28,6 +28,8 @@ _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled cod
 _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
 
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
+_LONG_PROGRAM = 1000  # equations, which take seconds to compile
+_LARGE_PRODUCT = 2**18  # elements of a factor, from which BLAS loses nothing to XLA
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
 # The names of functions that XLA runs, each with its options.
@@ -74,14 +76,22 @@ def _interpreted(jaxpr: Any) -> Iterator[Any]:
 
 def can_run(closed: Any) -> bool:
     unknown, types = 0, {*closed.in_avals, *(variable.aval for variable in closed.jaxpr.constvars)}
-    for equation in _interpreted(closed.jaxpr):
+    largest_argument, steps = max((getattr(one, "size", 0) for one in types), default=0), [*_interpreted(closed.jaxpr)]
+    for equation in steps:
         name = equation.primitive.name
         unknown += name not in RULES and name not in _STRUCTURAL
         types.update(variable.aval for variable in equation.outvars)
         if "callback" in name and _own_callback(equation) is None:
             return False
-    plain = all(getattr(one, "dtype", None) in _DTYPES and one.size <= _LARGEST_ARRAY for one in types)
-    return plain and unknown <= _MOST_UNKNOWN and not closed.effects
+    if unknown > _MOST_UNKNOWN or closed.effects or any(getattr(one, "dtype", None) not in _DTYPES for one in types):
+        return False
+    if all(one.size <= _LARGEST_ARRAY for one in types):
+        return True
+    # A long program may still prepare a large argument once, and then only multiply by it.
+    loops = (one for one in steps if one.primitive.name in ("while", "scan"))
+    repeated = (inner for one in loops for body in jaxprs_in_params(one.params) for inner in _interpreted(body))
+    made = (v.aval.size for one in repeated if one.primitive.name not in _STRUCTURAL for v in one.outvars)
+    return len(steps) >= _LONG_PROGRAM and max(made, default=0) <= max(_LARGEST_ARRAY, largest_argument // 4)
 
 
 def _own_callback(equation: Any) -> Any:
@@ -256,6 +266,8 @@ class _Writer:
             values = [_Value(first + i, shape) for i, shape in enumerate(shapes if several else [shapes])]
             self.slots += [None] * len(values)
             size = max((math.prod(value.shape) for value in (*inputs, *values)), default=0)
+            if size > _LARGE_PRODUCT and isinstance(key[0], tuple) and "dot_general" in key[0][0]:
+                size = math.prod(values[0].shape)
             self.steps.append(_Step(function, slots, slice(first, len(self.slots)) if several else first, size))
         self._known[key] = values
         return values

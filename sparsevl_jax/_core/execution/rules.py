@@ -242,7 +242,12 @@ def _top(inputs: Any, output: Any, k: int, axis: int = -1, is_stable: bool = Tru
     def top(x: Any) -> list[Any]:
         # XLA orders floats by their bits, so NaN lies beyond the infinity of its sign.
         bits = np.ascontiguousarray(x).view(f"i{x.itemsize}")
-        order = np.argsort(np.where(bits < 0, bits & np.iinfo(bits.dtype).max, ~bits), kind="stable")[..., :k]
+        ranks = np.where(bits < 0, bits & np.iinfo(bits.dtype).max, ~bits)
+        if x.ndim == 1 and 0 < 16 * k < len(x):  # only those that can be among the first are sorted
+            near = np.flatnonzero(ranks <= np.partition(ranks, k - 1)[k - 1])
+            order = near[np.argsort(ranks[near], kind="stable")[:k]]
+        else:
+            order = np.argsort(ranks, kind="stable")[..., :k]
         return [np.take_along_axis(x, order, -1), order.astype(np.int32)]
 
     return top
@@ -269,6 +274,16 @@ def _dot(inputs: Any, output: Any, dimension_numbers: Any) -> Function:
     return lambda a, b: product(
         a.transpose(left_order).reshape(left_shape), b.transpose(right_order).reshape(right_shape)
     ).reshape(output.shape)
+
+
+@rule("bcsr_dot_general")
+def _sparse_dot(inputs: Any, output: Any, dimension_numbers: Any, lhs_spinfo: Any) -> Function:
+    """JAX's own kernel is as quick on many columns, and ten times slower on one."""
+    require(dimension_numbers == (((1,), (0,)), ((), ())) and inputs[0].ndim == 1 and output.shape[1:] == ())
+    require(inputs[0].dtype == inputs[3].dtype == output.dtype)
+    from scipy.sparse import csr_array
+
+    return lambda values, places, starts, x: csr_array((values, places, starts), lhs_spinfo.shape) @ x
 
 
 def _unless_singular(factorise: Function, shapes: Any) -> Function:

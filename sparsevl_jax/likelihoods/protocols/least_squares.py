@@ -4,12 +4,13 @@ That is rows A and a residual r, such that the log density has gradient Aᵀr an
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.likelihoods.protocols.definition import Density, Pair
+from sparsevl_jax.numerics.matrices import Scaled
 from sparsevl_jax.numerics.special import slope_and_bend
 
 
@@ -18,11 +19,15 @@ class Fit(NamedTuple):
 
     residual: jax.Array  # at its mean
     leverage: jax.Array  # diag(A Σ Aᵀ)
-    # Called only where needed: eta at the mean, its Jacobian in the coordinates of A, and A Σ.
-    linearised: Callable[[], tuple[jax.Array, ...]]
+    # Called only where needed: eta at the mean, its Jacobian in the coordinates of A, and A Σ if A is an array.
+    linearised: Callable[[], tuple[Any, ...]]
 
     def of(self, rows: slice) -> "Fit":
-        return Fit(self.residual[rows], self.leverage[rows], lambda: tuple(x[rows] for x in self.linearised()))
+        return Fit(
+            self.residual[rows],
+            self.leverage[rows],
+            lambda: tuple(x if x is None else x[rows] for x in self.linearised()),
+        )
 
 
 class LeastSquares(Density):
@@ -58,6 +63,11 @@ class LeastSquares(Density):
         return jnp.sum(self.least_squares(eta, eta[:, None], h)[0] ** 2) + len(eta)
 
     @property
+    def has_independent_rows(self) -> bool:
+        """Whether `least_squares` only scales the rows of the Jacobian, if eta has the shape of y."""
+        return True
+
+    @property
     def is_white_noise(self) -> bool:
         """Whether this is least squares with, at most, one learned log precision for all rows.
 
@@ -66,8 +76,10 @@ class LeastSquares(Density):
         return False
 
 
-def scale_rows(factor: jax.Array, matrix: jax.Array) -> jax.Array:
+def scale_rows(factor: jax.Array, matrix: Any) -> jax.Array:
     """Dropped rows may hold NaN, so they are replaced, not multiplied."""
+    if isinstance(matrix, Scaled):
+        return matrix.scaled(rows=factor)
     return jnp.where(factor[:, None] == 0, 0, factor[:, None] * matrix)
 
 

@@ -11,7 +11,8 @@ from sparsevl_jax.methods.ep.linearised import Linearised, Point, Skew
 from sparsevl_jax.methods.ep.rows import Gaussian
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance
-from sparsevl_jax.numerics.linalg import Digest, factorise, has_quick_digest, quick_digest
+from sparsevl_jax.numerics.linalg import Digest, has_quick_digest, quick_digest
+from sparsevl_jax.numerics.working_set import factorise
 
 _NEAR_ZERO = 0.3  # in variances; within it a drift tells little of its slope, and networks take 40% longer
 
@@ -86,10 +87,10 @@ def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
 
 def _joint(problem: Problem, point: Point, linear: Linearised, digest: Digest, covariance: Covariance | None) -> Joint:
     @functools.cache
-    def linearised() -> tuple[jax.Array, ...]:
+    def linearised() -> tuple[Any, ...]:
         coordinates, whole = problem.space.site_coordinates(), covariance or covariance_at(problem, point)
         by_z = coordinates.by_z(linear.jacobian, coordinates.native(point.z))
-        return linear.eta + by_z @ digest.step, by_z, whole.times(linear.A)
+        return linear.eta + by_z @ digest.step, by_z, whole.gain(linear.A)
 
     residual = linear.residual - linear.A @ digest.step
     marginal, fit = Gaussian(point.z + digest.step, digest.variances), Fit(residual, digest.leverage, linearised)

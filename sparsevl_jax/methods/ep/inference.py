@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.tree import concatenate, stack, take
-from sparsevl_jax.methods import implicit, summaries
+from sparsevl_jax.methods import implicit, large, summaries
 from sparsevl_jax.methods.ep import start
 from sparsevl_jax.methods.ep.linearised import Linearised, Point
 from sparsevl_jax.methods.ep.rows import Sites
@@ -17,6 +17,7 @@ from sparsevl_jax.methods.ep.update import Result, update
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
+from sparsevl_jax.numerics import working_set
 from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior import joint_tests
@@ -47,14 +48,20 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
     problem, first = start.prepare(problem, starts)
     families = _families(problem)
 
-    def fit_one(space: Space) -> tuple[Result, Report]:
-        return implicit.solve(partial(search, method), _inspect, replace(problem, space=space), first)[2:]
+    def fit_one(space: Space) -> tuple[Result, Report, Any]:
+        own = replace(problem, space=space)
+        point, _, result, report = implicit.solve(partial(search, method), _inspect, own, first)
+        if not problem.has_working_set:
+            return result, report, None
+        return result, report, working_set.errors(Linearised.at(own, point).A, point.sites.precision)
 
     if len(families) == 1:
-        result, report = fit_one(*families.values())
+        result, report, errors = fit_one(*families.values())
         average = _Average(take(result, None), jnp.ones(1, result.mean.dtype), None, result.free_energy, report, {})
     else:
-        average = _by_evidence(list(families), *jax.lax.map(fit_one, stack(list(families.values()))))
+        results, reports, errors = jax.lax.map(fit_one, stack(list(families.values())))
+        average = _by_evidence(list(families), results, reports)
+        errors = errors and large.of_families(errors, results.free_energy, reports.converged)
     results, weights, counts, free_energy, report, table = average
 
     learned = [prior.averaged_hyperparameters(weights) for prior in results.space.priors]
@@ -65,7 +72,7 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
         approximation = replace(
             approximation, marginals=_with_inclusion(approximation.marginals, results, counts, problem.space)
         )
-    return Inference(approximation, free_energy, results.noise, learned, table, report)
+    return large.judged(Inference(approximation, free_energy, results.noise, learned, table, report), errors)
 
 
 class _Average(NamedTuple):

@@ -31,6 +31,7 @@ class Target(NamedTuple):
 
 class Chain(NamedTuple):
     members: jax.Array
+    rows: jax.Array  # as in `Support`
     precision: jax.Array
     slab_precisions: jax.Array
 
@@ -116,7 +117,7 @@ def advance(target: Target, steps: int, kept: int, chain: Chain, chance: Chance)
 
     def seen(chain: Chain) -> tuple[Support, View, jax.Array]:
         prior_precision = prior_precision_of(target, chain.slab_precisions)
-        support, root = Support.of(design, chain.members, chain.precision, prior_precision)
+        support, root = Support.of(design, chain.members, chain.rows, chain.precision, prior_precision)
         return support, _view(target, support, prior_precision), root
 
     support, view, root = seen(chain)
@@ -154,7 +155,8 @@ def advance(target: Target, steps: int, kept: int, chain: Chain, chance: Chance)
     (support, totals, full), (visited, weights) = jax.lax.scan(step, initial, uniforms[:steps])
     levels = (np.arange(kept, dtype=dtype) + uniforms[steps, 1]) / kept * weights.sum()
     supports = _as_bits(visited[jnp.sum(jnp.cumsum(weights)[:-1] < levels[:, None], axis=1)], len(draw))
-    return chain._replace(members=support.members), Block(totals, draw, log_weight, hyperparameters, full, supports)
+    chain = chain._replace(members=support.members, rows=support.rows)
+    return chain, Block(totals, draw, log_weight, hyperparameters, full, supports)
 
 
 def _as_bits(members: jax.Array, size: int) -> jax.Array:

@@ -25,7 +25,8 @@ from sparsevl_jax.posterior.approximation import Marginals
 from sparsevl_jax.posterior.draws import CHAINS, Draws
 from sparsevl_jax.priors import Space
 
-_FEW_SLOTS = 24  # for weights with a spike; if they run out, the chains start again with many
+# For weights with a spike. If they run out the chains start again with more: with many, unless that is slow.
+_FEW_SLOTS, _MORE_SLOTS, _MANY_WEIGHTS = 24, 96, 4096
 _CHECKED = 256  # of each chain's draws, for the evidence and the correction
 _LARGEST_EVIDENCE_ERROR = 1.0  # nats; beyond it the error itself cannot be told
 
@@ -89,9 +90,9 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
         data, noise = stand_in.data - stand_in.A @ centre, stand_in.result.noise
         target = _target(space, stand_in.A, data, stand_in.sites.precision, 1 + zero[0], None)
 
-    def sampled(slots: int) -> _Sampled:
+    def sampled(slots: int, is_last_try: bool) -> _Sampled:
         """Compiled apart, so that the stand-in and the summaries need not be."""
-        run = on_xla(partial(_sampled, method, slots))
+        run = on_xla(partial(_sampled, method, slots, is_last_try))
         return run(problem.watch, target, term.with_rows(zero[:1]) if term and is_exact else None)
 
     run, (free_energy, error) = _with_enough_slots(sampled, problem)
@@ -129,19 +130,20 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
 _Sampled = tuple[runs.Run, evidence.Evidence]
 
 
-def _with_enough_slots(sampled: Callable[[int], _Sampled], problem: Problem) -> _Sampled:
+def _with_enough_slots(sampled: Callable[[int, bool], _Sampled], problem: Problem) -> _Sampled:
     size, always = problem.space.layout.size, int(problem.space.where(lambda prior: prior.has_density).sum())
-    few, many = (
-        min(size, always + slots) for slots in (_FEW_SLOTS, int(np.clip(2 * problem.data.layout.size, 64, 256)))
-    )
-    if size <= 2 * few:
-        return sampled(many)
-    first = sampled(few)
-    return when(first[0].is_full, lambda: sampled(many), first)
+    many = int(np.clip(2 * problem.data.layout.size, 64, 256))
+    tries = [_FEW_SLOTS] * (size > 2 * (always + _FEW_SLOTS))
+    tries += [_MORE_SLOTS] * (size > _MANY_WEIGHTS and many > 2 * _MORE_SLOTS) + [many]
+    first, *later = (partial(sampled, min(size, always + slots), slots == many) for slots in tries)
+    found = first()
+    for again in later:
+        found = when(found[0].is_full, again, found)
+    return found
 
 
-def _sampled(method: Gibbs, slots: int, watch: Watch | None, target: Target, noise: Any) -> _Sampled:
-    run = runs.sample(method, watch, target, slots)
+def _sampled(method: Gibbs, slots: int, is_last_try: bool, watch: Watch | None, target: Target, noise: Any) -> _Sampled:
+    run = runs.sample(method, watch, target, slots, is_last_try)
     drawn, totals = _some(run.drawn_hyperparameters), run.totals.sum(axis=0)
     h = jnp.concatenate([jnp.log(drawn[..., :1]), -drawn[..., 1 : 1 + len(target.scales)]], axis=2)
     sample, key = (_some(run.weights), _some(run.draws) != 0, h), jax.random.key(method.seed + 1)

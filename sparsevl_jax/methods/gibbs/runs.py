@@ -53,7 +53,8 @@ def schedule(method: Gibbs, size: int) -> tuple[int, int]:
     return blocks, max(2, draws // (blocks * CHAINS)) | 1
 
 
-def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int) -> Run:
+def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_last_try: bool) -> Run:
+    """Unless this is the last try, it ends as soon as the chains are short of slots for most of a block."""
     size, (blocks, steps) = len(target.log_odds), schedule(method, len(target.log_odds))
     start_key, key = jax.random.split(jax.random.key(method.seed))
 
@@ -63,9 +64,10 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int) -> Ru
     def run(state: Chain, keys: jax.Array) -> tuple[Chain, chains.Block]:
         def block(carry: tuple[Chain, Any], given: tuple[jax.Array, chains.Chance]) -> tuple[tuple, chains.Block]:
             (state, stopped), (number, chance) = carry, given
-            stopped = when(number % period == 0, lambda: is_called_off(watch, number), stopped)
+            stopped = when(~stopped & (number % period == 0), lambda: is_called_off(watch, number), stopped)
             state, new = when(~stopped, lambda: advance(state, chance), zeros_like_result(advance, state, chance))
-            return (state, stopped), new
+            is_short = (new.full.sum() > new.totals[:, 0, 0].sum() / 2) & (not is_last_try)
+            return (state, stopped | is_short), new._replace(full=jnp.where(is_short, jnp.inf, new.full))
 
         chance = jax.vmap(lambda key: chains.Chance.of(target, key, blocks, steps, slots), out_axes=1)(keys)
         (state, _), new = jax.lax.scan(block, (state, jnp.array(False)), (jnp.arange(blocks), chance))
@@ -76,7 +78,8 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int) -> Ru
         chance = jnp.where(jnp.isinf(target.log_odds), target.log_odds, jax.random.uniform(key, (size,)))
         best, members = jax.lax.top_k(chance.astype(jnp.float32), slots)
         kept = (jnp.arange(slots) < jnp.sum(best == jnp.inf) + 3) & (best > -jnp.inf)
-        return Chain(jnp.where(kept, members, -1), target.noise, jnp.ones(len(target.scales), target.noise.dtype))
+        members, slabs = jnp.where(kept, members, -1), jnp.ones(len(target.scales), target.noise.dtype)
+        return Chain(members, target.design.gram_rows(members), target.noise, slabs)
 
     def one_round(carry: tuple[Chain, Run]) -> tuple[Chain, Run]:
         state, last = carry
@@ -94,7 +97,7 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int) -> Ru
             weights=last.weights + weights,
             drawn_hyperparameters=jnp.where(replaces[..., None], new.hyperparameters, last.drawn_hyperparameters),
             hyperparameters=last.hyperparameters + jnp.tensordot(weights, new.hyperparameters),
-            full=last.full + jnp.sum(new.full, where=counted),
+            full=last.full + jnp.sum(new.full, where=counted | jnp.isinf(new.full)),
             rounds=last.rounds + 1,
             supports=jnp.where(displaces[..., None, None], new.supports, last.supports),
             support_weights=last.support_weights + of_blocks,

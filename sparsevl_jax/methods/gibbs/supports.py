@@ -29,7 +29,8 @@ class Design(NamedTuple):
         return cls(A.T, target, gram, jnp.sum(A**2, axis=0), target @ A)
 
     def gram_rows(self, at: jax.Array) -> jax.Array:
-        return self.columns[at] @ self.columns.T if self.gram is None else self.gram[at]
+        # With the large factor first, XLA takes half the time.
+        return (self.columns @ self.columns[at].T).T if self.gram is None else self.gram[at]
 
 
 class Support(NamedTuple):
@@ -37,29 +38,28 @@ class Support(NamedTuple):
     slot: jax.Array  # (p,) the inverse; -1 outside the support
     covariance: jax.Array  # (slots, slots) of the members
     mean: jax.Array  # (slots,)
-    regression: jax.Array  # (slots, p) of each column on the members
+    rows: jax.Array  # (slots, p) of AᵀA; those of empty slots hold anything
     stiffness: jax.Array  # (p,) the precision that the data would give a new member
     pull: jax.Array  # (p,) the log likelihood's gradient
 
     @classmethod
     def of(
-        cls, design: Design, members: jax.Array, precision: jax.Array, prior_precision: jax.Array
+        cls, design: Design, members: jax.Array, rows: jax.Array, precision: jax.Array, prior_precision: jax.Array
     ) -> tuple["Support", jax.Array]:
         """Also a root of the covariance."""
         used = members >= 0
-        rows = jnp.where(used[:, None], precision * design.gram_rows(members), 0)
-        root = inverse_cholesky(rows[:, members] * used + jnp.diag(jnp.where(used, prior_precision[members], 1)))
-        root = root * used
-        whitened, overlap = inner(root.T, rows.T), precision * design.overlap
+        among = jnp.where(used[:, None] & used, precision * rows[:, members], 0)
+        root = inverse_cholesky(among + jnp.diag(jnp.where(used, prior_precision[members], 1))) * used
+        whitened, overlap = inner(precision * root.T, rows.T), precision * design.overlap
         mean, holds = root @ (overlap[members] @ root), members[:, None] == jnp.arange(len(overlap))
         return cls(
             members=members,
             slot=jnp.max(jnp.where(holds, jnp.arange(len(members), dtype=members.dtype)[:, None], -1), axis=0),
             covariance=inner(root, root),
             mean=mean,
-            regression=inner(root, whitened.T),
+            rows=rows,
             stiffness=precision * design.norms - jnp.sum(whitened**2, axis=0),
-            pull=overlap - mean @ rows,
+            pull=overlap - (precision * mean) @ rows,
         ), root
 
     def conditionals(self, prior_precision: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -74,10 +74,10 @@ class Support(NamedTuple):
         """With weight `which`, whose conditionals these are, added or dropped. Either is an update of rank one."""
         adding = self.slot[which] < 0
         slot = jnp.where(adding, jnp.argmin(self.members), self.slot[which]).astype(self.slot.dtype)
-        here, own = jnp.arange(len(self.members)) == slot, precision * design.gram_rows(which)
-        mixture = jnp.where(adding, -own[self.members] * (self.members >= 0), here)
-        row = adding * own + mixture @ self.regression
-        column = jnp.where(adding, self.regression[:, which] - here, -self.covariance[slot])
+        here, own = jnp.arange(len(self.members)) == slot, design.gram_rows(which)
+        rows = self.rows.at[slot].set(own)
+        column = jnp.where(adding, self.covariance @ (precision * own[self.members]) - here, -self.covariance[slot])
+        row = -(precision * column) @ rows
         gain, push = jnp.where(adding, variance, -1 / variance), jnp.where(adding, mean, -mean / variance)
         kept = adding | ~here
         return Support(
@@ -85,7 +85,7 @@ class Support(NamedTuple):
             slot=jnp.where(jnp.arange(len(self.slot)) == which, jnp.where(adding, slot, -1), self.slot),
             covariance=jnp.where(kept[:, None] & kept, self.covariance + gain * jnp.outer(column, column), 0),
             mean=jnp.where(kept, self.mean - push * column, 0),
-            regression=jnp.where(kept[:, None], self.regression - jnp.outer(gain * column, row), 0),
+            rows=rows,
             stiffness=self.stiffness - gain * row**2,
             pull=self.pull - push * row,
         )

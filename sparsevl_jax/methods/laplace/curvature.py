@@ -14,7 +14,7 @@ from sparsevl_jax._core.tree import zeros_like_result
 from sparsevl_jax.methods.laplace import hessian, steps
 from sparsevl_jax.methods.laplace.equations import Curvature, Expansion, Point
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.numerics.linalg import factorise
+from sparsevl_jax.numerics.working_set import factorise
 
 # In order. An indefinite one gives way to the next.
 _NEWTON_STEP, _SAFE_STEP, _HESSIAN, _GAUSS_NEWTON, _DONE = range(5)
@@ -99,7 +99,7 @@ def for_search(
         pending = Pending(
             attempt=jnp.where(second_order & ~factor.definite, attempt + 1, following).astype(jnp.int32),
             step=jnp.where(stepping, factor.solve(local.residual, local.push), last.step),
-            shrinkage=jnp.where(stepping, factor.covariance.times(-local.push), last.shrinkage),
+            shrinkage=jnp.where(stepping, factor.times(-local.push), last.shrinkage),
         )
         is_gauss_newton = (attempt == _GAUSS_NEWTON) | (request.finishing & ~request.hessian)
         is_stand_in = (attempt == _SAFE_STEP) & request.finishing & request.hessian

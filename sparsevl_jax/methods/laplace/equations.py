@@ -46,7 +46,7 @@ class Expansion(NamedTuple):
 
     @property
     def information(self) -> jax.Array:
-        return jnp.sum(self.A**2, axis=0)
+        return (self.A**2).sum(axis=0)
 
 
 class Curvature(NamedTuple):
@@ -71,7 +71,7 @@ def evaluate(problem: Problem, point: Point, curvature_of: Callable[[Expansion],
     energy = variational_energy(problem, eta, z, point.noise)  # Eq. 9
 
     rows, residual = problem.least_squares(w, eta, jacobian, point.noise)
-    pull, stiffness = residual @ rows, jnp.sum(rows**2, axis=0)
+    pull, stiffness = residual @ rows, (rows**2).sum(axis=0)
     A, residual = space.with_joint_rows(_once(space.by_z(rows, theta, slope)), residual, z)
     local = Expansion(w, slope, eta, jacobian, energy, A, residual, space.push(z), pull, stiffness)
     curvature = curvature_of(local)  # Eq. 8: Σ is the inverse of the energy's curvature,
@@ -132,9 +132,9 @@ def _learn(
     ahead = jnp.where(step_in_sds(local, jax.lax.stop_gradient(step)) < 1, step, 0)
 
     @functools.cache
-    def linearised() -> tuple[jax.Array, ...]:
+    def linearised() -> tuple[Any, ...]:
         jacobian = space.by_z(local.jacobian, space.native(point.z), local.slope)
-        return local.eta + jacobian @ ahead, jacobian, factor.covariance.times(local.A)
+        return local.eta + jacobian @ ahead, jacobian, factor.covariance.gain(local.A)
 
     fit = Fit(local.residual - local.A @ ahead, factor.leverage, linearised)
     noise_shift, penalty = problem.data.learn(point.noise, fit)

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from sparsevl_jax._core import memory
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import concatenate, take
-from sparsevl_jax.methods import implicit, summaries
+from sparsevl_jax.methods import implicit, large, summaries
 from sparsevl_jax.methods.laplace import equations, hessian, paper
 from sparsevl_jax.methods.laplace.equations import Curvature, Expansion, Point, Result, with_prior_at
 from sparsevl_jax.methods.laplace.search import search
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
+from sparsevl_jax.numerics import working_set
 from sparsevl_jax.numerics.covariance import Covariance
-from sparsevl_jax.numerics.linalg import factorise, inverse_cholesky
+from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
 from sparsevl_jax.priors import Space
@@ -34,18 +35,22 @@ def _refuse(*_: object) -> NoReturn:
 
 
 def _inspect(method: Laplace, problem: Problem, point: Point, report: Report) -> tuple[Point, Result]:
+    return _as_reported(method, problem, point, report)[2:]
+
+
+def _as_reported(method: Laplace, problem: Problem, point: Point, report: Report) -> equations.Evaluation:
     problem = with_prior_at(problem, point)
 
-    def as_reported(local: Expansion) -> Curvature:
+    def curvature_of(local: Expansion) -> Curvature:
         C = hessian.of_priors(problem.space, point)
         if method.sees_g_bend:
             exact = hessian.of_maps(problem.space, point, local)
             if hessian.is_dense(problem):
                 exact, C = hessian.in_full(problem, point, local, exact), jnp.diag(C)
             C = jnp.where(report.status == Status.CONVERGED, exact, C)
-        return Curvature(factorise(local.A, C), C)
+        return Curvature(working_set.factorise(local.A, C), C)
 
-    return equations.evaluate(problem, point, as_reported)[2:]
+    return equations.evaluate(problem, point, curvature_of)
 
 
 def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
@@ -66,7 +71,11 @@ def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
     approximation, log_copies = of_gaussian(space, point.z, covariance)
     report = report._replace(trace=report.trace + jax.lax.stop_gradient(log_copies))
     learned = [prior.hyperparameters() for prior in space.priors]
-    return Inference(approximation, free_energy + log_copies, point.noise[None], learned, {}, report)
+    inference = Inference(approximation, free_energy + log_copies, point.noise[None], learned, {}, report)
+    if not problem.has_working_set:
+        return inference
+    last = _as_reported(method, problem, point, report)
+    return large.judged(inference, working_set.errors(last.local.A, last.curvature.C))
 
 
 def _over_noise(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods.laplace.equations import Point, energy_at
 from sparsevl_jax.methods.problem import Problem
+from sparsevl_jax.numerics.matrices import scale_columns
 from sparsevl_jax.numerics.special import divide_or_zero
 
 _ROUNDS, _STEPS = 10, 14  # the noise is updated once a round
@@ -26,8 +27,8 @@ def thin(problem: Problem, point: Point, *, rough: bool) -> Point:
     space, term = problem.space, problem.data.white_noise
     sparse, w = space.sparse, space.params(point.z)
     rows, residual = problem.least_squares(w, *problem.linearise(w), point.noise)
-    rows = jnp.where(sparse, rows, 0)
-    target, stiffness = residual + rows @ w, jnp.sum(rows**2, axis=0)
+    rows = scale_columns(rows, sparse)
+    target, stiffness = residual + rows @ w, (rows**2).sum(axis=0)
     z, dtype = jnp.where(sparse, point.z, 0), jnp.float32 if rough else w.dtype
     space, rows, target, z = jax.tree.map(
         lambda x: x.astype(dtype) if x.dtype == w.dtype else x, (space, rows, target, z)

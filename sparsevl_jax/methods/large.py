@@ -1,0 +1,81 @@
+"""When a `Linear` model is fitted on a working set, how large that is, and whether it has served."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from sparsevl_jax._core.status import Status
+from sparsevl_jax.methods.options import EP, Laplace, Method
+from sparsevl_jax.methods.problem import Inference
+from sparsevl_jax.models import LinearModel
+from sparsevl_jax.numerics.matrices import Sparse
+from sparsevl_jax.numerics.working_set import Errors
+from sparsevl_jax.priors import Space
+
+if TYPE_CHECKING:
+    from sparsevl_jax.methods.inputs import Inputs
+
+FIRST_SIZE, _LARGEST_SIZE = 64, 1024
+LEAST_WORK = 2e9  # products in a full factorisation; below it, tracing a working set takes longer than it saves
+LARGEST_DENSE = 2**22  # elements; a sparse matrix of no more is fitted as a dense one
+LARGEST_FALLBACK = 2**25  # and one of no more, if no set has served
+_ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25)  # type: ignore[arg-type]
+ADVICE = "no working set could stand in for this sparse X; a dense X gets the full method, if it fits in memory"
+
+
+def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int | None]:
+    """Of the sets to try in turn; None is the full method. A trace cannot repeat a fit, and so gets one."""
+    model = inputs.model
+    if not isinstance(model, LinearModel):
+        return [None]
+    (n, p), is_sparse = model.matrix.shape, isinstance(model.matrix, Sparse)
+    # The rows of a tall model with white noise are compressed once, which costs as much as some iterations.
+    rows = max(p, n / 30) if inputs.pairs[0][1].is_white_noise else n
+    must_stay_sparse = is_sparse and n * p > LARGEST_DENSE
+    pays = may_repeat and rows * p * min(n, p) >= max(LEAST_WORK, 4 * FIRST_SIZE * n * p)
+    if not (must_stay_sparse or pays) or min(n, p) <= FIRST_SIZE or not _can_take(inputs, method, must_stay_sparse):
+        return [None]
+    found: list[int | None] = [size := FIRST_SIZE]
+    while may_repeat and (larger := min(4 * size, min(n, p) // 4, _LARGEST_SIZE)) >= 1.5 * size:
+        found.append(size := larger)
+    return found + [None] * (may_repeat and (not is_sparse or n * p <= LARGEST_FALLBACK))
+
+
+def _can_take(inputs: "Inputs", method: Method, has_no_choice: bool) -> bool:
+    """The likelihood may only scale X's rows, and the priors its columns."""
+    (y, likelihood), (n, p) = inputs.pairs[0], inputs.model.matrix.shape  # type: ignore[union-attr]
+    space = jax.eval_shape(lambda prior: Space.of(prior, inputs.dtype), inputs.prior)
+    by_rows = inputs.model.outputs.size == y.size == n and likelihood.has_independent_rows
+    if not (by_rows and likelihood.knows_typical_eta and space.is_elementwise):
+        return False
+    if not isinstance(method, Laplace):
+        return isinstance(method, EP) and (has_no_choice or not space.is_gaussian)
+    # Which mode a search finds turns on small changes of its start, and so on all that it learns while it is dense.
+    learns = space.learned_size or (p >= n and likelihood.learned_size)
+    has_diagonal = method.search == "converged" and (likelihood.is_concave or p > n)
+    return has_diagonal and (has_no_choice or (space.is_sparse and not learns))
+
+
+def of_families(errors: Errors, free_energies: jax.Array, converged: jax.Array) -> Errors:
+    """The largest among the priors that would carry weight, even if their evidence were far more wrong than it seems."""
+    counts = ~(free_energies + 10 * errors.log_evidence + 5 < jnp.nanmax(free_energies - errors.log_evidence))
+    return Errors(*(jnp.max(jnp.where(converged, values, jnp.inf), where=counts, initial=0) for values in errors))
+
+
+def judged(inference: Inference, errors: Errors | None) -> Inference:
+    """An evidence that is in doubt leaves the rest of the posterior good."""
+    if errors is None:
+        return inference
+    report, serves = inference.report, (errors.precision <= _ALLOWED.precision) & (errors.noise <= _ALLOWED.noise)
+    status = jnp.where(report.converged & ~serves, int(Status.UNVERIFIED), report.status)
+    return inference._replace(
+        report=report._replace(status=status), diagnostics={"free_energy_error": errors.log_evidence}
+    )
+
+
+def has_served(posterior: Any, *, for_evidence: bool) -> bool:
+    if posterior.status is Status.INVALID_INPUT:
+        return True
+    is_sure = not for_evidence or posterior._diagnostics["free_energy_error"] <= _ALLOWED.log_evidence
+    return bool(posterior.status.is_converged() and is_sure)

@@ -4,10 +4,10 @@ VENV ?= .venv
 DEMO_VENV ?= .venv-demo
 COLAB_PYTHON ?= python3.13
 
-.PHONY: demo test test-slow lint benchmarks test-colab
+.PHONY: demo docs outputs test test-slow lint benchmarks test-colab
 
 demo: $(DEMO_VENV)/installed
-	$(DEMO_VENV)/bin/sparsevl paper --method paper --out results
+	@$(DEMO_VENV)/bin/sparsevl paper --method paper --out results
 
 test: $(VENV)/installed
 	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
@@ -19,6 +19,14 @@ lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+docs: $(VENV)/installed
+	$(VENV)/bin/mkdocs build
+	@echo "open build/site/index.html"
+
+# Writes afresh what the manual's examples and the notebooks print. PAGES may name some.
+outputs: $(VENV)/installed
+	$(VENV)/bin/python tests/examples.py $(PAGES)
 
 # Slow: each notebook installs the package over Colab's own versions, in a new environment.
 test-colab: $(VENV)/installed

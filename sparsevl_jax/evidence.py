@@ -55,9 +55,20 @@ def _on_host(array: Any) -> Any:
 
 
 def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
-    """Compare fits of the same data.
+    """Compare fits of the same data by their evidence.
 
-    Fits of different data are refused; inside a trace they give NaN.
+    Fits of different data are refused; in a trace they give NaN. The result has `.free_energy`, `.delta` (less the
+    best) and `.probability` by name, and `.summary()`.
+
+    Args:
+        posteriors: a fit, or the result of `fit_group`, for each name.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> priors = {"wide": svl.GaussianPrior(2, scale=3.0), "narrow": svl.GaussianPrior(2, scale=1.0)}
+        >>> result = svl.compare({name: svl.fit(model, [4, 0], one, likelihood=noise) for name, one in priors.items()})
+        >>> print(f"{result.probability['wide']:.2f}")
+        0.83
     """
     if not isinstance(posteriors, Mapping) or not all(map(is_fit, posteriors.values())):
         raise TypeError('posteriors must be a dict such as {"sparse": fit(...), "gaussian": fit(...)}')

@@ -58,11 +58,11 @@ def fit(
             then fixed draws from the prior), or a pytree like `init` with the starts on a first axis.
         progress: whether to count the iterations on standard error. Inside a trace it does nothing.
 
-    >>> import sparsevl_jax as svl
-    >>> line, noise = svl.Linear(np.eye(3)), svl.GaussianNoise(sd=1.0)
-    >>> posterior = svl.fit(line, [5.0, 0.0, 0.0], svl.SparsePrior(3), likelihood=noise)
-    >>> posterior.support().tolist()
-    [True, False, False]
+    Examples:
+        >>> line, noise = svl.Linear(np.eye(3)), svl.GaussianNoise(sd=1.0)
+        >>> posterior = svl.fit(line, [5.0, 0.0, 0.0], svl.SparsePrior(3), likelihood=noise)
+        >>> posterior.support().tolist()
+        [True, False, False]
     """
     check_method(method)
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
@@ -90,14 +90,14 @@ def _source_of(inputs: Inputs) -> PyTree:
 
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     sizes = large.sizes(inputs, method, may_repeat=True)
-    shared = inputs.with_shared_rows(method) if sizes == [None] else inputs
+    shared = inputs.with_shared_rows(method) if sizes == [0] else inputs
     with running("fit", inputs.work, isinstance(method, Gibbs) or method.is_checked, progress) as watch:
         posterior = _in_steps(replace(shared, watch=watch), method, sizes)
         status = posterior.status
     diagnostics.check_independent(posterior._diagnostics)
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
         _explain_failure(inputs.on_set(sizes[0]), posterior)
-    elif status is Status.UNVERIFIED and None not in sizes:
+    elif status is Status.UNVERIFIED and 0 not in sizes:
         warn(f"fit: {status.name}: {large.ADVICE}")
     elif not status.is_converged():
         warn(f"fit: {status}")
@@ -109,10 +109,10 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded, rows))
 
 
-def _in_steps(inputs: Inputs, method: Method, sizes: list[int | None]) -> Posterior:
+def _in_steps(inputs: Inputs, method: Method, sizes: list[int]) -> Posterior:
     for size in filter(None, sizes):
         posterior = sparsevl_fit(inputs.on_set(size), method)
-        if size == sizes[-1] or large.has_served(posterior, for_evidence=None in sizes):
+        if size == sizes[-1] or large.has_served(posterior, for_evidence=0 in sizes):
             return posterior
     if not isinstance(method, Auto):
         return sparsevl_fit(inputs, method)

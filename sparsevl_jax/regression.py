@@ -163,7 +163,7 @@ def regress(
 
 
 def _merged(X: Any, y: np.ndarray, repeats: np.ndarray | None) -> tuple[Any, np.ndarray, Any]:
-    """Equal rows of a dense X as one, so that a row given twice and a row of weight 2 are the same to the last digit."""
+    """Equal rows of a dense X as one, so that a row given twice and a row of weight 2 are the same problem."""
     if is_sparse(X):
         return (X, y, None) if repeats is None else (X[repeats > 0], y[repeats > 0], repeats[repeats > 0])
     if repeats is None and len(np.unique(np.column_stack([y, X[:, :_TELLING]]), axis=0)) == len(y):

@@ -28,11 +28,20 @@ def log_density(
     args: tuple[Any, ...] = (),
     likelihood: PyTree = GaussianNoise(),
 ) -> Density:
-    """`(log_density, start, to_params)` on one unconstrained vector. The arguments are those of `fit`.
+    """`(log_density, start, to_params)` on one unconstrained vector, for a sampler of your own.
 
     The vector holds the parameters, standardised by their prior, and then whatever is learned, such as the log of the
     noise precision. The density integrates to the evidence. `start` is near its mode, and `to_params` also takes draws
     along leading axes.
+
+    Args:
+        g, y, prior, args, likelihood: as for `fit`.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> density, start, to_params = svl.log_density(model, [4.0, 2.0], svl.GaussianPrior(2), likelihood=noise)
+        >>> print(np.asarray(to_params(start)).round(1))
+        [2. 1.]
     """
     with failures.explaining("log_density"):
         joint, start = jax.block_until_ready(_prepared(Inputs.of(g, y, prior, args, likelihood, None, 1)))

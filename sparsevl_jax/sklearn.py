@@ -102,6 +102,7 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
         method: `"ep"`, `"laplace"`, `"gibbs"`, or such a method with options. `Gibbs` takes a `SpikeSlabPrior`.
         scale, rho, omega: as in `SparsePrior`, on standardised columns and standardised y.
         alpha: the level of the test behind `support_`. It is no penalty, and does not change the fit.
+        fit_intercept: whether there is an intercept, and the columns are centred.
         groups: an integer label for each column. Columns with one label are zero or not together.
         nonnegative: whether the coefficients must be at least 0.
         robust: whether the noise is `StudentT()`, so that outliers in y lose their pull.
@@ -110,6 +111,12 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
         coef_, coef_sd_, intercept_: in the units of the data.
         support_: which coefficients count as non-zero.
         posterior_: the `Posterior` of `coefficients` and of `centred_intercept`, the value at the column means.
+
+    Examples:
+        >>> X = np.random.default_rng(0).standard_normal((60, 4))
+        >>> model = SparseVLRegressor(omega=2.0).fit(X, 3 * X[:, 0] + np.cos(np.arange(60)))
+        >>> print(abs(model.coef_).round())
+        [3. 0. 0. 0.]
     """
 
     def __init__(
@@ -154,8 +161,16 @@ class SparseVLRegressor(RegressorMixin, _SparseVL):
 class SparseVLClassifier(ClassifierMixin, _SparseVL):
     """Sparse Bayesian logistic regression; one against the rest with more than two classes.
 
-    Arguments and attributes are those of `SparseVLRegressor` but for `robust`, with a row for each logistic model
-    and a list `posteriors_`.
+    Its attributes are those of `SparseVLRegressor`, with a row for each logistic model and a list `posteriors_`.
+
+    Args:
+        method, scale, rho, omega, alpha, fit_intercept, groups, nonnegative: as for `SparseVLRegressor`.
+
+    Examples:
+        >>> X = np.random.default_rng(0).standard_normal((60, 4))
+        >>> model = SparseVLClassifier(omega=2.0).fit(X, X[:, 0] > 0.5 * np.cos(np.arange(60)))
+        >>> model.support_.tolist()
+        [[True, False, False, False]]
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

@@ -19,12 +19,18 @@ _LONG = 256  # elements, from which vectorising pays for more calls
 
 @own_settings()
 def sparsify(theta: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> jax.Array:
-    """Eq. 7 and 12: `tanh(theta / (2 rho)) |theta|**omega`. With `rho=0` this is Eq. 2.
+    """Eq. 7 and 12: `tanh(theta / (2 rho)) |theta|**omega`.
 
     First and second derivatives are finite everywhere, zero included.
 
-    >>> sparsify(jnp.array([-3.0, 0.0, 2.0]), rho=0.0).tolist()
-    [-9.0, 0.0, 4.0]
+    Args:
+        theta: the native parameters.
+        rho: the width over which the sign of θ is smoothed. At 0 the transform is Eq. 2.
+        omega: its power.
+
+    Examples:
+        >>> svl.sparsify(jnp.array([-3.0, 0.0, 2.0]), rho=0.0).tolist()
+        [-9.0, 0.0, 4.0]
     """
     return forward(*_checked(theta, "theta", rho, omega), exact=True)
 
@@ -33,8 +39,13 @@ def sparsify(theta: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> 
 def unsparsify(w: ArrayLike, rho: ArrayLike = 1.0, omega: ArrayLike = 2.0) -> jax.Array:
     """The inverse of `sparsify`. Its slope at zero, where the true one is infinite, is taken as zero.
 
-    >>> round(float(unsparsify(sparsify(1.5))), 4)
-    1.5
+    Args:
+        w: the weights.
+        rho, omega: as for `sparsify`.
+
+    Examples:
+        >>> round(float(svl.unsparsify(svl.sparsify(1.5))), 4)
+        1.5
     """
     return inverse(*_checked(w, "w", rho, omega))
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.experimental.sparse import BCOO
 from jax.scipy.stats import logistic
 from scipy.special import expit, softmax
 
@@ -114,7 +115,7 @@ METHODS = {
     "Auto": svl.Auto(),
 }
 SHAPES = {"tall": (30, 4), "square": (6, 6), "wide": (6, 8), "function": (30, 4)}
-SHAPES |= {"learner": (30, 4), "state noise": (30, 4)}
+SHAPES |= {"sparse": (30, 4), "learner": (30, 4), "state noise": (30, 4)}
 
 
 def bent(w, X):
@@ -144,7 +145,8 @@ def _model(kind, X, y, other_way):
         return (_learner_by_scan, (X, y)) if other_way else (learner, (X,))
     if kind == "state noise":
         return (_drifting(lambda u: u["X"]), ({"X": X},)) if other_way else (_drifting(lambda u: u), (X,))
-    return (lambda w, X: X @ w, (X,)) if other_way else (svl.Linear(X), ())
+    matrix = BCOO.fromdense(X, nse=X.size) if kind == "sparse" else X
+    return (lambda w, X: X @ w, (X,)) if other_way else (svl.Linear(matrix), ())
 
 
 def _with_varying_noise(g):
@@ -183,11 +185,12 @@ def _fitted(step, scale=1.0):
     return svl.fit(svl.Linear(X[0]), y[0], svl.GaussianPrior(2, scale=scale), likelihood=svl.GaussianNoise(1.0))
 
 
-def _frequency(exact):
+def _frequency(exact, **options):
     def of(step):
-        energies = np.random.default_rng(0).normal(0, 3, (3, 20))
-        result = svl.compare_group({"a": energies[0] + 4 * step, "b": energies[1], "c": energies[2]}, exact=exact)
-        return result.frequency["a"] + result.protected_exceedance["a"] + result.attribution["a"][0]
+        a, b, c = np.random.default_rng(0).normal(0, 3, (3, 20))
+        result = svl.compare_group({"a": a + 4 * step, "b": b, "c": c}, exact=exact, **options)
+        same = result.same_frequencies if "between" in options else 0
+        return result.frequency["a"] + result.protected_exceedance["a"] + result.attribution["a"][0] + same
 
     return of
 
@@ -204,6 +207,19 @@ def _simulated(step):
     ]
 
 
+def _played(step):
+    """The counts are constant between jumps, and the state that they teach is smooth in the rate."""
+    learner = svl.Dynamic(lambda r, x, u: x, lambda r: 0.0, learn=lambda r, x, u, y: x + r * (u["pay"] - x))
+
+    def pay(key, u, count):
+        return u | {"pay": jnp.tanh(count * u["size"]) + 0.1 * jax.random.normal(key)}
+
+    task = ({"size": np.ones(8)},)
+    return svl.simulate(
+        learner, 0.3 + step, jax.random.key(0), args=task, likelihood=svl.Poisson(), feedback=pay
+    ).states[-1]
+
+
 def _smoothed(step):
     (X, y), model = _study(step), _drifting(lambda u: u)
     return sum(model.states(_fitted(0.0), y[0], X[0]))[3]
@@ -211,7 +227,8 @@ def _smoothed(step):
 
 def _population(step):
     X, y = _study(step)
-    return svl.fit_group(bent, y, svl.GaussianPrior(2), args=(X,)).mean[0]
+    group = svl.fit_group(bent, y, svl.GaussianPrior(2), args=(X,))
+    return group.mean[0] + group.sample(jax.random.key(0), 3).sum()
 
 
 # For each entry of the last table: one number that it gives, as a function of a step in the data.
@@ -220,15 +237,18 @@ RESULTS = {
     "compare_group": _frequency(None),
     "compare_group, exact": _frequency(True),
     "compare_group, variational": _frequency(False),
+    "compare_group, between": _frequency(False, between=np.arange(20) % 2),
+    "compare_group, prior_counts": _frequency(False, prior_counts=[1, 2, 0.5]),
     "reduce": lambda step: svl.reduce(_fitted(step), svl.GaussianPrior(2, scale=[0.0, 1.0])).free_energy,
     "predict": lambda step: sum(_fitted(step).predict(bent, np.ones((1, 2)), noise=True))[0],
     "predict_response": lambda step: sum(_fitted(step).predict_response(bent, np.ones((1, 2))))[0],
     "interval": lambda step: _fitted(step).interval()[0][0],
     "simulate": _simulated,
+    "simulate, feedback": _played,
     "sample_prior": lambda step: svl.sample_prior(svl.PositivePrior(median=1 + step), jax.random.key(0), 2).sum(),
     "states": _smoothed,
     "log_density": _density,
-    "fit_group": _population,
+    "fit_group, and its sample": _population,
 }
 
 
@@ -251,6 +271,8 @@ def _seconds(case):
     if case.method in ("Gibbs", "Importance", "SMC", "Auto"):  # each draw has its own table, or quadrature at each step
         first *= 3 if case.prior == "Horseshoe" and case.model != "tall" else 1
         first *= 20 if case.model == "state noise" and case.likelihood in ("Bernoulli", "Binomial", "Poisson") else 1
+    if case.prior == "Horseshoe" and case.method in ("Laplace", "Gauss-Newton") and case.call == "grad":
+        compiling *= 30  # its scale's curvature is a fourth derivative of a table
     is_plain = (case.call, case.precision) == ("saved and loaded", "float64") and first > 1
     return first + (compiling if case.call in ("jit", "vmap", "grad") else 0 if is_plain else first)
 

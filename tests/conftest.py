@@ -21,6 +21,14 @@ def shared_data():
 
 
 @pytest.fixture
+def shared_compilations(tmp_path_factory, monkeypatch):
+    """The manuals of several releases have many programs in common. JAX's cache lets this run compile each once."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one whenever XLA compiles."""
     events = []

@@ -28,9 +28,12 @@ def reference(name):
 
 def assert_runs_in_a_fresh_interpreter(code, folder):
     (folder / "example.py").write_text(code, encoding="utf-8")
-    done = subprocess.run([sys.executable, "example.py"], cwd=folder, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "utf8", "example.py"], cwd=folder, capture_output=True, encoding="utf-8"
+    )
     assert done.returncode == 0, done.stderr
     assert "ConvergenceWarning" not in done.stderr
+    return done.stdout
 
 
 def seeded_dataset(seed, precision, sparsity, n=64, p=128):

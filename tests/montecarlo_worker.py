@@ -9,6 +9,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 
+import sparsevl_jax as svl
 from sparsevl_jax.montecarlo import monte_carlo
 
 GRID = {"sd": [0.5, 1.0, 2.0], "kind": ["raw", "squared"]}
@@ -64,12 +65,21 @@ def run(out, **options):
     result.assign_attrs(devices_used=len(used)).to_netcdf(out, engine="h5netcdf")
 
 
-def run_as_host(port, index, folder):
+def recovered(**options):
+    x, noise = jnp.linspace(-1, 1, 10), svl.GaussianNoise(1.0)
+    models = {"slope": (lambda w: w * x, svl.GaussianPrior()), "level": (lambda w: w + 0 * x, svl.GaussianPrior())}
+    return svl.recover(models, likelihood=noise, method=svl.Laplace(), n_datasets=9, chunk_size=2, **options).results
+
+
+def run_as_host(port, index, folder, recovers=False):
     jax.config.update("jax_cpu_collectives_implementation", None)  # gloo would listen beyond loopback
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
         address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
+    if recovers:
+        recovered(progress=True).to_netcdf(f"{folder}/{index}.nc", engine="h5netcdf")
+        return
     run(f"{folder}/shared-{index}.nc", checkpoint=f"{folder}/shared", chunk_size=4)
     run(f"{folder}/own-{index}.nc", checkpoint=f"{folder}/own-{index}")
     wide = monte_carlo(lambda key: {"x": jax.random.uniform(key, (2**17,))}, {}, repeats=12)

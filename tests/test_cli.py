@@ -91,8 +91,12 @@ def test_sweep_by_ep(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_paper_writes_the_whole_study(tmp_path):
+def test_paper_writes_the_whole_study(tmp_path, capsys):
     assert main(["paper", "--out", str(tmp_path), "--n-datasets", "3"]) == 0
+    out, log = capsys.readouterr()
+    assert "claims hold" in out.splitlines()[0]
+    assert str(tmp_path / "report.md") in out.splitlines()[-1]
+    assert "\r" not in log  # as a progress bar would write
     assert len(list(tmp_path.glob("*.png"))) == 10
     assert xr.load_dataset(tmp_path / "sweep_32x32.nc")["delta_f"].shape == (9, 10, 3)
     report = (tmp_path / "report.md").read_text(encoding="utf-8")

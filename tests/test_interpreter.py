@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCSR
 from numpy.testing import assert_allclose
 
 from sparsevl_jax._core.execution import interpreter, rules
@@ -44,7 +45,7 @@ ON_ANY_VALUES = {
     "select": lambda x, y, i: [jnp.where(x > 0, x, y[0]), lax.select_n(abs(i[0]) % 3, x, y, -x)],
     "reductions": lambda x, y, i: [f(x, a) for f in (jnp.max, jnp.min, jnp.argmax, jnp.argmin) for a in (0, 1, None)],
     "logic": lambda x, y, i: [(x > y).all(0), (x > y).any(), (x > y).sum(1), x[:0].sum(0), x[:0].max(initial=0)],
-    "order": lambda x, y, i: [jnp.sort(x, 0), jnp.argsort(x), lax.top_k(x, 3)],
+    "order": lambda x, y, i: [jnp.sort(x, 0), jnp.argsort(x), lax.top_k(x, 3), lax.top_k(jnp.tile(x.ravel(), 9), 5)],
     "shapes": lambda x, y, i: [x.T, x[::-1], x[1:, ::2], x.reshape(2, 6), jnp.stack([x, y], 1), jnp.tile(x, (2, 1))],
     "parts": lambda x, y, i: [jnp.split(x, [1], 1), jnp.unstack(x, axis=1), jnp.r_[x, y], jnp.tri(3, 4), jnp.diag(x)],
     "broadcasts": lambda x, y, i: [
@@ -68,6 +69,7 @@ ON_ANY_VALUES = {
     ],
 }
 ON_ORDINARY_VALUES = {
+    "sparse": lambda x, y, i: BCSR((x[0], np.int32([1, 3, 0, 1]), np.int32([0, 2, 2, 4])), shape=(3, 4)) @ y[0],
     "sums": lambda x, y, i: [x.sum(0), x.prod(), x.cumsum(1), lax.cummax(x, 0, True), x.cumprod(0), lax.cummin(x, 1)],
     "scatters": lambda x, y, i: [
         *(x.at[:, i].add(y[:, :1], mode=mode) for mode in ("clip", "drop")),

@@ -99,6 +99,15 @@ def test_two_hosts_share_the_work_and_both_get_everything(start, tmp_path):
     assert "failed in process 0: ValueError('chunk_size" in second
 
 
+@pytest.mark.slow
+def test_recover_gives_the_same_on_two_hosts_of_two_devices(start, tmp_path):
+    port = free_port()
+    processes = [start("host", devices=2, port=port, index=k, folder=tmp_path, recovers=True) for k in range(2)]
+    assert [" data sets" in finish(process) for process in processes] == [True, False]  # the progress bar
+    for index in range(2):
+        xr.testing.assert_allclose(xr.load_dataset(tmp_path / f"{index}.nc", engine="h5netcdf"), worker.recovered())
+
+
 def test_ctrl_c_ends_a_run_that_would_take_hours(start):
     process = start("endless")
     assert process.stdout.readline().startswith("running")

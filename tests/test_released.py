@@ -42,7 +42,7 @@ def manual_examples():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("code", manual_examples())
-def test_examples_of_released_manuals_still_run(code, tmp_path):
+def test_examples_of_released_manuals_still_run(code, tmp_path, shared_compilations):
     assert_runs_in_a_fresh_interpreter(code, tmp_path)
 
 

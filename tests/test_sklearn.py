@@ -12,7 +12,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
 
-from sparsevl_jax.regression import linear_predictor
 from sparsevl_jax.sklearn import SparseVLClassifier, SparseVLRegressor
 
 X, y, w = regression(100, 10)
@@ -84,7 +83,9 @@ def test_class_probabilities_are_near_the_truth():
 def test_probabilities_of_a_rare_event_equal_quadrature():
     features, events = np.random.default_rng(0).standard_normal((2000, 5)), np.arange(2000) == 0
     model, z = SparseVLClassifier().fit(features, events), np.linspace(-10, 10, 2001)[:, None]
-    mean, sd = model.posteriors_[0].predict(linear_predictor, features - features.mean(axis=0))
+    mean, sd = model.posteriors_[0].predict(
+        lambda p, X: p["centred_intercept"] + X @ p["coefficients"], features - features.mean(axis=0)
+    )
     expected = integrate.trapezoid(special.expit(mean + sd * z) * stats.norm.pdf(z), z, axis=0)
     assert_allclose(model.predict_proba(features)[:, 1], expected, rtol=1e-6)
 

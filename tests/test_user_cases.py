@@ -227,7 +227,12 @@ def test_a_sparse_matrix_gives_the_dense_result():
     X, y, _ = regression(20, 3)
     assert_same_fit(*(svl.fit(svl.Linear(M), y, svl.SparsePrior(3)) for M in (sparse.csr_array(X), X)))
     with pytest.raises(MemoryError, match="sparse matrix"):
-        svl.Linear(sparse.coo_array((10**7, 10**7)))
+        svl.fit(
+            svl.Linear(sparse.coo_array((10**6, 10**6))),
+            np.ones(10**6),
+            svl.SparsePrior(10**6),
+            method=svl.Laplace(search="paper"),
+        )
 
 
 def test_common_slips_get_one_line():

@@ -7,7 +7,13 @@ from typing import Any
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit did not converge."""
+    """A fit did not converge, or could not be verified. Its `status` says why.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=svl.ConvergenceWarning):
+        ...     post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+    """
 
     __module__ = "sparsevl_jax"
 
@@ -21,7 +27,12 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
 
 
 class Status(enum.IntEnum):
-    """The codes are stored in saved posteriors and never change."""
+    """How a fit ended. The codes are stored in saved posteriors and never change.
+
+    Examples:
+        >>> svl.Status(0).name, svl.Status.MAX_ITERATIONS.is_converged()
+        ('CONVERGED', False)
+    """
 
     __module__ = "sparsevl_jax"  # pickles then hold a public name
 

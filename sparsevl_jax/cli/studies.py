@@ -1,5 +1,6 @@
 """`sparsevl sweep` and `sparsevl paper`."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from sparsevl_jax.study import experiment, results
 def sweep(method: str, out: Path | None, **options: Any) -> None:
     if out is not None:
         out.parent.mkdir(parents=True, exist_ok=True)
-    dataset = experiment.sweep(method=BY_NAME[method], progress=True, **options)
+    dataset = experiment.sweep(method=BY_NAME[method], progress=sys.stderr.isatty(), **options)
     if out is not None:
         results.write(dataset, out)
     means = (
@@ -25,8 +26,11 @@ def sweep(method: str, out: Path | None, **options: Any) -> None:
 
 
 def paper(method: str, out: Path, **options: Any) -> None:
-    from sparsevl_jax.study import paper
+    from sparsevl_jax.study import claims, paper
 
-    for claim in paper.run(out, method=BY_NAME[method], **options):
-        click.echo(f"{claim.verdict:14} {claim.statement}")
-    click.echo(f"wrote {out / 'report.md'}, with ten figures and the results beside it")
+    found = paper.run(out, method=BY_NAME[method], **options)
+    click.echo(f"{sum(claim.verdict == claims.HOLDS for claim in found)} of the paper's {len(found)} claims hold.")
+    for verdict, title in {claims.FAILS: "These do not:", claims.UNDECIDED: "These need more data sets:"}.items():
+        if statements := [f"  {claim.statement}" for claim in found if claim.verdict == verdict]:
+            click.echo("\n".join([title, *statements]))
+    click.echo(f"Open {out / 'report.md'} for the evidence on each, and the ten figures.")

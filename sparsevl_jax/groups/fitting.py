@@ -56,6 +56,12 @@ def fit_group(
         likelihood: what it learns, such as the noise, is the same for all subjects.
         method: `EP()` integrates over each subject's parameters; `Laplace()` expands around their mode.
         covariates: a dict or DataFrame with a value for each subject. Each column shifts the mean of every parameter.
+
+    Examples:
+        >>> y = np.linspace(1, 3, 8)[:, None] + np.array([-0.1, 0.0, 0.1])  # eight subjects
+        >>> group = svl.fit_group(svl.Linear(np.ones((3, 1))), y, svl.GaussianPrior(1, scale=10.0))
+        >>> print(f"{group.mean[0]:.1f}")
+        2.0
     """
     check_method(method)
     if not isinstance(method, EP | Laplace) or getattr(method, "search", "") == "paper":

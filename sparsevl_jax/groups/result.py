@@ -17,7 +17,7 @@ from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, select, static
 from sparsevl_jax.numerics.special import safe_sqrt
-from sparsevl_jax.posterior import Posterior, saving
+from sparsevl_jax.posterior import Posterior, display, saving
 from sparsevl_jax.priors import Space
 
 if TYPE_CHECKING:
@@ -146,7 +146,7 @@ class GroupPosterior:
         if not isinstance(self.status, Status):
             return f"{title}, batched or traced", None
         table = whole = self.summary()
-        title += f": {self.status.message} ({int(self.iterations):,} iterations)\n"
+        title += f": {self.status.message} ({display.iterations(self)})\n"
         title += f"free energy {float(self.free_energy):.2f}; all but `typical` in native units"
         if len(table) > _ROWS:
             table = table.iloc[np.sort(np.argsort(table["p_value"].fillna(0).to_numpy(), kind="stable")[:_ROWS])]

@@ -114,9 +114,10 @@ def compare_group(
 
     A subject is left out, with a warning, if any of their fits did not converge or has no finite free energy.
 
-    >>> result = compare_group({"a": [-10.0, -12.0, -9.0, -11.0], "b": [-20.0, -21.0, -19.0, -25.0]})
-    >>> round(float(result.frequency["a"]), 3)
-    0.9
+    Examples:
+        >>> result = svl.compare_group({"a": [-10.0, -12.0, -9.0, -11.0], "b": [-20.0, -21.0, -19.0, -25.0]})
+        >>> round(float(result.frequency["a"]), 3)
+        0.9
     """
     if not hasattr(models, "items") or len(models := dict(models.items())) < 2:
         raise ValueError('models must be a dict of two or more, such as {"a": free energies, "b": free energies}')

@@ -52,7 +52,17 @@ class _Successes(Likelihood):
 
 
 class Bernoulli(_Successes, saved_as="bernoulli"):
-    """y is 0 or 1. g returns logits or, with `logits=False`, probabilities."""
+    """Each y is 0 or 1.
+
+    Args:
+        logits: whether g returns logits, or else probabilities.
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
+        >>> post = svl.fit(model, [1, 1, 1, 0], prior, likelihood=svl.Bernoulli())
+        >>> print(f"{post.estimate[0]:.1f}")
+        1.1
+    """
 
     trials = 1
 
@@ -73,7 +83,18 @@ class Bernoulli(_Successes, saved_as="bernoulli"):
 
 
 class Binomial(_Successes, saved_as="binomial"):
-    """y counts successes in `trials`. g returns logits or, with `logits=False`, probabilities."""
+    """Each y counts the successes in some trials.
+
+    Args:
+        trials: their number, or an array that broadcasts to y.
+        logits: whether g returns logits, or else probabilities.
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
+        >>> post = svl.fit(model, [7, 8, 8, 7], prior, likelihood=svl.Binomial(10))
+        >>> print(f"{post.estimate[0]:.1f}")
+        1.1
+    """
 
     by_row = ("trials",)
 

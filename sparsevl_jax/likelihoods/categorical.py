@@ -15,9 +15,18 @@ from sparsevl_jax.numerics.special import log_poisson
 
 
 class Categorical(Likelihood, saved_as="categorical"):
-    """g returns logits or, with `logits=False`, probabilities, with the classes on the last axis.
+    """Each y is one of several classes, which lie on the last axis of g's output.
 
     y holds class numbers from 0, or has the shape of g's output and holds one-hot rows or counts.
+
+    Args:
+        logits: whether g returns logits, or else probabilities.
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior((1, 3))
+        >>> post = svl.fit(model, [2, 2, 0, 2], prior, likelihood=svl.Categorical())
+        >>> int(post.estimate.argmax())
+        2
     """
 
     logits: bool = True

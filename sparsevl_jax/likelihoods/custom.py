@@ -15,10 +15,17 @@ from sparsevl_jax.models import flatten_model
 
 
 class Custom(Likelihood, saved_as="custom"):
-    """`log_density(eta, y)` gives the log density of each element of y, where eta is g's output there.
+    """A density of your own, element by element. A saved posterior does not hold the function.
 
-    Both arrays have the shape of y, so the function may close over others of that shape, such as who was censored.
-    A saved posterior does not hold the function.
+    Args:
+        log_density: `log_density(eta, y)` gives the log density of each element of y, where eta is g's output there.
+            Both arrays have the shape of y, so it may close over others of that shape, such as who was censored.
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
+        >>> post = svl.fit(model, [1.0, 2.0, 2.0, 3.0], prior, likelihood=svl.Custom(jax.scipy.stats.logistic.logpdf))
+        >>> print(f"{post.estimate[0]:.1f}")
+        2.0
     """
 
     function: Any = None

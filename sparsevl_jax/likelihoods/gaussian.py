@@ -20,12 +20,21 @@ from sparsevl_jax.numerics.special import LOG_2PI
 
 
 class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
-    """y = g + noise (Eq. 1), with a known `sd` or a precision learned under Gamma(shape, rate).
+    """y = g + noise (Eq. 1). With `ar` or `correlation`, `sd` and the precision are those of one observation.
 
-    The default `precision_prior` is weak and follows the units of y; VBA's is `(1, 1)`.
-    `weights` multiply the precision of each observation, and a weight of 0 drops it.
-    `ar` is the order of an autoregression along y's first axis, which is learned. `correlation` is a known matrix,
-    over that axis or over the flattened y. With either, `sd` and the precision are still those of one observation.
+    Args:
+        sd: that of the noise, or an array that broadcasts to y. It is learned if `None`.
+        precision_prior: `(shape, rate)` of the Gamma prior on a learned precision. The default is weak and follows the
+            units of y; VBA's is `(1, 1)`.
+        weights: they multiply the precision of each observation, and a weight of 0 drops it.
+        ar: the order of an autoregression along y's first axis, which is learned.
+        correlation: a known matrix, over that axis or over the flattened y.
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
+        >>> post = svl.fit(model, [1.0, 2.0, 2.0, 3.0], prior, likelihood=svl.GaussianNoise(sd=0.5))
+        >>> print(f"{post.estimate[0]:.1f}")
+        2.0
     """
 
     ar: int = 0

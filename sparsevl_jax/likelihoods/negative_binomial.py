@@ -16,9 +16,16 @@ from sparsevl_jax.numerics.special import log_gamma_excess, log_poisson
 
 
 class NegativeBinomial(Poisson, saved_as="negative binomial"):
-    """y holds counts, and g returns the log of their mean μ. Their variance is μ + dispersion · μ².
+    """y holds counts that vary more than Poisson's, and g returns the log of their mean μ.
 
-    `dispersion` is learned if `None`.
+    Args:
+        dispersion: their variance is μ + dispersion · μ². It is learned if `None`.
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
+        >>> post = svl.fit(model, [2, 15, 4, 9], prior, likelihood=svl.NegativeBinomial(0.5))
+        >>> print(f"{post.estimate[0]:.1f}")
+        2.0
     """
 
     dispersion: Any

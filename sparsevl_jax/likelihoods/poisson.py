@@ -14,7 +14,14 @@ from sparsevl_jax.numerics.special import log_poisson
 
 
 class Poisson(Likelihood, saved_as="poisson"):
-    """y holds counts, and g returns log rates."""
+    """y holds counts, and g returns log rates.
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
+        >>> post = svl.fit(model, [6, 9, 7, 8], prior, likelihood=svl.Poisson())
+        >>> print(f"{post.estimate[0]:.1f}")
+        2.0
+    """
 
     is_discrete = can_be_filtered = True
 

@@ -32,9 +32,17 @@ def is_tame(y: Any, copies: Any, xp: Any = jnp) -> Any:
 
 
 class StudentT(Noise, saved_as="student"):
-    """y = g + sd · t, with t from Student's distribution of `df` degrees of freedom. Outliers then lose their pull.
+    """y = g + sd · t, with t from Student's distribution. Outliers then lose their pull.
 
-    `sd` is the scale, and is learned if `None`. The noise's own SD is larger, by √(df / (df - 2)).
+    Args:
+        df: its degrees of freedom.
+        sd: the scale, which is learned if `None`. The noise's own SD is larger, by √(df / (df - 2)).
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
+        >>> post = svl.fit(model, [1.9, 2.0, 2.1, 50.0], prior, likelihood=svl.StudentT(sd=0.3))
+        >>> print(f"{post.estimate[0]:.1f}")
+        2.0
     """
 
     df: Any

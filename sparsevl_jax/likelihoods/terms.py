@@ -13,10 +13,18 @@ from sparsevl_jax.likelihoods.protocols.definition import Pair
 
 
 class LogLikelihood(Likelihood, saved_as="log likelihood"):
-    """`f(eta, y)` gives the log densities of independent terms, in any shape. eta is whatever g returns.
+    """Any log likelihood that is a sum of independent terms. A saved posterior does not hold the function.
 
-    If the terms have the shape of y, or of its first axes, those whose y is NaN are left out. Otherwise f must allow
-    for NaN itself. A saved posterior does not hold the function.
+    Args:
+        f: `f(eta, y)` gives the terms, in any shape, where eta is whatever g returns. If they have the shape of y, or
+            of its first axes, those whose y is NaN are left out. Otherwise f must allow for NaN itself.
+
+    Examples:
+        >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
+        >>> likelihood = svl.LogLikelihood(lambda eta, y: -jnp.cosh(y - eta))
+        >>> post = svl.fit(model, [1.0, 2.0, 2.0, 3.0], prior, likelihood=likelihood)
+        >>> print(f"{post.estimate[0]:.1f}")
+        2.0
     """
 
     function: Any

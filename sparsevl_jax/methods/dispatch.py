@@ -69,7 +69,7 @@ def as_posterior(
         found["coupled"] = coupled = jnp.any(jnp.stack(couplings))
         valid &= ~coupled
     if isinstance(method, Laplace | EP):
-        found["approximate"] = jnp.array(problem.has_working_set or not problem.has_gaussian_posterior)
+        found["approximate"] = jnp.array(problem.working_set > 0 or not problem.has_gaussian_posterior)
     if not all(prior.is_proper for prior in problem.space.priors):
         found["improper"] = jnp.array(True)
         is_open = jnp.any(seen.native_sd > 0.1 * FLAT**-0.5 * still.space.native_sd)

@@ -49,7 +49,7 @@ def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) ->
 
 def _differentiate(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, starts = primals
-    if problem.has_working_set:
+    if problem.working_set:
         raise TypeError("a fit to a large sparse X has no derivative; give Linear a dense X")
     if not problem.model.allows_hessian:
         raise TypeError(

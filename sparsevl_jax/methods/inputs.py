@@ -148,13 +148,13 @@ class Inputs:
 
         return when(jnp.array([jnp.isnan(y).any() for y, _ in self.pairs]).any(), check, jnp.array(True))
 
-    def on_set(self, size: int | None) -> "Inputs":
-        """To be fitted on a working set of that size, if any."""
-        return self if size is None else replace(self, model=replace(self.model, set_size=size))  # type: ignore[call-arg]
+    def on_set(self, size: int) -> "Inputs":
+        """To be fitted on a working set of that size; 0 is none."""
+        return replace(self, model=replace(self.model, set_size=size)) if isinstance(self.model, LinearModel) else self
 
     def with_shared_rows(self, method: Method) -> "Inputs":
         """For a `Linear` model on the host, with as many rows as a program that exists already."""
-        if not isinstance(self.model, LinearModel) or self.model.set_size or isinstance(self.model.matrix, Sparse):
+        if not isinstance(self.model, LinearModel) or isinstance(self.model.matrix, Sparse):
             return self
         ((y, likelihood),), (rows, columns) = self.pairs, self.model.matrix.shape
         family = (method, jax.tree.structure((self.prior, likelihood)), self.dtype, y.shape[1:])

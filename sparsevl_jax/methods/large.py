@@ -24,22 +24,22 @@ _ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25)  # type: ignore[a
 ADVICE = "no working set could stand in for this sparse X; a dense X gets the full method, if it fits in memory"
 
 
-def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int | None]:
-    """Of the sets to try in turn; None is the full method. A trace cannot repeat a fit, and so gets one."""
+def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
+    """Of the sets to try in turn; 0 is the full method. A trace cannot repeat a fit, and so gets one."""
     model = inputs.model
     if not isinstance(model, LinearModel):
-        return [None]
+        return [0]
     (n, p), is_sparse = model.matrix.shape, isinstance(model.matrix, Sparse)
     # The rows of a tall model with white noise are compressed once, which costs as much as some iterations.
-    rows = max(p, n / 30) if inputs.pairs[0][1].is_white_noise else n
+    rows = max(p, n / 30) if n > 2 * p and inputs.pairs[0][1].is_white_noise else n
     must_stay_sparse = is_sparse and n * p > LARGEST_DENSE
     pays = may_repeat and rows * p * min(n, p) >= max(LEAST_WORK, 4 * FIRST_SIZE * n * p)
     if not (must_stay_sparse or pays) or min(n, p) <= FIRST_SIZE or not _can_take(inputs, method, must_stay_sparse):
-        return [None]
-    found: list[int | None] = [size := FIRST_SIZE]
+        return [0]
+    found = [size := FIRST_SIZE]
     while may_repeat and (larger := min(4 * size, min(n, p) // 4, _LARGEST_SIZE)) >= 1.5 * size:
         found.append(size := larger)
-    return found + [None] * (may_repeat and (not is_sparse or n * p <= LARGEST_FALLBACK))
+    return found + [0] * (may_repeat and (not is_sparse or n * p <= LARGEST_FALLBACK))
 
 
 def _can_take(inputs: "Inputs", method: Method, has_no_choice: bool) -> bool:
@@ -52,13 +52,14 @@ def _can_take(inputs: "Inputs", method: Method, has_no_choice: bool) -> bool:
     if not isinstance(method, Laplace):
         return isinstance(method, EP) and (has_no_choice or not space.is_gaussian)
     # Which mode a search finds turns on small changes of its start, and so on all that it learns while it is dense.
-    learns = space.learned_size or (p >= n and likelihood.learned_size)
-    has_diagonal = method.search == "converged" and (likelihood.is_concave or p > n)
+    term = jax.eval_shape(lambda one, y: one.bound(jnp.asarray(y, inputs.dtype), y.shape, True), likelihood, y)
+    learns = space.learned_size or (p >= n and term.learned_size)
+    has_diagonal = method.search == "converged" and (term.is_concave or p > n)
     return has_diagonal and (has_no_choice or (space.is_sparse and not learns))
 
 
 def of_families(errors: Errors, free_energies: jax.Array, converged: jax.Array) -> Errors:
-    """The largest among the priors that would carry weight, even if their evidence were far more wrong than it seems."""
+    """The largest among the priors that might carry weight, were their evidence far more wrong than it seems."""
     counts = ~(free_energies + 10 * errors.log_evidence + 5 < jnp.nanmax(free_energies - errors.log_evidence))
     return Errors(*(jnp.max(jnp.where(converged, values, jnp.inf), where=counts, initial=0) for values in errors))
 

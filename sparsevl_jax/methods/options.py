@@ -43,6 +43,12 @@ class Laplace(Method):
         optimizer: an optax optimiser that searches for the mode. Newton steps finish the search.
         search: `"paper"` is the author's own, which starts at zero and stops early. It has Gauss-Newton curvature
             and its own tolerances, whatever the other options say.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> post = svl.fit(model, [8.0, 0.0], svl.SparsePrior(2), likelihood=noise, method=svl.Laplace("gauss-newton"))
+        >>> post.support().tolist()
+        [True, False]
     """
 
     curvature: Literal["hessian", "gauss-newton"] = "hessian"
@@ -75,6 +81,12 @@ class EP(Method):
     Args:
         max_iterations: the most updates to make.
         tolerance: stop once an update would change the marginals this little, in posterior SDs.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> post = svl.fit(model, [8.0, 0.0], svl.SparsePrior(2), likelihood=noise, method=svl.EP())
+        >>> post.support().tolist()
+        [True, False]
     """
 
     max_iterations: int = 1000
@@ -93,6 +105,12 @@ class Gibbs(Method):
         draws: the steps of its four chains together. By default their number suits the number of weights, and grows
             up to eightfold while the chains disagree.
         seed: of its random numbers.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> post = svl.fit(model, [8.0, 0.0], svl.SpikeSlabPrior(2), likelihood=noise, method=svl.Gibbs(2000))
+        >>> post.support().tolist()
+        [True, False]
     """
 
     draws: int | None = None
@@ -111,6 +129,12 @@ class Importance(Method):
     Args:
         draws: how many the posterior holds.
         seed: of its random numbers.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> post = svl.fit(model, [8.0, 0.0], svl.SparsePrior(2), likelihood=noise, method=svl.Importance())
+        >>> post.support().tolist()
+        [True, False]
     """
 
     draws: int = 8000
@@ -131,6 +155,12 @@ class SMC(Method):
     Args:
         particles: in all its ten groups; 1,250 by default. More make the answer more precise.
         seed: of its random numbers.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> post = svl.fit(model, [8.0, 0.0], svl.SparsePrior(2), likelihood=noise, method=svl.SMC())
+        >>> post.support().tolist()
+        [True, False]
     """
 
     particles: int | None = None
@@ -150,6 +180,12 @@ class Auto(Method):
 
     Args:
         seed: of its random numbers.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> post = svl.fit(model, [8.0, 0.0], svl.SparsePrior(2), likelihood=noise, method=svl.Auto())
+        >>> post.support().tolist()
+        [True, False]
     """
 
     seed: int = 0

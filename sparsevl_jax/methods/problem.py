@@ -49,8 +49,9 @@ class Problem:
         return f"a fit of {self.space.layout.size:,} parameters to {self.data.layout.size:,} observations"
 
     @property
-    def has_working_set(self) -> bool:
-        return isinstance(self.model, LinearModel) and self.model.set_size is not None
+    def working_set(self) -> int:
+        """Its size; 0 without one."""
+        return self.model.set_size if isinstance(self.model, LinearModel) else 0
 
     def in_turn(self, function: Callable[..., T]) -> Callable[..., T]:
         """A CPU takes a batch of linear problems one by one, unless they are small: each then stays in its cache."""
@@ -61,8 +62,8 @@ class Problem:
         advice = "Use fewer parameters, observations or starts, or float32."
         p = self.space.layout.size
         n = self.data.layout.size + p * (self.data.has_log_densities + self.space.is_joint)
-        if self.has_working_set:
-            n = 2 * self.model.set_size * (1 + n / p)  # type: ignore[union-attr]
+        if self.working_set:
+            n = 2 * self.working_set * (1 + n // p)
         size = (jacobians * n + _SQUARES * min(n, p) ** 2 / p) * starts.nbytes
         memory.require(size, f"{self.description}, with its Jacobian,", advice)
 
@@ -106,6 +107,11 @@ class Problem:
         """g and its Jacobian. A derivative that is not finite counts as zero, so that a search can pass through it."""
         eta, jacobian = self.model.linearise(w)
         return eta, jacobian if self.model.is_linear else jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+    def at(self, w: jax.Array, noise: jax.Array) -> Pair:
+        """The likelihoods' rows and residuals."""
+        eta, jacobian = self.model.linearise(w)
+        return self.data.least_squares(eta, jacobian, noise)
 
     def least_squares(self, w: jax.Array, eta: jax.Array, jacobian: jax.Array, noise: jax.Array) -> Pair:
         return self.with_rows_of_g(w, jacobian, *self.data.least_squares(eta, jacobian, noise))
@@ -169,10 +175,10 @@ class Problem:
     def compressed(self) -> "Problem":
         """A tall linear model with white noise as an equivalent one with p + 1 rows."""
         term, size = self.data.white_noise, self.space.layout.size
-        if term is None or not self.model.is_linear or self.has_working_set or self.data.layout.size <= 2 * size + 2:
+        if term is None or not self.model.is_linear or self.working_set or self.data.layout.size <= 2 * size + 2:
             return self
         origin, unit_noise = (jnp.zeros(count, term.y.dtype) for count in (size, term.learned_size))
-        rows, residual = self.data.least_squares(*self.model.linearise(origin), unit_noise)
+        rows, residual = self.at(origin, unit_noise)
         triangle = unbatched_on_cpu(lambda table: jnp.linalg.qr(table, mode="r"))(jnp.column_stack([rows, residual]))
         data = Observations((term.with_rows(triangle[:, -1]),), Layout.of(triangle[:, -1]))
         return replace(self, model=LinearModel(triangle[:, :-1], data.layout), data=data)

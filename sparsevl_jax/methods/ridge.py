@@ -26,7 +26,7 @@ class Ridge(NamedTuple):
 def applies_to(problem: Problem) -> bool:
     return (
         problem.model.is_linear
-        and not problem.has_working_set
+        and not problem.working_set
         and problem.data.white_noise is not None
         and problem.space.relaxed().is_gaussian
         and not any(prior.learns_scale for prior in problem.space.priors)
@@ -51,7 +51,7 @@ class Spectrum(NamedTuple):
     def of(cls, problem: Problem) -> "Spectrum":
         space, term = problem.space.relaxed(), problem.data.white_noise
         origin, noise = jnp.zeros(space.layout.size, term.y.dtype), jnp.zeros(term.learned_size, term.y.dtype)
-        rows, residual = problem.data.least_squares(*problem.model.linearise(space.params(origin)), noise)
+        rows, residual = problem.at(space.params(origin), noise)
         A = space.pull_back(rows)
         wide = A.shape[1] >= len(A)
         values, vectors = unbatched_on_cpu(lambda gram: jnp.linalg.eigh(gram))(inner(A, A) if wide else inner(A.T, A.T))

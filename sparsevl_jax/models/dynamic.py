@@ -29,9 +29,10 @@ class Dynamic:
         state_sd: `state_sd(params)` gives the SD of Gaussian noise that joins the state after `evolve`.
         initial_sd: `initial_sd(params)` gives that of the initial state.
 
-    >>> average = Dynamic(lambda rate, m, u: m, lambda rate: 0.0, learn=lambda rate, m, u, y: m + rate * (y - m))
-    >>> average(0.5, y=np.array([4.0, np.nan, 6.0, 0.0])).tolist()
-    [0.0, 2.0, 2.0, 4.0]
+    Examples:
+        >>> average = svl.Dynamic(lambda r, m, u: m, lambda r: 0.0, learn=lambda r, m, u, y: m + r * (y - m))
+        >>> average(0.5, y=np.array([4.0, np.nan, 6.0, 0.0])).tolist()
+        [0.0, 2.0, 2.0, 4.0]
     """
 
     observe: Callable[..., PyTree]
@@ -63,9 +64,20 @@ class Dynamic:
         return run.outputs(run.states())
 
     def states(self, posterior: Any, y: PyTree, *args: Any) -> Any:
-        """`(mean, sd)` of the state that `observe` gets at each step, in its structure, with the steps on a first axis.
+        """`(mean, sd)` of the state that `observe` gets at each step, with the steps on a first axis.
 
         The SD holds the uncertainty of the parameters. With state noise, the states are smoothed: given all of y.
+
+        Args:
+            posterior: a fit of this model.
+            y, args: the data and the inputs, if there are any.
+
+        Examples:
+            >>> average = svl.Dynamic(lambda r, m, u: m, lambda r: 0.0, learn=lambda r, m, u, y: m + r * (y - m))
+            >>> y = np.array([4.0, 2.0, 2.0, 2.0])
+            >>> post = svl.fit(average, y, svl.BoundedPrior(), likelihood=svl.GaussianNoise(0.1))
+            >>> print(np.asarray(average.states(post, y).mean).round(1))
+            [0. 2. 2. 2.]
         """
         return posterior._states(self, y, args)
 

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
@@ -20,14 +19,18 @@ from sparsevl_jax.numerics.working_set import Large
 
 
 class Linear(Settings):
-    """The model `w -> X @ w`. Fits use its structure and work in the smaller dimension of X.
+    """The model `w -> X @ w`, whose structure makes fits quicker.
 
-    `w` may also be a tuple or list of scalars and vectors, which are joined in order; this gives
-    columns different priors. A DataFrame's columns name the parameters. X may hold NaN where y is not observed.
-    It may be one of SciPy's sparse matrices, or JAX's `BCOO` or `BCSR`.
+    `w` may also be a tuple or list of scalars and vectors, which are joined in order. That gives columns different
+    priors.
 
-    >>> Linear([[1.0, 2.0, 3.0]])((10.0, jnp.ones(2))).tolist()
-    [15.0]
+    Args:
+        X: an array, a DataFrame whose columns name the parameters, one of SciPy's sparse matrices, or JAX's `BCOO` or
+            `BCSR`. It may hold NaN where y is not observed.
+
+    Examples:
+        >>> svl.Linear([[1.0, 2.0, 3.0]])((10.0, jnp.ones(2))).tolist()
+        [15.0]
     """
 
     X: Any
@@ -35,7 +38,7 @@ class Linear(Settings):
 
     static = ("columns",)
 
-    def __init__(self, X: ArrayLike) -> None:
+    def __init__(self, X: Any) -> None:
         columns, X = column_names(X), Sparse.of(X) if is_sparse(X) else as_numbers(X, "X")
         if X.ndim != 2 or 0 in X.shape:
             raise ValueError(f"X must have shape (observations, parameters), not {X.shape}")
@@ -76,7 +79,7 @@ class Linear(Settings):
 class LinearModel:
     matrix: Any
     outputs: Layout = static()
-    set_size: int | None = static(default=None)  # of the working set on which it is to be fitted
+    set_size: int = static(default=0)  # of the working set on which it is to be fitted, if any
 
     is_linear: ClassVar[bool] = True
     is_affine: ClassVar[bool] = True

@@ -62,10 +62,10 @@ def monte_carlo(
         `failed`. A data set has failed if its output `converged` is false or, when there is no such
         output, if any output is NaN. Failures are counted in `attrs["n_failed"]` and warned about.
 
-    Example:
+    Examples:
         >>> def sample_mean(key, sd):
         ...     return {"mean": sd * jax.random.normal(key, (10,)).mean()}
-        >>> dict(monte_carlo(sample_mean, {"sd": [1.0, 2.0]}, repeats=100).sizes)
+        >>> dict(svl.monte_carlo(sample_mean, {"sd": [1.0, 2.0]}, repeats=100).sizes)
         {'sd': 2, 'dataset': 100}
     """
     described = getattr(experiment, "checkpoint_description", Description({}))

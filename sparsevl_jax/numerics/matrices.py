@@ -117,7 +117,8 @@ def as_scipy(matrix: Any) -> Any:
     import scipy.sparse
 
     if not scipy.sparse.issparse(matrix):
-        values, rows, columns = map(np.asarray, _entries(matrix))
+        with jax.core.eval_context():
+            values, rows, columns = map(np.asarray, _entries(matrix))
         matrix = scipy.sparse.coo_array((values, (rows, columns)), matrix.shape)
     matrix = scipy.sparse.csr_array(matrix)
     if not matrix.has_canonical_format:

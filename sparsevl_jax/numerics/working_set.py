@@ -2,7 +2,7 @@
 
 Let Q span the columns that the data dominate most, and A's leading directions. Then AᵀA = GᵀG + EᵀE, with G = QᵀA of
 few rows. What E holds is weak and nearly uncorrelated, so it acts as noise on each row of A, and as a precision d on
-each weight: H is close to GᵀG + diag(c + d), which `linalg` factorises (Hachem, Loubaton and Najim 2007).
+each weight: H is close to GᵀG + diag(c + d), which `linalg` factorises.
 Means are those of H itself, by conjugate gradients, and `errors` holds the rest against H too.
 """
 
@@ -141,7 +141,7 @@ def _factorise(A: Large, c: jax.Array) -> Factor:
     rest: Any = small.covariance.remainder
     unexplained = rest.whitener.T @ (jnp.eye(len(G), dtype=A.dtype) - rest.coupling @ rest.coupling.T) @ rest.whitener
     leverage = _leverage(noise, jnp.sum(Q @ (root @ root.T - unexplained) * Q, axis=1), explained.sum())
-    return Factor(small.covariance, None, leverage, log_det, small.condition, A, c, explained, noise)
+    return Factor(small.covariance, small.whitened, leverage, log_det, small.condition, A, c, explained, noise)
 
 
 def _noise_of_the_rest(

@@ -32,7 +32,18 @@ def states(
 ) -> "Axes":
     """Each element of the state over the steps, with its band.
 
-    `names` has a label for each element; a `None` leaves that one out. Without it, the first ten are drawn.
+    Args:
+        posterior: a fit.
+        g, y, args: a `Dynamic` model, its data and its inputs.
+        names: a label for each element; a `None` leaves that one out. By default the first ten are drawn.
+        level: that of the bands.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> average = svl.Dynamic(lambda r, m, u: m, lambda r: 0.0, learn=lambda r, m, u, y: m + r * (y - m))
+        >>> y = np.array([4.0, 2.0, 2.0, 2.0])
+        >>> post = svl.fit(average, y, svl.BoundedPrior(), likelihood=svl.GaussianNoise(0.1))
+        >>> ax = svl.plots.states(post, average, y)
     """
     from scipy.special import ndtri
 
@@ -67,8 +78,18 @@ def network(
 ) -> "Axes":
     """The selected edges, as arrows from node j to node i for the weight in row i and column j.
 
-    `parameter` names the weights: a square matrix, or its elements off the diagonal, row by row. By default they
-    are the largest parameter of such a shape. `names` has a label for each node.
+    Args:
+        posterior: a fit.
+        parameter: the name of the weights: a square matrix, or its elements off the diagonal, row by row. By default
+            they are the largest parameter of such a shape.
+        names: a label for each node.
+        alpha, fdr: as for `Posterior.support`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> edges, noise = [[0.0, 5.0], [0.0, 0.0]], svl.GaussianNoise(0.5)
+        >>> post = svl.fit(svl.Linear(np.eye(2)), np.array(edges), svl.SparsePrior((2, 2)), likelihood=noise)
+        >>> ax = svl.plots.network(post, names=["V1", "V5"])
     """
     posterior._require_one_fit("plots.network")
     layout = posterior._layout

@@ -33,8 +33,18 @@ def coefficients(
 ) -> "Axes":
     """Estimates with their intervals, and the support in colour.
 
-    `names` has a label for each row of `posterior.summary()`; a `None` leaves that row out.
     Up to 30 parameters get a row each. More are drawn side by side, with the strongest labelled.
+
+    Args:
+        posterior: a fit.
+        names: a label for each row of `posterior.summary()`; a `None` leaves that row out.
+        level: that of the intervals.
+        alpha, fdr: as for `Posterior.support`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> post = svl.fit(svl.Linear(np.eye(2)), [4.0, 0.0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1.0))
+        >>> ax = svl.plots.coefficients(post, names=["dose", "age"])
     """
     table = posterior.summary(level, alpha, fdr=fdr)
     if names is not None:
@@ -99,8 +109,19 @@ def fit(
 ) -> "Axes":
     """The data, the prediction of `g` with its band, and the residuals in a strip below.
 
-    Points are ordered by `x`, or else by their prediction. The band includes Gaussian noise, or that of a distribution
-    which g returns. For other likelihoods pass a `g` that returns the mean of y. A log density has no residuals.
+    The band includes Gaussian noise, or that of a distribution which g returns. For other likelihoods pass a `g` that
+    returns the mean of y. A log density has no residuals.
+
+    Args:
+        posterior: a fit.
+        g, y, args: as for `fit`, with one output.
+        x: what to order the points by; by default their prediction.
+        level: that of the band.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> post = svl.fit(svl.Linear(np.eye(2)), [4.0, 0.0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1.0))
+        >>> ax = svl.plots.fit(post, svl.Linear(np.eye(2)), [4.0, 0.0])
     """
     from scipy.special import ndtri
 
@@ -141,7 +162,16 @@ def _prediction(posterior: Posterior, g: Callable[..., Any], args: tuple[Any, ..
 
 
 def trace(posterior: Posterior, *, ax: "Axes | None" = None) -> "Axes":
-    """The free energy after each iteration; a line for each fit of a batch."""
+    """The free energy after each iteration.
+
+    Args:
+        posterior: a fit, or a batch, which gets a line for each.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> post = svl.fit(svl.Linear(np.eye(2)), [4.0, 0.0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1.0))
+        >>> ax = svl.plots.trace(post)
+    """
     from matplotlib.ticker import MaxNLocator
 
     ax, histories = axes_for(ax), np.asarray(posterior.trace).reshape(-1, posterior.trace.shape[-1])

@@ -22,9 +22,19 @@ _SWEEP_LABELS = {
 
 
 def comparison(result: Comparison | GroupComparison, *, ax: "Axes | None" = None) -> "Axes":
-    """How far each model of a `compare` result is behind the best, with its probability.
+    """How far each model is behind the best, with its probability.
 
     For `compare_group`, each model's frequency and its SD, with its protected exceedance probability.
+
+    Args:
+        result: that of `compare` or of `compare_group`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> priors = {"wide": svl.GaussianPrior(2, scale=3.0), "narrow": svl.GaussianPrior(2, scale=1.0)}
+        >>> result = svl.compare({name: svl.fit(model, [4, 0], one, likelihood=noise) for name, one in priors.items()})
+        >>> ax = svl.plots.comparison(result)
     """
     table = result.summary()
     if "lane" in table:
@@ -48,7 +58,18 @@ def comparison(result: Comparison | GroupComparison, *, ax: "Axes | None" = None
 
 
 def confusion(result: Recovery, *, ax: "Axes | None" = None) -> "Axes":
-    """The share of each model's data sets that each model wins. Those with a failed fit are counted in the title."""
+    """The share of each model's data sets that each model wins. Those with a failed fit are counted in the title.
+
+    Args:
+        result: that of `recover`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> x, prior = np.linspace(-2, 2, 50), svl.GaussianPrior(mean=1.0, scale=0.2)
+        >>> models = {"line": (lambda a: a * x, prior), "parabola": (lambda a: a * x**2, prior)}
+        >>> result = svl.recover(models, likelihood=svl.GaussianNoise(0.5), n_datasets=20)
+        >>> ax = svl.plots.confusion(result)
+    """
     table = result.confusion
     ax, places = axes_for(ax, 4.2), np.arange(len(table))
     ax.imshow(table.to_numpy(), cmap="Reds", vmin=0, vmax=1.5)
@@ -65,9 +86,20 @@ def confusion(result: Recovery, *, ax: "Axes | None" = None) -> "Axes":
 def recovery(
     result: Recovery, model: str | None = None, parameter: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Estimates against their truths, for the first model or the one that is named.
+    """Estimates against their truths.
 
-    Without a `parameter`, each leaf of its prior has a colour; if there are several, the unit is its truth's SD.
+    Args:
+        result: that of `recover`.
+        model: its name; by default the first.
+        parameter: its name. By default each leaf of the prior has a colour, and if there are several, the unit is its
+            truth's SD.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> x, prior = np.linspace(-2, 2, 50), svl.GaussianPrior(mean=1.0, scale=0.2)
+        >>> models = {"line": (lambda a: a * x, prior), "parabola": (lambda a: a * x**2, prior)}
+        >>> result = svl.recover(models, likelihood=svl.GaussianNoise(0.5), n_datasets=20)
+        >>> ax = svl.plots.recovery(result, "line")
     """
     if (name := next(iter(result._layouts)) if model is None else model) not in result._layouts:
         raise ValueError(f"model must be one of {list(result._layouts)}, not {model!r}")
@@ -96,10 +128,20 @@ def recovery(
 
 
 def heatmap(results: "xr.Dataset", variable: str = "delta_f", *, ax: "Axes | None" = None, **options: Any) -> "Axes":
-    """The mean of `variable` over the data sets of a sweep with two grid axes.
+    """The mean of one variable over the data sets of a sweep with two grid axes.
 
-    `"delta_r"` stands for `r_sparse - r_gaussian`. Failed fits are left out, and counted on the colour
-    bar. Differences, and values of both signs, get colours centred on zero. `options` go to `imshow`.
+    Failed fits are left out, and counted on the colour bar. Differences, and values of both signs, get colours centred
+    on zero.
+
+    Args:
+        results: those of `sweep` or of `monte_carlo`.
+        variable: its name. `"delta_r"` stands for `r_sparse - r_gaussian`.
+        ax: the axes to draw on; by default those of a new figure.
+        **options: for `imshow`.
+
+    Examples:
+        >>> results = svl.sweep([1.0, 10.0], [0.5, 0.9], n_datasets=2, n_obs=8, n_params=4)
+        >>> ax = svl.plots.heatmap(results, "delta_r")
     """
     if variable == "delta_r" and variable not in results:
         results = results.assign(delta_r=results["r_sparse"] - results["r_gaussian"])

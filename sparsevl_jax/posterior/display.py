@@ -91,7 +91,7 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
         counts = Counter(Status(code).name for code in np.ravel(posterior.status).tolist())
         ends = ", ".join(f"{count} {name}" for name, count in counts.items())
         return [f"{title}, in a batch of shape {posterior.status.shape}: {ends}"], [], []
-    headline = [f"{title}: {posterior.status.message} ({int(posterior.iterations):,} iterations)", _facts(posterior)]
+    headline = [f"{title}: {posterior.status.message} ({iterations(posterior)})", _facts(posterior)]
     headline += _how_checked(posterior) if posterior.status.is_converged() else []
     labels, notes = posterior._labels(), {}
     spiked = None if posterior._marginals.spiked is None else np.asarray(posterior._marginals.spiked)
@@ -150,6 +150,10 @@ def _free_energy(posterior: Any) -> list[str]:
     error = posterior._diagnostics.get("free_energy_error")
     text = f"free energy {float(posterior.free_energy):.2f}" + ("" if error is None else f" ± {float(error):.2f}")
     return [] if np.isnan(posterior.free_energy) else [text]
+
+
+def iterations(fit: Any) -> str:
+    return f"{(count := int(fit.iterations)):,} iteration{'s' * (count != 1)}"
 
 
 def _facts(posterior: Any) -> str:

@@ -46,6 +46,11 @@ class Posterior:
         free_energy: Eq. 10 under `Laplace`; otherwise the log evidence.
         iterations: the steps taken.
         trace: the free energy after each step, with its last value repeated up to `max_iterations`.
+
+    Examples:
+        >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+        >>> print(np.asarray(post.estimate).round(2), np.asarray(post.sd).round(2))
+        [2. 0.] [0.71 0.71]
     """
 
     __module__ = "sparsevl_jax.posterior"
@@ -80,6 +85,7 @@ class Posterior:
 
     @property
     def sd(self) -> PyTree:
+        """The posterior SD of each parameter, in its own units."""
         return self._unflatten(self._marginals.sd)
 
     @property
@@ -98,9 +104,15 @@ class Posterior:
         return self._marginals.inclusion
 
     def credible_sets(self, level: float = 0.95) -> list[list[int]]:
-        """Small sets of look-alike weights, each holding a non-zero one with that probability.
+        """Small sets of look-alike weights, each a list of rows of `summary()` with the most probable first.
 
-        A set lists rows of `summary()`, the most probable first.
+        Args:
+            level: the probability that a set holds a weight that is not zero.
+
+        Examples:
+            >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+            >>> svl.fit(model, [8.0, 0.0], svl.SpikeSlabPrior(2), likelihood=noise, method=svl.EP()).credible_sets()
+            [[0]]
         """
         self._require_one_fit("credible_sets")
         self._flat_inclusion()
@@ -111,8 +123,8 @@ class Posterior:
     def diagnostics(self) -> dict[str, Any]:
         """`r_squared`, `residual_autocorrelation` and the number of `outliers`, in the structure of y.
 
-        The samplers add `free_energy_error` and `effective_draws`, and `Importance` adds `pareto_k`. A value that does
-        not apply is `None`.
+        The samplers add `free_energy_error` and `effective_draws`, and `Importance` adds `pareto_k`. A fit on a working
+        set has the first of those. A value that does not apply is `None`.
         """
         outputs, found = flatten_likelihoods(self._likelihoods)[1], self._diagnostics
         names, blank = ("r_squared", "residual_autocorrelation", "outliers"), [None] * outputs.num_leaves
@@ -152,10 +164,17 @@ class Posterior:
 
     @property
     def converged(self) -> jax.Array:
+        """Whether the `status` is one of those that count as converged."""
         return Status.is_converged(self._status) if isinstance(self._status, np.ndarray) else _converged(self._status)
 
     def native_cov(self) -> jax.Array:
-        """Σ of Eq. 8, flat. This forms a p × p matrix."""
+        """Σ of Eq. 8, flat. This forms a p × p matrix.
+
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> post.native_cov().shape
+            (2, 2)
+        """
         size = self._layout.size
         memory.require(
             4 * size * self.native_mean.nbytes,
@@ -165,7 +184,17 @@ class Posterior:
         return self._compute(type(self._approximation).native_cov, self._approximation)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """The central credible interval of each parameter, as `(low, high)`."""
+        """The central credible interval of each parameter, as `(low, high)`.
+
+        Args:
+            level: the probability that it holds.
+
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> print(np.round(post.interval(0.9), 1))
+            [[ 0.8 -1.2]
+             [ 3.2  1.2]]
+        """
         low, high = self._flat_interval(level)
         return self._unflatten(low), self._unflatten(high)
 
@@ -182,9 +211,16 @@ class Posterior:
     def support(self, alpha: float = 0.05, *, fdr: bool = False) -> PyTree:
         """Which parameters count as non-zero.
 
-        Under `Laplace`, those with `prob_zero < alpha`. Under `EP`, alpha is the false-positive rate
-        or, with `fdr`, the false-discovery rate (Benjamini-Hochberg). Under `Gibbs`, those with
-        `inclusion > 1 - alpha` or, with `fdr`, the most whose expected share of zeros is within alpha.
+        Args:
+            alpha: under `EP`, the false-positive rate. `Laplace` selects by `prob_zero < alpha`, and `Gibbs` by
+                `inclusion > 1 - alpha`.
+            fdr: whether alpha is the false-discovery rate instead: Benjamini and Hochberg's under `EP`, and the
+                expected share of zeros under `Gibbs`.
+
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> post.support().tolist()
+            [True, False]
         """
         return self._unflatten(self._flat_support(alpha, fdr))
 
@@ -195,23 +231,38 @@ class Posterior:
         return self._compute(Marginals.discoveries if fdr else Marginals.selected, self._marginals, alpha)
 
     def sample(self, key: jax.Array, n: int) -> PyTree:
-        """`n` draws of the parameters, on a new first axis."""
+        """Draws of the parameters, on a new first axis.
+
+        Args:
+            key: a JAX random key.
+            n: their number.
+
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> post.sample(jax.random.key(0), 5).shape
+            (5, 2)
+        """
         check_count(n, "n")
         memory.require(6 * n * self.native_mean.nbytes, f"drawing {n:,} samples", "Draw fewer at a time.")
         keys = jax.random.split(key, np.shape(self._status)) if np.ndim(self._status) else key
         return self._unflatten(self._compute(_sample, (self._approximation, keys), Static(int(n))))
 
     def predict(self, g: Callable[..., PyTree], *args: Any, noise: PyTree = False, y: PyTree = None) -> Prediction:
-        """`(mean, sd)` of `g(params, *args)`, linearised at the estimate.
+        """`(mean, sd)` of `g(params, *args)`, linearised at the estimate; of a distribution's mean, if g returns one.
 
-        Where g returns a distribution, they are those of its mean, and `noise=True` adds its variance. Otherwise
-        `noise=True` adds the observation noise, with the `sd` and `weights` of the fit. For rows that have others,
-        give them as `noise=GaussianNoise(sd=...)` or `noise=GaussianNoise(weights=...)`.
-        The columns of a table are matched to those of the fit by name. For a batch, an argument that has the batch's
-        axes in front of those that it had in the fit gives each lane its own.
+        Args:
+            g, *args: the model and its new arguments. The columns of a table are matched to those of the fit by name.
+                For a batch, an argument that has the batch's axes in front of those that it had in the fit gives each
+                lane its own.
+            noise: whether to add the observation noise, with the `sd` and `weights` of the fit. For rows that have
+                others, give `GaussianNoise(sd=...)` or `GaussianNoise(weights=...)`.
+            y: for a `Dynamic` model, which predicts each step from the y before it; by default that of the fit. Inputs
+                that go on beyond the fit's give a forecast.
 
-        A `Dynamic` model predicts each step from the y before it: that of the fit, unless `y` is given. Inputs that go
-        on beyond the fit's give a forecast.
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> print(np.round(post.predict(svl.Linear([[1.0, 1.0]])), 1).ravel())
+            [2. 1.]
         """
         beside = Likelihood.axes(noise)
         noise = Static(bool(noise)) if isinstance(noise, int | np.bool_ | None) else noise
@@ -223,7 +274,14 @@ class Posterior:
     ) -> responses.Response:
         """`(mean, low, high)` on the scale of the data: of probabilities, rates, or else g's own output.
 
-        The interval is that of the probability or rate, and not of a new observation. `y` is as for `predict`.
+        Args:
+            g, *args, y: as for `predict`.
+            level: that of the interval, which is of the probability or rate, and not of a new observation.
+
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> print(np.round(post.predict_response(svl.Linear([[1.0, 1.0]])), 1).ravel())
+            [2. 0. 4.]
         """
         check_probability(level, "level")
         likelihoods, outputs = flatten_likelihoods(self._likelihoods)
@@ -255,6 +313,15 @@ class Posterior:
         """A table with a row for each parameter. Where there are groups, `group` numbers them in order.
 
         A batch has those rows for each `lane`, and says which lanes `converged`.
+
+        Args:
+            level: that of the intervals.
+            alpha, fdr: as for `support`.
+
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> post.summary()["selected"].tolist()
+            [True, False]
         """
         if is_traced(self):
             raise TypeError("summary cannot be called inside jit, vmap or grad")
@@ -293,18 +360,38 @@ class Posterior:
         args: tuple[Any, ...] = (),
         feedback: Any = None,
     ) -> Any:
-        """Independent draws as ArviZ's data tree, in four chains of `draws` so that its diagnostics apply.
+        """Independent draws as ArviZ's data tree, in four chains so that its diagnostics apply.
 
         A name that ArviZ cannot hold is changed with a warning: `/` becomes `_`, and a name that is taken gains `_`.
-        The log likelihood, the data and their replicates are included if the fit was small and made in this process, or
-        given `g`, `y` and `args`. A learner replicates each step from the real ones before it; given the `feedback` of
-        `simulate`, it plays the whole task anew.
+
+        Args:
+            key: a JAX random key.
+            draws: in each chain.
+            g, y, args: for the log likelihood, the data and their replicates. A small fit that was made in this process
+                has those without them.
+            feedback: as for `simulate`. A learner then plays the whole task anew, and otherwise replicates each step
+                from the real ones before it.
+
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> post.to_arviz(jax.random.key(0), 10).posterior["params"].shape
+            (4, 10, 2)
         """
         self._require_one_fit("to_arviz")
         return export.to_arviz(self, key, draws, g, y, args, feedback)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one versioned file without pickle. An existing file is replaced whole or not at all."""
+        """Write one versioned file without pickle.
+
+        Args:
+            path: of the file. An existing one is replaced whole or not at all.
+
+        Examples:
+            >>> post = svl.fit(svl.Linear(np.eye(2)), [4, 0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1))
+            >>> post.save("fit.svl")
+            >>> bool(svl.load("fit.svl").free_energy == post.free_energy)
+            True
+        """
         if is_traced(self):
             raise TypeError("save cannot be called inside jit, vmap or grad")
         saving.write(path, vars(self))

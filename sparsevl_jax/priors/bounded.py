@@ -14,12 +14,17 @@ from sparsevl_jax.priors.protocols.definition import Shape
 
 
 class BoundedPrior(Prior, saved_as="bounded"):
-    """Between `low` and `high`: the logit of (w - low) / (high - low) is Gaussian, with SD `logit_scale`.
+    """A parameter between two bounds: the logit of (w - low) / (high - low) is Gaussian.
 
-    The `median` is by default the middle. The default scale is then nearly uniform.
+    Args:
+        shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
+        low, high: the bounds.
+        median: by default the middle.
+        logit_scale: the SD of that logit. The default is nearly uniform.
 
-    >>> BoundedPrior(high=10.0, median=2.0)
-    BoundedPrior(shape=(), low=0, high=10, median=2, logit_scale=1.5)
+    Examples:
+        >>> svl.BoundedPrior(high=10.0, median=2.0)
+        BoundedPrior(shape=(), low=0, high=10, median=2, logit_scale=1.5)
     """
 
     low: Any

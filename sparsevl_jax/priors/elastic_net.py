@@ -15,12 +15,18 @@ from sparsevl_jax.priors.sparsified import Shrinking
 
 
 class ElasticNetPrior(Shrinking, saved_as="elastic net"):
-    """θ² = l1_ratio · |w| / scale + (1 - l1_ratio) · (w / scale)² with θ ~ N(0, 1).
+    """The prior whose mode under `Laplace` is the elastic net's.
 
-    Laplace's mode is then the elastic net's. `scale` may be `"learn"`.
+    θ² = l1_ratio · |w| / scale + (1 - l1_ratio) · (w / scale)², with θ ~ N(0, 1).
 
-    >>> ElasticNetPrior(20, l1_ratio=0.9)
-    ElasticNetPrior(shape=(20,), scale=1, l1_ratio=0.9)
+    Args:
+        shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
+        scale: in the units of the weights, or `"learn"` to learn one value for all.
+        l1_ratio: from 0, which is ridge regression, to 1, which is the lasso.
+
+    Examples:
+        >>> svl.ElasticNetPrior(20, l1_ratio=0.9)
+        ElasticNetPrior(shape=(20,), scale=1, l1_ratio=0.9)
     """
 
     l1_ratio: Any

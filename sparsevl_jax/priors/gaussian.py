@@ -15,12 +15,16 @@ from sparsevl_jax.priors.protocols.definition import Shape, as_shape, scale_cond
 
 
 class GaussianPrior(Affine, saved_as="gaussian"):
-    """N(mean, scale²) for each element, or N(mean, cov) over the flattened parameter.
+    """A Gaussian parameter. A zero variance fixes an element at its mean.
 
-    A zero variance fixes an element at its mean.
+    Args:
+        shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
+        mean, scale: the mean and SD of each element.
+        cov: in place of `scale`, a covariance matrix over the flattened parameter.
 
-    >>> GaussianPrior(3, scale=10.0)
-    GaussianPrior(shape=(3,), mean=0, scale=10)
+    Examples:
+        >>> svl.GaussianPrior(3, scale=10.0)
+        GaussianPrior(shape=(3,), mean=0, scale=10)
     """
 
     mean: Any

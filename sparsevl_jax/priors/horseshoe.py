@@ -31,11 +31,15 @@ _LOG_SLABS = np.arange(-_MARGIN - 1, _TOP + 1, _SLAB_STEP)
 class HorseshoePrior(Prior, saved_as="stated horseshoe"):
     """w = scale · λ · ε, with λ half-Cauchy and ε standard normal (Carvalho, Polson and Scott 2010).
 
-    `scale` is a number or `"learn"`. With a `slab`, large weights have a Gaussian prior of that SD instead of the
-    heavy tail (Piironen and Vehtari 2017).
+    Args:
+        shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
+        scale: in the units of the weights, or `"learn"` to learn one value for all.
+        slab: if given, large weights have a Gaussian prior of this SD instead of the heavy tail (Piironen and Vehtari
+            2017).
 
-    >>> HorseshoePrior(128, slab=2.0)
-    HorseshoePrior(shape=(128,), scale='learn', slab=2)
+    Examples:
+        >>> svl.HorseshoePrior(128, slab=2.0)
+        HorseshoePrior(shape=(128,), scale='learn', slab=2)
     """
 
     scale: Any

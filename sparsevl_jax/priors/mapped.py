@@ -27,13 +27,16 @@ _FARTHEST = 14.0  # the inverse sinh of the largest theta that is sought
 
 
 class MappedPrior(Prior, saved_as="stated map"):
-    """w = to_params(θ) with θ ~ N(0, 1), for any JAX function that is increasing, element by element.
+    """w = to_params(θ) with θ ~ N(0, 1). A posterior keeps a table in place of the function.
 
-    It receives an array of `shape`. If it is flat at zero, as θ³ is, weights are sparse as under `SparsePrior`.
-    A posterior keeps a table in place of the function.
+    Args:
+        shape: that of the parameter.
+        to_params: any JAX function of an array of that shape that is increasing, element by element. If it is flat at
+            zero, as θ³ is, weights are sparse as under `SparsePrior`.
 
-    >>> MappedPrior(5, jnp.sinh)
-    MappedPrior(shape=(5,), to_params=<function sinh>)
+    Examples:
+        >>> svl.MappedPrior(5, jnp.sinh)
+        MappedPrior(shape=(5,), to_params=<function sinh>)
     """
 
     function: Any

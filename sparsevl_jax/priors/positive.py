@@ -16,7 +16,17 @@ from sparsevl_jax.priors.tilted import Cavity, Moments
 
 
 class PositivePrior(Prior, saved_as="positive"):
-    """Log-normal: log w ~ N(log median, log_scale²)."""
+    """A log-normal parameter: log w ~ N(log median, log_scale²).
+
+    Args:
+        shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
+        median: that of w.
+        log_scale: the SD of its log. At 1, w is within a factor of 7 of the median with probability 0.95.
+
+    Examples:
+        >>> svl.PositivePrior(median=3.0)
+        PositivePrior(shape=(), median=3, log_scale=1)
+    """
 
     median: Any
     log_scale: Any

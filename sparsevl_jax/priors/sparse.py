@@ -19,12 +19,17 @@ from sparsevl_jax.priors.sparsified import Sparsified
 class SparsePrior(Sparsified, saved_as="sparse"):
     """w = scale · sparsify(θ, rho, omega) with θ ~ N(0, I): the paper's prior.
 
-    `scale` and `omega` may be `"learn"`; one value is then learned for the whole parameter. `nonnegative` takes the
-    absolute value. `groups` are integer labels that broadcast to `shape`; the transform then acts on the length of
-    each group's θ, so that a group is zero or not as a whole.
+    Args:
+        shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
+        scale: in the units of the weights, or `"learn"` to learn one value for all.
+        rho: the width over which the transform smooths the sign of θ.
+        omega: its power, or `"learn"`. At `rho=0`, 1 is ridge regression and 2 is the lasso; higher powers are sparser.
+        nonnegative: whether the weights must be at least zero.
+        groups: integer labels that broadcast to `shape`. A group is zero or not as a whole.
 
-    >>> SparsePrior(128, scale="learn")
-    SparsePrior(shape=(128,), scale='learn', rho=1, omega=2)
+    Examples:
+        >>> svl.SparsePrior(128, scale="learn")
+        SparsePrior(shape=(128,), scale='learn', rho=1, omega=2)
     """
 
     nonnegative: bool = False

@@ -109,13 +109,18 @@ class _GroupedSlab(_Slab, Grouped, saved_as="grouped spike and slab"):
 
 
 class SpikeSlabPrior(_Slab, SparsePrior, saved_as="spike and slab"):
-    """Each weight is N(0, scale²) with probability `share`, and otherwise exactly zero. For `EP` and `Gibbs`.
+    """Each weight is Gaussian with some probability, and otherwise exactly zero. For `EP` and `Gibbs`.
 
-    `nonnegative` keeps the positive half of the slab. With `groups`, integer labels that broadcast to `shape`, a group
-    is zero or not as a whole. Those two need `EP`.
+    Args:
+        shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
+        scale: the SD of a weight that is not zero, or `"learn"`.
+        share: the probability that it is not zero, or `"learn"`.
+        nonnegative: whether the weights must be at least zero; for `EP` alone.
+        groups: integer labels that broadcast to `shape`. A group is zero or not as a whole; for `EP` alone.
 
-    >>> SpikeSlabPrior(300, share=0.01)
-    SpikeSlabPrior(shape=(300,), scale='learn', share=0.01)
+    Examples:
+        >>> svl.SpikeSlabPrior(300, share=0.01)
+        SpikeSlabPrior(shape=(300,), scale='learn', share=0.01)
     """
 
     share: Any

@@ -40,11 +40,11 @@ def recover(
         method: for every fit.
         seed, options: go to `monte_carlo`, such as `checkpoint`, `chunk_size` and `progress`.
 
-    >>> import sparsevl_jax as svl
-    >>> x, prior = np.linspace(-2, 2, 50), svl.GaussianPrior(mean=1.0, scale=0.2)
-    >>> models = {"line": (lambda a: a * x, prior), "parabola": (lambda a: a * x**2, prior)}
-    >>> recover(models, likelihood=svl.GaussianNoise(0.5), n_datasets=20).confusion.loc["line"].tolist()
-    [1.0, 0.0]
+    Examples:
+        >>> x, prior = np.linspace(-2, 2, 50), svl.GaussianPrior(mean=1.0, scale=0.2)
+        >>> models = {"line": (lambda a: a * x, prior), "parabola": (lambda a: a * x**2, prior)}
+        >>> svl.recover(models, likelihood=svl.GaussianNoise(0.5), n_datasets=20).confusion.loc["line"].tolist()
+        [1.0, 0.0]
     """
     check_method(method)
     is_valid = isinstance(models, Mapping) and models and all(isinstance(name, str) for name in models)

@@ -34,15 +34,17 @@ _UNJUDGED = (
 
 
 def reduce(posterior: Posterior, prior: PyTree) -> Posterior:
-    """The posterior and free energy under a narrower `prior`, without g or the data. It works under `jit` and `vmap`.
+    """The posterior and free energy under a narrower prior, without g or the data. It works under `jit` and `vmap`.
 
-    A zero scale removes a parameter, which is Eq. 11. Gaussian noise that was learned is learned again.
+    Args:
+        posterior: a fit by `Laplace` or `EP`. Gaussian noise that it learned is learned again.
+        prior: in the structure of the fit's. A zero scale removes a parameter, which is Eq. 11.
 
-    >>> import sparsevl_jax as svl
-    >>> full = svl.fit(svl.Linear(np.eye(2)), [3.0, 0.0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1.0))
-    >>> reduced = reduce(full, svl.GaussianPrior(2, scale=[1.0, 0.0]))
-    >>> round(float(reduced.free_energy - full.free_energy), 3)
-    0.347
+    Examples:
+        >>> full = svl.fit(svl.Linear(np.eye(2)), [3.0, 0.0], svl.GaussianPrior(2), likelihood=svl.GaussianNoise(1.0))
+        >>> reduced = svl.reduce(full, svl.GaussianPrior(2, scale=[1.0, 0.0]))
+        >>> round(float(reduced.free_energy - full.free_energy), 3)
+        0.347
     """
     _check(posterior, prior)
     reduced, checks = posterior._compute(_reduce, posterior, prior)

@@ -46,9 +46,9 @@ def simulate(
     Returns:
         `.y`, in which counts and choices are integers; `.args`, ready for `fit`; and `.states`.
 
-    >>> import sparsevl_jax as svl
-    >>> simulate(svl.Linear([[-1.0], [1.0]]), [50.0], jax.random.key(0), likelihood=svl.Bernoulli()).y.tolist()
-    [0, 1]
+    Examples:
+        >>> svl.simulate(svl.Linear([[-1.0], [1.0]]), [50.0], jax.random.key(0), likelihood=svl.Bernoulli()).y.tolist()
+        [0, 1]
     """
     y, played = drawn(g, params, key, args, likelihood, feedback, as_floats=False)
     if not is_traced(played):

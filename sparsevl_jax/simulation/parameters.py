@@ -11,14 +11,18 @@ from sparsevl_jax.priors.space import flatten_priors, layout_of
 
 
 def sample_prior(prior: PyTree, key: jax.Array, n: int) -> PyTree:
-    """`n` draws of the parameters as g receives them, on a new first axis.
+    """Draws of the parameters as g receives them, on a new first axis.
 
-    A learned `share` or `omega` is drawn afresh for each. A learned scale has no prior without data, and is refused.
+    Args:
+        prior: as for `fit`. A learned `share` or `omega` is drawn afresh for each draw. A learned scale has no prior
+            without data, and is refused.
+        key: a JAX random key.
+        n: the number of draws.
 
-    >>> import sparsevl_jax as svl
-    >>> draws = sample_prior({"rate": svl.BoundedPrior(), "w": svl.SparsePrior(3)}, jax.random.key(0), 5)
-    >>> draws["rate"].shape, draws["w"].shape
-    ((5,), (5, 3))
+    Examples:
+        >>> draws = svl.sample_prior({"rate": svl.BoundedPrior(), "w": svl.SparsePrior(3)}, jax.random.key(0), 5)
+        >>> draws["rate"].shape, draws["w"].shape
+        ((5,), (5, 3))
     """
     check_count(n, "n")
     (priors, structure), dtype = flatten_priors(prior), jax.dtypes.canonicalize_dtype(float)

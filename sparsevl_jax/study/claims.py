@@ -15,7 +15,7 @@ _NAMES = {"delta_f": "ΔF", "delta_r": "Δr", "tpr": "TPR", "tnr": "TNR", "estim
 _PAPER_DELTA_F = {"sparse": (1, 25.1), "Gaussian": (0, -16.2)}
 _FLOOR, _FLOOR_MARGIN = 0.6, 0.05
 
-# Only what `benchmarks/claims.py` has measured, under both of Laplace's searches.
+# Only what `benchmarks/accuracy/claims.py` has measured, under both of Laplace's searches.
 _CAUSES = {
     "bias": "Told the true noise, the sparse F is about 15 nats above the log evidence at precisions of 1 or more.",
     "kept": "The fit keeps fewer weights than there are observations, so it misses most of a dense truth.",

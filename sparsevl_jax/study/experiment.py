@@ -161,10 +161,17 @@ def sweep(
     Args:
         precision: values of 1 / noise variance.
         sparsity: values of the share of weights that are zero.
+        n_datasets: how many to simulate at each point.
+        n_obs, n_params: the rows and the columns of X.
         prior: the sparse model's; `SparsePrior(n_params)` by default.
+        method: as for `fit`.
         dtype: float32 or float64. By default the checkpoint's, or else float64 on a CPU, and JAX's setting elsewhere.
+        seed, checkpoint, chunk_size, progress: as for `monte_carlo`.
 
-    The other arguments are those of `fit` and `monte_carlo`.
+    Examples:
+        >>> results = svl.sweep([1.0, 10.0], [0.5, 0.9], n_datasets=2, n_obs=8, n_params=4)
+        >>> results["delta_f"].shape
+        (2, 2, 2)
     """
     for value, name in ((n_datasets, "n_datasets"), (n_obs, "n_obs"), (n_params, "n_params")):
         check_count(value, name, least=1 if name == "n_datasets" else 2)

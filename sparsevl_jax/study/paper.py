@@ -39,7 +39,7 @@ def run(
     def part(name: str) -> xr.Dataset:
         print(f"running {name}", file=sys.stderr)
         dataset = parts[name](
-            n_datasets=n_datasets, checkpoint=checkpoint and checkpoint / name, progress=True, **options
+            n_datasets=n_datasets, checkpoint=checkpoint and checkpoint / name, progress=sys.stderr.isatty(), **options
         )
         if jax.process_index() == 0:
             results.write(dataset, folder / f"{name}.nc")

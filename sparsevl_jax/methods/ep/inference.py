@@ -51,7 +51,7 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
     def fit_one(space: Space) -> tuple[Result, Report, Any]:
         own = replace(problem, space=space)
         point, _, result, report = implicit.solve(partial(search, method), _inspect, own, first)
-        if not problem.has_working_set:
+        if not problem.working_set:
             return result, report, None
         return result, report, working_set.errors(Linearised.at(own, point).A, point.sites.precision)
 

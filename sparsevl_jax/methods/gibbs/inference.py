@@ -79,7 +79,7 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
     if is_exact:
         small, coordinates = problem.compressed(), space.site_coordinates()
         noise = jnp.zeros(term.learned_size, zero.dtype)
-        rows, data = small.data.least_squares(*small.model.linearise(coordinates.params(zero)), noise)
+        rows, data = small.at(coordinates.params(zero), noise)
         start = jnp.exp(term.at_noise_share(10 * LEAST_INITIAL_NOISE).sum())
         target = _target(space, coordinates.pull_back(rows), data, zero + 1, start, term.noise_conjugate)
     else:

@@ -72,7 +72,7 @@ def infer(method: Laplace, problem: Problem, starts: Start) -> Inference:
     report = report._replace(trace=report.trace + jax.lax.stop_gradient(log_copies))
     learned = [prior.hyperparameters() for prior in space.priors]
     inference = Inference(approximation, free_energy + log_copies, point.noise[None], learned, {}, report)
-    if not problem.has_working_set:
+    if not problem.working_set:
         return inference
     last = _as_reported(method, problem, point, report)
     return large.judged(inference, working_set.errors(last.local.A, last.curvature.C))

@@ -1,4 +1,4 @@
-"""Leave each heuristic of the searches off in turn: `python benchmarks/heuristics.py [NAME ...]`.
+"""Leave each heuristic of the searches off in turn: `python benchmarks/run.py heuristics[:NAME...]`.
 
 Each gets a fresh interpreter, and the figures that it changes are printed. Nothing is timed, so all cores are used.
 """

@@ -1,8 +1,10 @@
-"""The paper's experiment at 64 × 128 in float64, beside the first release and in turns with it."""
+"""The paper's experiment at 64 × 128 in float64, beside the last release and in turns with it."""
+
+import sys
 
 import numpy as np
 from common import show
-from versions import RELEASE, interpreters
+from versions import LAST_RELEASE, interpreters
 
 ROUNDS = 5
 SWEEP = """
@@ -17,8 +19,9 @@ CASES = {
 }
 
 rows = []
-for case, (count, options, setup) in CASES.items():
-    with interpreters() as versions:
+for case in sys.argv[1:] or CASES:
+    count, options, setup = CASES[case]
+    with interpreters(LAST_RELEASE) as versions:
         for run in versions.values():
             run(setup)
             run(SWEEP.format(count=count if setup else 1, options=options))
@@ -29,7 +32,7 @@ for case, (count, options, setup) in CASES.items():
     for name in versions:
         r, tnr, converged = np.mean([one[name][1] for one in rounds], axis=0)
         times = {"ms per data set": 1e3 * np.median([one[name][0] for one in rounds]) / (25 * count)}
-        times["gain"] = np.median([one[RELEASE][0] / one[name][0] for one in rounds])
+        times["gain"] = np.median([one[LAST_RELEASE][0] / one[name][0] for one in rounds])
         scores = {"mean r": r, "false positives": 1 - tnr, "converged": converged}
         rows.append({"sweep": case, "version": name} | times | scores)
 show(rows)

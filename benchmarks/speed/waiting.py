@@ -11,7 +11,7 @@ from common import DATA, ROOT, fresh, real_data, show
 from versions import RELEASE, sources
 
 ROUNDS = 3
-README = re.search(r"```python\n(.*?print\(post\)\n)", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+README = re.search(r"```python\n(.*?)print\(", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1] + "print(post)\n"
 DATA_LINES = "".join(line for line in README.splitlines(True) if not re.search("svl|post", line))
 LASSO = DATA_LINES + "from sklearn.linear_model import LassoCV\nprint(LassoCV().fit(X, y))\n"
 TIMED = """

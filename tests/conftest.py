@@ -1,14 +1,34 @@
 import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 import arviz  # noqa: F401  (its first import of a day writes a file, over which parallel workers would race)
 import jax
 import pytest
 
+from sparsevl_jax._core.execution import compiler
+
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 50, 1000)  # traces make many objects that stay, and collections took 8% of the time
+
+
+def _compile_with_less_effort():
+    """Most programs here run once, and optimising them would take half of the tests' time.
+
+    A test's own `jit` gets no optimisation, and the package's programs a little. Fresh interpreters, in which the manual's
+    examples run, keep all the defaults.
+    """
+    flags = ["--xla_backend_optimization_level=0"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * ("xla_cpu_use_fusion_emitters" in compiler.CPU_OPTIONS)
+    with mock.patch.dict(os.environ, XLA_FLAGS=" ".join([*flags, os.environ.get("XLA_FLAGS", "")])):
+        jax.jit(lambda x: -x)(1.0)  # XLA reads its flags once
+    for options in (compiler.CPU_OPTIONS, compiler.LARGE_BATCH):
+        options["xla_backend_optimization_level"] = 1
+
+
+_compile_with_less_effort()
 
 
 @pytest.fixture(scope="session")

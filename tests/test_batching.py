@@ -106,6 +106,7 @@ def test_a_chunk_is_no_larger_than_the_run(chunks, chunk_size):
     assert chunks == [10]
 
 
+@pytest.mark.slow
 def test_a_chunk_follows_the_compiled_memory(chunks, monkeypatch):
     def hoarder(key):
         return {f"x{k}": k * jax.random.normal(key, (1000,)) for k in range(20)}
@@ -116,6 +117,7 @@ def test_a_chunk_follows_the_compiled_memory(chunks, monkeypatch):
     assert sum(chunks) < 200 + len(chunks)
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_halves_the_chunk_and_loses_nothing(chunks, monkeypatch, tmp_path):
     whole, call, room = svl.monte_carlo(draw, {"sd": [1.0]}, repeats=40), jax.stages.Compiled.__call__, [16, 4]
 

@@ -17,6 +17,7 @@ IMPORTANCE, KEY = svl.Importance(), jax.random.key(0)
 
 
 @pytest.mark.parametrize("name", ["saturation", pytest.param("q-learning", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_skewed_posteriors_equal_quadrature(name):
     axis = np.linspace(-6, 6, 301)
     theta = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
@@ -75,6 +76,7 @@ def test_importance_batches_and_has_gradients():
     assert_allclose(batch.interval()[0][1], lane(batch, 1).interval()[0])
 
 
+@pytest.mark.slow
 def test_importance_says_when_it_could_not_verify():
     def products(p):
         return p[0] * p[1]
@@ -111,6 +113,7 @@ def test_numpyro_samples_the_log_density():
         assert_allclose(draws[name].std(axis=0), post.sd[name], rtol=0.35)
 
 
+@pytest.mark.slow
 def test_leave_one_out_equals_its_closed_form(tmp_path):
     X, y, _ = regression(40, 3)
     y[0], precision = np.nan, np.linalg.inv(X[1:] @ X[1:].T + 0.09 * np.eye(39))
@@ -143,6 +146,7 @@ def test_each_fault_gets_its_line():
     ("n", "p", "method"),
     [(12, 3, svl.Laplace()), *(pytest.param(64, 128, m, marks=pytest.mark.slow) for m in (svl.EP(), svl.Laplace()))],
 )
+@pytest.mark.slow
 def test_well_specified_fits_seldom_get_a_line(n, p, method):
     texts = []
     for seed in range(200):

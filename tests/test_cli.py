@@ -49,6 +49,7 @@ def test_fit_writes_files_in_which_names_stay_text(table, tmp_path, capsys):
     assert imread(tmp_path / "out" / "coefficients.png").std() > 0
 
 
+@pytest.mark.slow
 def test_fit_takes_a_binary_target(table, capsys):
     assert main(["fit", table, "--target", "sick", "--exclude", "Y", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
@@ -107,6 +108,7 @@ def test_paper_writes_the_whole_study(tmp_path, capsys):
 @pytest.mark.parametrize(
     "options", [[], ["--groups", "--robust"], pytest.param(["--method", "gibbs"], marks=pytest.mark.slow)], ids=" ".join
 )
+@pytest.mark.slow
 def test_fit_gives_a_verdict_on_each_categorical_column(options, tmp_path, capsys):
     level, path = np.arange(100), str(tmp_path / "t.csv")
     columns = {"site": [f"s{k}" for k in level % 10], "arm": [f"a{k}" for k in level // 25], "dose": X[:, 0]}

@@ -19,6 +19,7 @@ CASES = combinations.covering()
 SAMPLERS = ("Gibbs", "Importance", "SMC", "Auto")
 
 
+@pytest.mark.slow
 def test_the_cases_hold_every_pair_and_the_table_every_feature():
     wanted = {
         pair for one, other in itertools.combinations(ENTRIES.values(), 2) for pair in itertools.product(one, other)

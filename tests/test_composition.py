@@ -51,6 +51,7 @@ def test_batch_makes_no_batched_lapack_call_on_a_cpu(method):
     assert not any("<13x" in line for line in calls)
 
 
+@pytest.mark.slow
 def test_new_data_and_settings_do_not_trace_a_jitted_fit_again():
     chex.clear_trace_counter()
 
@@ -65,6 +66,7 @@ def test_new_data_and_settings_do_not_trace_a_jitted_fit_again():
         assert_allclose(post.free_energy, linear_gaussian(X, y, 1 + seed, np.zeros(3), (1 + seed) ** 2 * np.eye(3))[2])
 
 
+@pytest.mark.slow
 def test_gradient_of_a_default_fit_of_a_tall_linear_model():
     X, y, _ = regression(40, 4)
     assert_gradient_matches_differences(lambda y: svl.fit(svl.Linear(X), y, svl.GaussianPrior(4)).free_energy, y)
@@ -81,6 +83,7 @@ def assert_gradient_matches_differences(function, inputs, rtol=1e-5):
 
 
 @pytest.mark.parametrize("curvature", ["hessian", pytest.param("gauss-newton", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_gradient_through_a_nonlinear_fit(curvature):
     X, y, _ = regression(25, 5)
 
@@ -104,6 +107,7 @@ def test_gradient_through_a_nonlinear_fit(curvature):
     [pytest.param(svl.Laplace(tolerance=1e-12), "learn", marks=pytest.mark.slow), (svl.EP(tolerance=1e-12), 2.0)],
     ids=["laplace", "ep"],
 )
+@pytest.mark.slow
 def test_gradient_through_learned_hyperparameters(method, omega):
     X, y, _ = regression(14, 20)
 

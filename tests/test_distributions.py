@@ -62,6 +62,7 @@ def test_one_parameter_under_ep_equals_quadrature(prior, law, tmp_path):
 @pytest.mark.parametrize(
     "method", [svl.Laplace(), pytest.param(IMPORTANCE, marks=pytest.mark.slow)], ids=lambda m: m.name
 )
+@pytest.mark.slow
 def test_a_dirichlet_prior_is_conjugate(method, tmp_path):
     counts, before = np.array([130, 40, 75]), np.array([2.0, 1.0, 3.0])
     y = np.repeat(np.arange(3), counts)
@@ -213,6 +214,7 @@ def test_a_population_takes_distributions():
         svl.fit_group(jnp.multiply, y, dist.ImproperUniform(constraints.real, (), ()), args=(X,))
 
 
+@pytest.mark.slow
 def test_numpyro_and_blackjax_are_not_imported_unless_they_are_used():
     script = """
 import sys, numpy, sparsevl_jax as svl

@@ -33,6 +33,7 @@ def by_hand(table=TRIALS, **options):
 
 
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
+@pytest.mark.slow
 def test_a_learner_with_blocks_and_missed_trials_equals_its_scan(method):
     assert TRIALS.reward.isna().sum() > 3
     assert_same_fit(fit(method=method), by_hand(method=method))
@@ -49,10 +50,12 @@ def test_a_learner_with_blocks_and_missed_trials_equals_its_scan(method):
     ],
     ids=["Bernoulli", "Categorical", "any distribution", "logits", "probability"],
 )
+@pytest.mark.slow
 def test_every_way_to_state_the_choice_gives_one_fit(observe, likelihood):
     assert_same_fit(fit(model=replace(LEARNER, observe=observe), likelihood=likelihood), by_hand(), 1e-6)
 
 
+@pytest.mark.slow
 def test_missed_trials_spoil_no_gradient():
     model = replace(LEARNER, observe=lambda p, q, u: p["beta"] * (q[1] - q[0]) * u["gain"])
     gain = np.where(TRIALS.choice.isna(), np.nan, 1.0)
@@ -82,6 +85,7 @@ def test_the_order_of_a_step_and_the_types_of_its_state():
     assert_allclose(found, [1, 101.5, 200.75, 1, 102.5])
 
 
+@pytest.mark.slow
 def test_states_are_the_values_with_the_uncertainty_of_the_rate():
     known = {name: svl.GaussianPrior((), mean=value, scale=0.0) for name, value in TRUTH.items()}
     post = svl.fit(LEARNER, TRIALS.choice, known, args=(TRIALS,), likelihood=svl.Bernoulli())
@@ -96,6 +100,7 @@ def test_states_are_the_values_with_the_uncertainty_of_the_rate():
     assert_allclose(post.predict(LEARNER, TRIALS).mean, post.estimate["beta"] * (mean[:, 1] - mean[:, 0]), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_predictions_use_the_fits_y_also_once_saved_and_never_with_other_inputs(tmp_path):
     post, other = fit(), bandit(1, 120)[0]
     post.save(tmp_path / "fit")
@@ -136,6 +141,7 @@ def test_subjects_with_different_numbers_of_trials():
         svl.fit_group(LEARNER, y, LEARNER_PRIOR, args=([*tables[:2], tables[2][:-5], *tables[3:]],), **options)
 
 
+@pytest.mark.slow
 def test_evolve_integrates_an_ode_over_uneven_steps():
     def evolve(p, x, u):
         return jax.lax.fori_loop(0, 8, lambda _, x: x - u / 8 * p[1] * (x - u / 16 * p[1] * x), x)

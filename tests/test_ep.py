@@ -24,6 +24,7 @@ def learned(p):
 
 @pytest.mark.parametrize(("rho", "omega"), [(1.0, 2.0), (0.0, 2.0), (0.0, 1.0), (0.1, 1.5), (3.0, 1.0), (1.0, 4.0)])
 @pytest.mark.parametrize("sd", [0.05, 1.0])
+@pytest.mark.slow
 def test_orthogonal_design_equals_quadrature(rho, omega, sd):
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
     projections, scale = np.array([0.0, 0.1, -1.0, 2.5, 6.0, -12.0]), 0.7
@@ -45,6 +46,7 @@ def test_orthogonal_design_equals_quadrature(rho, omega, sd):
     assert post.support(0.05).tolist() == (np.abs(projections) / sd > 1.96).tolist()
 
 
+@pytest.mark.slow
 def test_spike_and_slab_marginal_equals_its_closed_form():
     score, one = np.array([0.0, 1.5, -3.0, 8.0]), np.ones(4)
     prior = svl.SparsePrior(4, rho=0, omega=1).flat(float)._replace(gain=1.5 * one, slab=0.2 * one)

@@ -54,6 +54,7 @@ def test_a_corrected_rule_is_used(ruled):
     assert wrong.sd < 0.8 * right.sd
 
 
+@pytest.mark.slow
 def test_a_corrected_rule_of_a_rule_is_used():
     def fit(tanh):
         return svl.fit(lambda w: tanh(w * x), np.tanh(x) + 0.3, WIDE, likelihood=KNOWN).sd
@@ -79,6 +80,7 @@ def test_a_file_that_g_reads_may_change(tmp_path):
         assert_allclose(svl.fit(g, 2 * x, WIDE, likelihood=KNOWN).estimate, 2 / stretch, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_setting_that_g_depends_on_may_change():
     def g(w):
         return w * jax.random.normal(jax.random.key(0), (30,))
@@ -241,6 +243,7 @@ def test_checkify():
     assert_allclose(estimate, svl.fit(lambda w: w * x, x + noise, WIDE).estimate)
 
 
+@pytest.mark.slow
 def test_a_small_checkpointed_loop_does_not_abort_xla(tmp_path):
     code = """
 import jax, jax.numpy as jnp, numpy as np, sparsevl_jax as svl

@@ -97,6 +97,7 @@ def test_prior_counts_and_groups_equal_weighed_prior_draws(counts):
     assert "frequency in control" in repr(result) and "10 subjects" in repr(result.groups["patient"])
 
 
+@pytest.mark.slow
 def test_groups_with_decisive_evidence_have_a_closed_form():
     def log_evidence(counts):
         return stats.dirichlet_multinomial([1, 1], sum(counts)).logpmf(counts) - np.log(comb(sum(counts), counts[0]))
@@ -212,6 +213,7 @@ def assert_same_population(a, b):
     assert_allclose(a.free_energy, b.free_energy, atol=0.01)
 
 
+@pytest.mark.slow
 def test_categories_are_levels_with_the_first_declared_as_reference():
     (x, y), dose = ragged_study(), np.array([1, 2, 3, 1, 2, 3, 1, 2])
     group = svl.fit_group(
@@ -243,6 +245,7 @@ def test_settings_may_be_ragged():
     assert_same_population(group, svl.fit_group(slope, padded(y), svl.GaussianPrior(), **by_hand))
 
 
+@pytest.mark.slow
 def test_a_custom_density_may_read_an_array_of_all_the_subjects():
     x, y = map(padded, ragged_study())
     sd = np.where(np.isnan(y), np.nan, np.random.default_rng(0).uniform(0.3, 1, y.shape))
@@ -262,6 +265,7 @@ def test_padding_is_never_silent():
         svl.fit_group(slope, y, svl.GaussianPrior(), args=(padded(x, 0),))
 
 
+@pytest.mark.slow
 def test_a_population_leaves_a_plateau():
     rng, t = np.random.default_rng(0), np.linspace(0, 10, 30)
     rates = 0.5 * np.exp(0.1 * rng.standard_normal(8))
@@ -270,6 +274,7 @@ def test_a_population_leaves_a_plateau():
     assert_allclose(group.subjects.estimate, rates, atol=0.03)
 
 
+@pytest.mark.slow
 def test_binary_outcomes_agree_with_quadrature():
     rng, z = np.random.default_rng(0), np.linspace(-6, 6, 61)
     successes = rng.binomial(8, expit(rng.normal(1, 1.2, 40)))
@@ -303,6 +308,7 @@ def test_learners_agree_with_nuts_in_float32():
 
 
 @pytest.mark.parametrize("prior", [svl.SparsePrior(30), svl.SpikeSlabPrior(30)], ids=["sparse", "spike"])
+@pytest.mark.slow
 def test_subjects_share_their_support(prior):
     rng, w = np.random.default_rng(0), np.zeros((20, 30))
     w[:, :4] = rng.normal([1, -0.5, 0.3, 0], [0.3, 0.3, 0.1, 1], (20, 4))  # the last differs only in its sign

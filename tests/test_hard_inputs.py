@@ -18,6 +18,7 @@ x = np.linspace(0.5, 2, 30)
 noise = np.random.default_rng(0).standard_normal(30)
 
 
+@pytest.mark.slow
 def test_sparse_fit_leaves_the_flat_point_at_zero():
     y = np.array([5.0, 0, 0, 0, 0])
     plain, zeroed, mirrored = (
@@ -157,6 +158,7 @@ def test_band_is_narrowest_amid_the_data():
 
 @METHODS
 @pytest.mark.parametrize("learn", [False, True])
+@pytest.mark.slow
 def test_degenerate_data_give_finite_output(method, learn):
     X = np.random.default_rng(1).standard_normal((60, 40))
     X = np.c_[np.ones(60), X[:, :-1] - X[:, :-1].mean(axis=0), np.zeros(60)]
@@ -213,6 +215,7 @@ def of_exponentials(w, exp, X):
 
 
 @pytest.mark.parametrize("exp", [reverse_only, forward_only])
+@pytest.mark.slow
 def test_models_with_one_mode_of_differentiation(exp):
     X = np.random.default_rng(0).standard_normal((30, 3))
     y = X @ np.array([2, 1, 0.5]) + 0.5 * noise

@@ -109,6 +109,7 @@ def test_the_estimators_follow_scikit_learn_and_say_so():
 
 
 @pytest.mark.parametrize("g", [product, lambda w, d: d[["a", "b", "c"]] @ w], ids=["matrix", "by name"])
+@pytest.mark.slow
 def test_subjects_may_have_their_columns_in_any_order(g):
     data = [regression(20, 3, seed)[:2] for seed in range(5)]
     frames, ys = [pd.DataFrame(own, columns=list("abc")) for own, _ in data], [own for _, own in data]

@@ -72,6 +72,7 @@ def test_linear_gaussian_model_equals_its_closed_form(n, p):
 
 
 @pytest.mark.parametrize(("n", "p"), [(50, 20), (30, 80)])
+@pytest.mark.slow
 def test_rho_zero_is_the_lasso(n, p):
     for seed in range(12):
         X, y, _ = regression(n, p, seed)
@@ -83,6 +84,7 @@ def test_rho_zero_is_the_lasso(n, p):
 
 
 @pytest.mark.parametrize(("n", "p", "curvature"), [(40, 12, "hessian"), (20, 40, "hessian"), (20, 40, "gauss-newton")])
+@pytest.mark.slow
 def test_tuned_path_equals_the_general_one(n, p, curvature):
     options = {"likelihood": VBA_NOISE, "method": svl.Laplace(curvature)}
     for seed in range(8):
@@ -109,6 +111,7 @@ def fading_data():
     return fading(truth, basis, t) + 0.1 * rng.standard_normal(60), (basis, t)
 
 
+@pytest.mark.slow
 def test_nonlinear_fit_satisfies_equations_8_to_10():
     y, args = fading_data()
     post = svl.fit(fading, y, FADING_PRIOR, args=args, likelihood=svl.GaussianNoise(precision_prior=(2, 0.1)))
@@ -133,6 +136,7 @@ def test_nonlinear_fit_satisfies_equations_8_to_10():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_optax_searches_for_the_mode(optimizer):
     t = np.linspace(0, 5, 40)
     y = decay(np.array([3.0, -0.4, 0.5]), t) + 0.1 * np.random.default_rng(0).standard_normal(40)
@@ -147,6 +151,7 @@ def wave(frequency, t):
 
 
 @pytest.mark.parametrize("starts", [24, np.array([1.0, 3.9, 6.0])], ids=["drawn", "listed"])
+@pytest.mark.slow
 def test_several_starts_find_the_best_mode(starts):
     t = np.linspace(0, 6, 80)
     y, prior = (

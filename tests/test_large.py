@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from helpers import QUICKLY, assert_same_fit, fine_mapping, regression
+from helpers import QUICKLY, assert_same_fit, fine_mapping, flat, regression
 from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
@@ -149,6 +149,36 @@ def test_real_genotypes_and_spectra(shared_data, both_ways, monkeypatch):
     table = pd.read_csv(shared_data / "regression" / "gasoline.csv").to_numpy()
     table = (table - table.mean(axis=0)) / table.std(axis=0)
     assert_agree(*both_ways(table[:, 1:], table[:, 0], svl.SpikeSlabPrior(401), method=EP))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [EP, svl.Laplace()], ids=["EP", "Laplace"])
+def test_a_fit_on_a_set_can_be_reduced(method, both_ways):
+    X, stated = design("factors"), {"method": method, "likelihood": svl.GaussianNoise(0.5)}
+    y, scales = noisy(X), np.ones(P)
+
+    def prior(scales):
+        return (
+            svl.SpikeSlabPrior(P, scale=scales, share=0.01) if method is EP else svl.SparsePrior(P, scale=scales / 100)
+        )
+
+    post, full = both_ways(X, y, prior(scales), **stated)
+    scales[np.argsort(np.abs(full.estimate))[slice(P // 2) if method is EP else -1]] = 0
+    assert is_on_a_set(post)
+    ours, theirs = (svl.reduce(one, prior(scales)) for one in (post, full))
+    assert_allclose(ours.free_energy - post.free_energy, theirs.free_energy - full.free_energy, atol=0.2, rtol=0.02)
+    assert_allclose((ours.estimate - theirs.estimate) / full.sd, 0, atol=0.2)
+
+
+def test_what_takes_a_model_takes_a_sparse_one():
+    X, y, _ = regression(30, 3)
+    X *= np.abs(X) > 0.5
+    prior, key, found = svl.GaussianPrior(3), jax.random.key(0), []
+    for model in (svl.Linear(X), svl.Linear(scipy.sparse.csr_array(X))):
+        post = svl.fit(model, y > 0, prior, likelihood=svl.Bernoulli())
+        density, start, _ = svl.log_density(model, y, prior)
+        found.append([post.predict_response(model), density(start), post.to_arviz(key, 5).log_likelihood["y"].data])
+    assert_allclose(*map(flat, found), rtol=1e-9)
 
 
 ON_A_SET = [

@@ -18,6 +18,7 @@ POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and l
 
 
 @POSIX
+@pytest.mark.slow
 def test_a_cap_on_memory_is_heeded():
     script = """
 import resource, jax, numpy as np, psutil, scipy.sparse, sparsevl_jax as svl

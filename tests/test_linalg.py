@@ -32,6 +32,7 @@ def test_indefinite_is_reported(n, p):
     assert not factorise(A, np.r_[-100.0, np.ones(p - 1)]).definite
 
 
+@pytest.mark.slow
 def test_wide_draws_have_the_covariance():
     A = np.random.default_rng(0).standard_normal((4, 9))
     draws = factorise(A, np.ones(9)).covariance.draw(jax.random.key(0), 100_000)

@@ -19,6 +19,7 @@ METHODS = pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["lap
 
 
 @pytest.mark.parametrize("name", ["Lotka-Volterra", pytest.param("Lorenz", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_equations_are_found_without_a_start(name):
     system = SYSTEMS[name]
     for seed in range(100, 103):

@@ -67,6 +67,7 @@ def test_killed_run_resumes_and_computes_only_the_rest(start, tmp_path, write, m
     assert not list(folder.glob(".partial*.npz"))
 
 
+@pytest.mark.slow
 def test_two_devices_resume_a_single_device_run(start, tmp_path):
     folder = tmp_path / "run"
     expected = run_here(checkpoint=folder, chunk_size=1)
@@ -122,5 +123,6 @@ def test_sigterm_ends_a_distributed_run(start):
     finish(process, -signal.SIGTERM)
 
 
+@pytest.mark.slow
 def test_batched_lapack_inside_an_experiment_does_not_hang(start):
     finish(start("lapack"))

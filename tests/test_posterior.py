@@ -41,6 +41,7 @@ def fits():
     }
 
 
+@pytest.mark.slow
 def test_draws_and_predictions_equal_the_closed_form(fits):
     mean, cov, _ = linear_gaussian(X, y, 0.3, np.zeros(30), np.eye(30))
     post, new = fits["known noise"], regression(5, 30, seed=1)[0]
@@ -181,6 +182,7 @@ def test_version_1_files_still_open(name):
     assert_allclose(flat(members), expected[name], rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_arviz_reads_the_draws(fits):
     post = fits["nested"]
     table = arviz.summary(post.to_arviz(KEY), round_to="none")

@@ -32,6 +32,7 @@ def test_laplace_meets_the_group_lassos_optimality_conditions(n):
             assert_allclose(pull[labels == label], w[labels == label] / length, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_ep_gives_the_inclusion_and_evidence_of_groups_as_enumeration_does():
     X, y, _ = regression(40, 12, sd=3.0)
     labels = np.repeat(np.arange(4), [2, 3, 3, 4])

@@ -42,6 +42,7 @@ def traces(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_a_first_answer_compiles_nothing_and_writes_nothing(tmp_path):
     script = """
 import sys, jax, numpy as np, sparsevl_jax as svl
@@ -209,6 +210,7 @@ def program_of(g):
     return flatten_model(g, (), Layout.of(0.0), [np.ones(1)])[0].program
 
 
+@pytest.mark.slow
 def test_programs_differ_exactly_when_the_computation_does():
     def solved(end):
         term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
@@ -257,6 +259,7 @@ def test_small_fits_use_one_blas_thread_and_large_ones_keep_theirs(monkeypatch):
         assert (seen, threads()) == ([{1}, {2}], {2})
 
 
+@pytest.mark.slow
 def test_threads_fit_side_by_side():
     def fit(seed):
         X, y, _ = regression(15 + seed % 3, 4, seed)

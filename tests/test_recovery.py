@@ -17,6 +17,7 @@ NESTED = {"slope": (lambda w: w * X, svl.GaussianPrior()), "none": (lambda w: w 
 NOISE = {"likelihood": svl.GaussianNoise(1.0), "method": svl.Laplace()}
 
 
+@pytest.mark.slow
 def test_scores_equal_their_closed_forms(tmp_path):
     result, power = svl.recover(NESTED, n_datasets=4000, **NOISE), X @ X
     threshold = (1 + power) * np.log1p(power) / power  # of the squared score, beyond which the slope wins

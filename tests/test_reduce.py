@@ -38,6 +38,7 @@ def test_equals_a_new_fit_of_a_linear_model(n, method):
         assert_allclose(svl.compare({"reduced": reduced, "again": again}).probability["again"], 0.5)
 
 
+@pytest.mark.slow
 def test_batch_of_reduced_models_has_the_closed_form_and_voids_a_wider_prior():
     X, y, _ = regression(30, 4)
     full = svl.fit(svl.Linear(X), y, svl.GaussianPrior(4), likelihood=NOISE)
@@ -101,6 +102,7 @@ def test_refuses_what_it_cannot_reduce(fitted, method, prior, message):
         svl.reduce(svl.fit(svl.Linear(X), y, fitted, likelihood=NOISE, method=method), prior)
 
 
+@pytest.mark.slow
 def test_lanes_are_picked_and_tabulated():
     X, y, _ = regression(30, 3)
     fits = [[svl.fit(svl.Linear(X), k * y, svl.GaussianPrior(3, scale=s)) for k in (1, 2, 3)] for s in (1.0, 0.01)]
@@ -148,6 +150,7 @@ def test_noise_is_learned_again_when_a_strong_predictor_goes(wide, narrow, metho
     assert_allclose(reduced.noise_precision, again.noise_precision, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_noise_that_is_learned_again_has_its_derivative():
     X, y, _ = regression(30, 4)
     full = svl.fit(svl.Linear(X), y, svl.GaussianPrior(4))

@@ -121,6 +121,7 @@ def test_other_pickled_objects_open():
         assert svl.fit(old["model"], old["y"] > 0, svl.GaussianPrior(4), likelihood=likelihood).converged
 
 
+@pytest.mark.slow
 def test_pickled_models_and_comparisons_open():
     old = pickle.loads((SECOND / "pickles.pkl").read_bytes())
     assert_allclose(old["posterior"].predict(old["model"], noise=True).sd, old["predicted_sd"], rtol=1e-9)

@@ -107,6 +107,7 @@ def test_a_bad_map_is_refused(to_params, message):
         svl.fit(svl.Linear(X), y, svl.MappedPrior(3, to_params))
 
 
+@pytest.mark.slow
 def test_one_weight_under_any_map_equals_quadrature():
     theta = np.linspace(-8, 8, 40_001)
     w, y = np.sinh(theta) ** 3, np.array([0.9, 1.6])

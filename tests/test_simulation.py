@@ -48,6 +48,7 @@ def test_each_likelihood_draws_from_its_own_density(likelihood, eta, expected):
     assert_allclose(post.free_energy, density(y).sum(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_correlated_and_autoregressive_noise():
     matrix, keys = linalg.toeplitz([1, 0.5, -0.2]), jax.random.split(KEY, COUNT)
     likelihood = svl.GaussianNoise([1.0, 2, 3], correlation=matrix)
@@ -60,6 +61,7 @@ def test_correlated_and_autoregressive_noise():
     assert_allclose(np.cov(y.T) / 4, linalg.toeplitz([1, 0, 1 / 3, 0, 1 / 5]), atol=0.035)
 
 
+@pytest.mark.slow
 def test_replicates_have_the_autoregression_that_was_fitted():
     rng, y = np.random.default_rng(0), np.zeros(1500)
     for t in range(2, len(y)):
@@ -70,6 +72,7 @@ def test_replicates_have_the_autoregression_that_was_fitted():
     assert_allclose([*found, z.var()], [*post.hyperparameters["ar"], 1 / post.noise_precision], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_distributions_and_pytrees_under_jit_and_vmap():
     def g(p, x):
         return {"count": dist.Poisson(jnp.exp(p["a"] * x)), "size": (dist.Gamma(2.0, p["b"]), p["a"] * x)}
@@ -96,6 +99,7 @@ def test_a_repeated_simulation_compiles_once_and_sees_what_g_reads(compilations)
     assert len(compilations) == count
 
 
+@pytest.mark.slow
 def test_the_closed_loop_is_the_model_that_is_fitted():
     truth, options = {"alpha": 0.3, "beta": 4.0}, {"likelihood": svl.Bernoulli()}
     y, (table,), states = svl.simulate(LEARNER, truth, KEY, args=(task(8000),), feedback=pay, **options)
@@ -107,6 +111,7 @@ def test_the_closed_loop_is_the_model_that_is_fitted():
     assert all(abs(post.estimate[name] - truth[name]) < 3 * post.sd[name] for name in truth)
 
 
+@pytest.mark.slow
 def test_state_noise_and_each_steps_own_settings():
     model = svl.Dynamic(
         observe=lambda p, x, u: x,
@@ -165,6 +170,7 @@ def test_priors_draw_from_their_own_densities():
     assert abs(np.corrcoef(draws["gaussian"], draws["mapped"])[0, 1]) < 0.03
 
 
+@pytest.mark.slow
 def test_joint_and_grouped_priors():
     cov = np.array([[1, 0.6], [0.6, 2]])
     prior = svl.GaussianPrior(2, cov=cov), svl.SpikeSlabPrior(12, scale=1.0, groups=np.arange(12) // 2)
@@ -208,6 +214,7 @@ def test_a_population_draws_new_subjects(tmp_path):
 
 
 @pytest.mark.parametrize("way", ["Linear", "Normal", "another distribution"])
+@pytest.mark.slow
 def test_arviz_gets_replicates_of_the_observed_values(way):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((40, 2))
@@ -235,6 +242,7 @@ def test_replicates_are_left_out_if_g_has_changed():
         assert "posterior_predictive" not in post.to_arviz(KEY, 10)
 
 
+@pytest.mark.slow
 def test_a_predictive_check_catches_the_wrong_learner():
     """The statistic is how often a choice is repeated after a loss that follows a win."""
     table, p_values = bandit(0, 600, alpha=0.2, missed=0)[0], []

@@ -111,6 +111,7 @@ def test_a_g_without_reverse_derivatives():
     assert_allclose([post.free_energy, *post.estimate, *post.sd], [evidence, *mean, *sd], atol=0.07)
 
 
+@pytest.mark.slow
 def test_auto_gives_an_easy_model_to_importance():
     X, y, _ = regression(30, 3)
     auto, importance = (svl.fit(svl.Linear(X), y, svl.GaussianPrior(3), method=m) for m in (AUTO, svl.Importance()))

@@ -35,6 +35,7 @@ def local_level(y):
 
 
 @pytest.mark.parametrize("y", [NILE, GAPPED], ids=["whole", "gaps"])
+@pytest.mark.slow
 def test_the_nile_equals_statsmodels(y):
     post, peer = (
         svl.fit(LEVEL, y, fixed(38.0), likelihood=svl.GaussianNoise(123.0)),
@@ -52,6 +53,7 @@ def test_the_nile_equals_statsmodels(y):
 @pytest.mark.parametrize(
     ("method", "allowed"), [(svl.Laplace(), 0.25), (svl.EP(), 0.25), (svl.Auto(), 0.04)], ids=["laplace", "ep", "auto"]
 )
+@pytest.mark.slow
 def test_both_noise_levels_are_learned_with_their_joint_uncertainty(method, allowed):
     peer, prior = local_level(NILE), stats.gamma(2, scale=1 / 3e4)
 
@@ -78,6 +80,7 @@ def as_one_gaussian(A, C, state_sd, initial_sd, noise_sd, drive, starts):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_linear_model_with_blocks_gaps_and_zero_sds_equals_one_large_gaussian(seed):
     rng, steps = np.random.default_rng(seed), 14
     A, C, drive = 0.5 * rng.standard_normal((3, 3)), rng.standard_normal((2, 3)), rng.standard_normal((steps, 3))
@@ -195,6 +198,7 @@ def test_float32_holds_through_a_diffuse_start_or_says_that_it_does_not():
     assert svl.fit(trend, NILE, SPREAD).converged
 
 
+@pytest.mark.slow
 def test_what_the_filter_cannot_take_is_refused():
     with pytest.raises(ValueError, match=r"state_sd must return finite SDs of at least 0, but gives -50"):
         svl.fit(replace(LEVEL, state_sd=lambda p: -p), NILE, SPREAD)

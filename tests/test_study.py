@@ -44,6 +44,7 @@ def test_float32_gives_the_same_cell_means(results):
 
 
 @pytest.mark.parametrize(("scale", "search"), [(1.0, "converged"), (0.5, "converged"), (1.0, "paper")])
+@pytest.mark.slow
 def test_scores_are_those_of_two_plain_fits(scale, search):
     X, w, y = data = experiment.simulate(jax.random.key(0), 16, 24, 4.0, 0.75)
     noise, method = svl.GaussianNoise(precision_prior=(1, 1)), svl.Laplace(search=search)
@@ -74,6 +75,7 @@ def test_batched_experiment_lowers_for_cuda(method, x64):
 
 
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP()], ids=["laplace", "ep"])
+@pytest.mark.slow
 def test_a_batch_asks_the_host_little(method):
     assert 2 <= conditions_in_an_iteration(experiment.Experiment(svl.SparsePrior(128), method, 64)) <= 4
 

@@ -94,6 +94,7 @@ def test_mean_of_a_sigmoid_equals_quadrature(mean, sd):
 
 @METHODS
 @pytest.mark.parametrize("name", ["Bernoulli", "Binomial", "Categorical"])
+@pytest.mark.slow
 def test_g_may_return_probabilities(name, method):
     X, own = regression(80, 3)[0], np.random.default_rng(1)
     arguments, shape, link = {
@@ -112,6 +113,7 @@ def test_g_may_return_probabilities(name, method):
     assert "logits=False" not in repr(logits)
 
 
+@pytest.mark.slow
 def test_arviz_keeps_every_parameter():
     prior = {name: svl.GaussianPrior(2, mean=k, scale=0.01) for k, name in enumerate(["a/b", "a_b", "chain", "draw"])}
     post = svl.fit(lambda p: sum(p.values()), np.full(2, 6.0), prior, likelihood=svl.GaussianNoise(1.0))
@@ -198,6 +200,7 @@ def test_a_solver_that_runs_out_of_steps():
     assert_allclose(svl.fit(growth, y, svl.GaussianPrior(), args=(False,), method=method).estimate, 0.9, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_data_frame_in_args():
     frame = pd.DataFrame({"dose": x, "treated": noise > 0, "name": "someone"})
     X, prior = frame[["dose", "treated"]].astype(float), svl.GaussianPrior(2)
@@ -235,6 +238,7 @@ def test_a_sparse_matrix_gives_the_dense_result():
         )
 
 
+@pytest.mark.slow
 def test_common_slips_get_one_line():
     with pytest.raises(TypeError, match=r"^[^\n]*jnp.exp for np.exp$"):
         svl.fit(lambda a: np.exp(a) * x, x, WIDE)

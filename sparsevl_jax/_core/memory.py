@@ -5,10 +5,14 @@ import jax
 from sparsevl_jax._core import machine
 
 
+def allows(size: float) -> bool:
+    return size <= 2**28 or size <= _capacity()
+
+
 def require(size: float, what: str, advice: str) -> None:
-    if size > 2**28 and size > (limit := _capacity()):
+    if not allows(size):
         raise MemoryError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f} GB. {advice}"
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are {_capacity() / 1e9:,.1f} GB. {advice}"
         )
 
 

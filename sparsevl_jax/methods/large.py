@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from sparsevl_jax._core import memory
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.methods.options import EP, Laplace, Method
 from sparsevl_jax.methods.problem import Inference
@@ -21,7 +23,8 @@ LEAST_WORK = 2e9  # products in a full factorisation; below it, tracing a workin
 LARGEST_DENSE = 2**22  # elements; a sparse matrix of no more is fitted as a dense one
 LARGEST_FALLBACK = 2**25  # and one of no more, if no set has served
 _ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25)  # type: ignore[arg-type]
-ADVICE = "no working set could stand in for this sparse X; a dense X gets the full method, if it fits in memory"
+_COPIES = 22  # of X, that the full method may need
+ADVICE = "no working set could stand in for X, and the full method needs too much memory; try a sparser prior"
 
 
 def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
@@ -39,7 +42,8 @@ def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
     found = [size := FIRST_SIZE]
     while may_repeat and (larger := min(4 * size, min(n, p) // 4, _LARGEST_SIZE)) >= 1.5 * size:
         found.append(size := larger)
-    return found + [0] * (may_repeat and (not is_sparse or n * p <= LARGEST_FALLBACK))
+    has_room = memory.allows(_COPIES * n * p * np.dtype(inputs.dtype).itemsize)
+    return found + [0] * (may_repeat and has_room and (not is_sparse or n * p <= LARGEST_FALLBACK))
 
 
 def _can_take(inputs: "Inputs", method: Method, has_no_choice: bool) -> bool:

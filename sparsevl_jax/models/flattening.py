@@ -20,6 +20,7 @@ from sparsevl_jax.models.arguments import Call, readings
 from sparsevl_jax.models.dynamic import Dynamic
 from sparsevl_jax.models.linear import Linear, LinearModel
 from sparsevl_jax.models.traced import Program, TracedModel
+from sparsevl_jax.numerics.matrices import Sparse
 
 T = TypeVar("T")
 Model = LinearModel | TracedModel
@@ -44,6 +45,8 @@ def flatten_model(
             raise ValueError("args must be empty with Linear, which holds X itself")
         if isinstance(g.X, np.ndarray):
             check_survives_jax(g.X, "X")
+        elif isinstance(g.X, Sparse) and isinstance(values := g.X.by_row.values, np.ndarray):
+            check_survives_jax(np.append(values, values.dtype.type(0)), "X")
         return Flattened(g.flat(layout), precision_of([*data, g.X]), True)
 
     def flattened(call: Call, by_position: bool) -> Flattened:

@@ -19,7 +19,7 @@ from sparsevl_jax.priors import MappedPrior, Prior, Space
 from sparsevl_jax.priors.distributions import Stated
 from sparsevl_jax.priors.space import flatten_priors, layout_of
 from sparsevl_jax.reduction.closed_form import in_closed_form
-from sparsevl_jax.reduction.stand_in import by_ep
+from sparsevl_jax.reduction.stand_in import by_ep, is_on_a_working_set
 
 _NOISE_ERROR = 0.5  # nats, that the free energy may lose by keeping the noise as it was
 _UNJUDGED_MISFIT = 10.0  # costs about that among 40 observations
@@ -100,7 +100,8 @@ def _reduce(posterior: Posterior, prior: PyTree) -> tuple[Posterior, dict[str, j
     is_conjugate = not any(old.tilted) and all(map(_are_alike, old.space.priors, new.priors))
     if old.space.is_sparse and not is_conjugate:
         raise ValueError("under Laplace a sparse prior can only be reduced to one of its own kind; fit with EP()")
-    freedom = _freedom_of_white_noise(posterior)
+    # The stand-in for a working set has more rows than the data had, and cannot tell their misfit.
+    freedom = None if is_on_a_working_set(posterior) and not is_conjugate else _freedom_of_white_noise(posterior)
     reduced, conditions, noise = (in_closed_form if is_conjugate else by_ep)(posterior, prior, new, freedom)
     likelihoods = posterior._likelihoods
     if freedom is not None:

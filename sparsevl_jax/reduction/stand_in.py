@@ -16,6 +16,7 @@ from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.models import Linear
 from sparsevl_jax.numerics.linalg import factorise
+from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.priors import Space
 from sparsevl_jax.priors.space import flatten_priors
@@ -56,6 +57,10 @@ def by_ep(
     return reduced, [(narrower, WIDER), (stays | ~narrower, UNLIKE)], noise
 
 
+def is_on_a_working_set(posterior: Posterior) -> bool:
+    return "free_energy_error" in posterior._diagnostics
+
+
 def _through_coordinates(params: PyTree, A: jax.Array, space: Space) -> jax.Array:
     return A @ space.standardise(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(params)]))
 
@@ -69,7 +74,7 @@ def _stand_in(posterior: Posterior) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Rows and a residual at the posterior mean, and the log likelihood there."""
     old: Any = posterior._approximation
     centre, covariance, tilted = take((old.centres, old.covariances, old.tilted), 0)
-    (A, _, log_det), variance = covariance.precision(), covariance.variances()
+    (A, diagonal, log_det), variance = covariance.precision(), covariance.variances()
     sites, pull, of_priors = jnp.ones_like(centre), centre, -(centre**2) / 2
     for (_, at), own in zip(old.space, tilted, strict=True):
         if own is not None:
@@ -77,6 +82,8 @@ def _stand_in(posterior: Posterior) -> tuple[jax.Array, jax.Array, jax.Array]:
             evidence = own.prior.tilted_moments(own.cavity).log_normaliser + (miss**2 - jnp.log(variance[at])) / 2
             sites, pull = sites.at[at].set(1 / variance[at] - root**2), pull.at[at].set(root * miss)
             of_priors = of_priors.at[at].set(evidence)
+    if is_on_a_working_set(posterior):  # most of what the data say is then on the diagonal
+        A = jnp.vstack([A, jnp.diag(safe_sqrt(diagonal - sites))])
     eps, scales = jnp.finfo(centre.dtype).eps, jnp.sum(A**2, axis=0)
     if covariance.remainder is None:
         A = jnp.linalg.cholesky(A.T @ A + jnp.diag(32 * len(A) * eps * scales - sites)).T

@@ -17,8 +17,8 @@ gc.set_threshold(200_000, 50, 1000)  # traces make many objects that stay, and c
 def _compile_with_less_effort():
     """Most programs here run once, and optimising them would take half of the tests' time.
 
-    A test's own `jit` gets no optimisation, and the package's programs a little. Fresh interpreters, in which the manual's
-    examples run, keep all the defaults.
+    A test's own `jit` gets no optimisation, and the package's programs a little. Fresh interpreters, in which the
+    manual's examples run, keep all the defaults.
     """
     flags = ["--xla_backend_optimization_level=0"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * ("xla_cpu_use_fusion_emitters" in compiler.CPU_OPTIONS)

@@ -18,7 +18,11 @@ from sparsevl_jax.montecarlo import runner
 
 REFERENCE = Path(__file__).parent / "reference"
 # For large programs that run a few times, where optimising would only double the wait.
-QUICKLY = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+_LEFT_OUT = [CPU_OPTIONS.get("xla_disable_hlo_passes"), "while-loop-invariant-code-motion"]
+QUICKLY = CPU_OPTIONS | {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": ",".join(filter(None, _LEFT_OUT)),
+}
 
 
 def reference(name):

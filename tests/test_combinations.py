@@ -104,7 +104,7 @@ def tolerance(case):
 @pytest.mark.parametrize("case", [case for case in CASES if not case.remedies], ids=str)
 def test_agrees_with_the_plain_eager_fit(case, tmp_path, monkeypatch):
     for options in (compiler.CPU_OPTIONS, compiler.LARGE_BATCH):  # each of these programs runs once or twice
-        monkeypatch.setitem(options, "xla_backend_optimization_level", 0)
+        monkeypatch.setitem(options, "xla_backend_optimization_level", int(case.method == "SMC"))  # and SMC's for long
     (plain, seed), allowed = plain_fit(case), tolerance(case)
     with jax.enable_x64(case.precision == "float64"):
         found = as_called(case, seed, tmp_path)

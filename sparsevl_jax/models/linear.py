@@ -51,7 +51,7 @@ class Linear(Settings):
     def __call__(self, w: Any) -> jax.Array:
         shape = self._weights_shape(w)
         weights = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(w)]).reshape(shape)
-        return self.X @ (weights * 1.0) if isinstance(self.X, Sparse) else jnp.matmul(self.X, weights)
+        return self.X.plainly_times(weights) if isinstance(self.X, Sparse) else jnp.matmul(self.X, weights)
 
     def _weights_shape(self, w: PyTree) -> tuple[int, ...]:
         if isinstance(w, list | tuple):

@@ -83,6 +83,11 @@ class Sparse:
     def __matmul__(self, x: jax.Array) -> jax.Array:
         return self.astype(x.dtype).by_row.times(x) + self.offset.astype(x.dtype) @ x
 
+    def plainly_times(self, x: jax.Array) -> jax.Array:
+        """Slower than `@`, but JAX's sparse product has no batch of derivatives by its values."""
+        lines = jax.tree.map(jnp.asarray, self.by_row)
+        return jax.ops.segment_sum((lines.values * x[lines.places].T).T, lines.owners(), len(self)) + self.offset @ x
+
     def __rmatmul__(self, x: jax.Array) -> jax.Array:
         return self.by_column.times(x.T).T + x.sum(axis=-1, keepdims=True) * self.offset
 

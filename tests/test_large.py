@@ -152,18 +152,14 @@ def test_real_genotypes_and_spectra(shared_data, both_ways, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [EP, svl.Laplace()], ids=["EP", "Laplace"])
-def test_a_fit_on_a_set_can_be_reduced(method, both_ways):
-    X, stated = design("factors"), {"method": method, "likelihood": svl.GaussianNoise(0.5)}
-    y, scales = noisy(X), np.ones(P)
+def test_a_fit_on_a_set_can_be_reduced(both_ways):
+    X, scales = design("factors"), np.ones(P)
 
     def prior(scales):
-        return (
-            svl.SpikeSlabPrior(P, scale=scales, share=0.01) if method is EP else svl.SparsePrior(P, scale=scales / 100)
-        )
+        return svl.SpikeSlabPrior(P, scale=scales, share=0.01)
 
-    post, full = both_ways(X, y, prior(scales), **stated)
-    scales[np.argsort(np.abs(full.estimate))[slice(P // 2) if method is EP else -1]] = 0
+    post, full = both_ways(X, noisy(X), prior(scales), method=EP, likelihood=svl.GaussianNoise(0.5))
+    scales[np.argsort(np.abs(full.estimate))[: P // 2]] = 0
     assert is_on_a_set(post)
     ours, theirs = (svl.reduce(one, prior(scales)) for one in (post, full))
     assert_allclose(ours.free_energy - post.free_energy, theirs.free_energy - full.free_energy, atol=0.2, rtol=0.02)

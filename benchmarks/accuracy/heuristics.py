@@ -30,9 +30,11 @@ OFF = {
         "laplace.iteration._WINDOW_TOLERANCE": 1e-8,
         "laplace.moving._TRACKING": np.inf,
         "laplace.moving._GRADUAL_LIMIT": 10.0,
+        "laplace.moving.corrects_steps": lambda problem: False,
         "laplace.saddles.at_start": lambda local: 0 * local.w,
         "laplace.saddles.at_end": lambda problem, local, *_: 0 * local.w,
         "laplace.search._MARGIN": 0.0,
+        "laplace.search._CONVERGENCE": 1e9,
         "laplace.start.FIRST_DAMPING": 0.0,
         "laplace.steps._EVEN_RANGE": 1.0,
         "laplace.stopping._NEAR": 0.0,
@@ -109,7 +111,7 @@ def battery(search):
         method = svl.Laplace()
         figures = on_the_grid("grid", sparse, method) | on_the_grid("float32", sparse, method, np.float32)
         figures |= on_the_grid("learned", learned, method, step=2) | (certified() if DATA.exists() else {})
-        figures |= in_time("Lotka-Volterra", method, 10) | in_time("Lorenz", method, 6)
+        figures |= in_time("Lotka-Volterra", method, 10) | in_time("Lorenz", method, 6) | in_time("Rössler", method, 6)
         return figures | networks("network", hard_models.network_prior(scale=0.3), svl.Laplace("gauss-newton"))
     method, spike = svl.EP(), svl.SpikeSlabPrior(128)
     figures = on_the_grid("grid", learned, method, step=2) | on_the_grid("spike", spike, method)

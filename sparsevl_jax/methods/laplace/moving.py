@@ -64,10 +64,10 @@ def mode(
     if sidestep is not None:
         step, allowance = step + sidestep, slack + sidestep.any() * (1 + abs(here) / 10)
 
-    objective = partial(equations.energy_at, problem, noise=noise)
-    path = steps.Path.of(problem.space, point.z, step, local)
-    move = steps.line_search(objective, path, here, promise, allowance)
+    path, bends = steps.Path.of(problem.space, point.z, step, local), corrects_steps(problem)
+    move = steps.line_search(partial(_attempt, problem, noise, found), path, here, promise, allowance, bends=bends)
     if optimizer is not None:
+        objective = partial(equations.energy_at, problem, noise=noise)
         gradient = (jax.grad if problem.model.allows_reverse else jax.jacfwd)(objective)
         own = when(~finishing, partial(steps.run, optimizer, objective, gradient, point.z), move)
         move = select(own.gain > 0.1 * move.gain, own, move)
@@ -75,3 +75,20 @@ def mode(
     if problem.space.is_sparse:
         z = steps.release(problem.space, z, local.pull, local.stiffness, outlook.escaping)
     return Moved(z, move, move.gain > 2 * slack)
+
+
+def corrects_steps(problem: Problem) -> bool:
+    is_least_squares = all(term.is_least_squares for term in problem.data.terms)
+    return is_least_squares and not problem.model.is_affine and not problem.space.is_joint
+
+
+def _attempt(problem: Problem, noise: jax.Array, found: Evaluation, z: jax.Array) -> tuple[jax.Array, Any]:
+    """The energy at z; and the move that makes up for what g does there beyond its linearisation."""
+    local, w = found.local, problem.space.params(z)
+    eta = problem.model(w)
+    energy = equations.variational_energy(problem, eta, z, noise)
+    if not corrects_steps(problem):
+        return energy, None
+    missed = local.eta + local.jacobian @ (w - local.w) - eta
+    rows, _ = problem.data.least_squares(local.eta, missed[:, None], found.result.point.noise)
+    return energy, found.curvature.factor.solve(rows[:, 0], jnp.zeros_like(z))

@@ -21,6 +21,7 @@ from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
 
 _MARGIN = 1.0  # nats, by which a second attempt must be better; rounding would choose between mirrored modes
+_CONVERGENCE = 10.0  # nats, that it is worth; were it worth any number, a wrong mode would beat a slow, right climb
 _MOST_JUMPS = 4  # off plateaus; two rates that start on one need two
 
 
@@ -130,9 +131,8 @@ def _with_windows(problem: Problem, given: Start, origin: Point, before: _Plan, 
 
 
 def _is_better(second: Solution, first: Solution) -> jax.Array:
-    gain = second.result.free_energy - first.result.free_energy
-    by_status, alike = second.report.converged, second.report.converged == first.report.converged
-    return jnp.where(alike, ~(gain <= _MARGIN), by_status) & jnp.isfinite(second.result.free_energy)
+    new, old = (one.result.free_energy + _CONVERGENCE * one.report.converged for one in (second, first))
+    return ~(new - old <= _MARGIN) & jnp.isfinite(new)
 
 
 def _with_sparse_priors(before: _Plan, plan: _Plan) -> _Plan:

@@ -13,6 +13,7 @@ from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import Space
 
 Energy = Callable[[jax.Array], jax.Array]
+Attempt = Callable[[jax.Array], tuple[jax.Array, Any]]  # the energy at z, and a correction of z
 
 _SHORTEST = 1 / 32
 FIRST_DAMPING = 1e-4  # without any, the first step from a poor start leaves for another mode
@@ -60,23 +61,40 @@ class Path(NamedTuple):
         return jnp.where(self.exponent > 1, jnp.where(vanished, 0, bent), straight)
 
 
-def line_search(energy: Energy, path: Path, start: jax.Array, promise: jax.Array, slack: jax.Array) -> Move:
-    """Shorten the step until the energy rises, which a NaN never does. `promise` is its slope along the path."""
+def line_search(
+    attempt: Attempt, path: Path, start: jax.Array, promise: jax.Array, slack: jax.Array, *, bends: bool
+) -> Move:
+    """Shorten the step until the energy rises, which a NaN never does. `promise` is its slope along the path.
+
+    If it `bends`, each trial gives the path its second-order term, and the whole step is tried twice. A straight one
+    crawls along a curved valley, and then half the searches for Rössler's equations run out of time.
+    """
 
     def acceptable(trial: Move) -> jax.Array:
-        return (trial.gain >= 0.05 * trial.length * promise - slack) & (trial.gain < jnp.inf)
+        return (trial.gain >= 0.05 * jnp.minimum(trial.length, 1) * promise - slack) & (trial.gain < jnp.inf)
 
-    def go_on(trial: Move) -> jax.Array:
-        return ~acceptable(trial) & (trial.length > _SHORTEST * path.first_zero)
+    def go_on(state: tuple[Move, Any]) -> jax.Array:
+        return ~acceptable(state[0]) & (state[0].length > _SHORTEST * path.first_zero)
 
-    def shorten(trial: Move) -> Move:
-        length = trial.length / 2
-        to_zero = (trial.length > path.first_zero) & ((length < path.first_zero) | (length < 0.25))
+    def shorten(state: tuple[Move, Any]) -> tuple[Move, Any]:
+        last, bend = state
+        length = last.length / 2
+        to_zero = (last.length > path.first_zero) & ((length < path.first_zero) | (length < 0.25))
         length = jnp.where(to_zero, path.first_zero, length)
-        return Move(z := path.at(length), length, energy(z) - start)
+        share = jnp.minimum(length, 1)
+        z = path.at(share)
+        if bends:
+            z = jnp.where(z == 0, 0, z + share**2 * bend)
+        energy, correction = attempt(z)
+        if bends:
+            is_small = correction @ correction < share**2 * path.step @ path.step
+            bend = jnp.where(is_small, correction / share**2, 0)
+        return Move(z, length, energy - start), bend
 
-    trial = jax.lax.while_loop(go_on, shorten, Move(path.z, jnp.full_like(start, 2), jnp.full_like(start, -jnp.inf)))
-    return select(acceptable(trial), trial, Move(path.z, jnp.zeros_like(start), jnp.zeros_like(start)))
+    first = Move(path.z, jnp.full_like(start, 4 if bends else 2), jnp.full_like(start, -jnp.inf))
+    trial, _ = jax.lax.while_loop(go_on, shorten, (first, jnp.zeros_like(path.z) if bends else None))
+    taken = trial._replace(length=jnp.minimum(trial.length, 1))
+    return select(acceptable(trial), taken, Move(path.z, jnp.zeros_like(start), jnp.zeros_like(start)))
 
 
 def damping_metric(curvature: jax.Array) -> jax.Array:

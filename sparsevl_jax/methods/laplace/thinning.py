@@ -13,10 +13,12 @@ from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.matrices import scale_columns
 from sparsevl_jax.numerics.special import divide_or_zero
 
-_ROUNDS, _STEPS = 10, 14  # the noise is updated once a round
-_MOMENTUM = 0.92  # without it too many weights are left for the descent to save any iteration
+_ROUNDS, _STEPS = 7, 20  # the noise is updated once a round
+_MOMENTUM = 0.945  # without it too many weights are left for the descent to save any iteration
 _STEP_SIZE = 1.15  # over the bound that the columns' correlation sets; at 1, a tenth more iterations follow
-_NOISE_LIMIT = 0.4  # of its log precision in a round; a leap would zero true weights for good
+# Of its log precision in a round. A leap down would zero true weights for good, and one up would keep false ones: at
+# 0.4 a third more iterations follow, and end in a lower mode.
+_NOISE_LIMIT = 0.25
 
 
 def thin(problem: Problem, point: Point, *, rough: bool) -> Point:

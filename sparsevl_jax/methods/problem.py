@@ -189,6 +189,7 @@ class Start:
     params: jax.Array
     # Whether the sparse weights were given. If not, they are found from a fit under Gaussian priors.
     given: jax.Array
+    rival: jax.Array | None = None  # the free energy of a fit with which this one is to be averaged
 
     @property
     def nbytes(self) -> int:

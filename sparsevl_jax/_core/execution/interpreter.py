@@ -28,6 +28,9 @@ _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled cod
 _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
 
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
+# Once it has freed a block of this size, glibc keeps smaller ones for reuse. Until then it returns each temporary array
+# to the system, and faulting the next one in takes a fifth of a fit's time.
+_KEPT_BYTES = 31 * 2**20
 _LONG_PROGRAM = 1000  # equations, which take seconds to compile
 _LARGE_PRODUCT = 2**18  # elements of a factor, from which BLAS loses nothing to XLA
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
@@ -103,6 +106,7 @@ def _own_callback(equation: Any) -> Any:
 def run(routine: "Routine", arguments: Sequence[Any]) -> tuple[Sequence[Any], float]:
     """The outputs, and the time that compiled code would have saved."""
     _meter.__init__()  # type: ignore[misc]
+    np.empty(_KEPT_BYTES, np.uint8)
     with np.errstate(all="ignore"):
         return routine.given()(*arguments), _meter.total
 

@@ -130,8 +130,16 @@ def _shift_right(inputs: Any, output: Any) -> Function:
 
 @rule("select_n")
 def _select(inputs: Any, output: Any) -> Function:
+    def mostly_one(which: Any, no: Any, yes: Any) -> Any:
+        """A condition on whole rows or columns seldom differs among them."""
+        if which.size < output.size and (count := np.count_nonzero(which)) in (0, which.size):
+            chosen = yes if count else no
+            if chosen.shape == output.shape:
+                return chosen
+        return np.where(which, yes, no)
+
     if inputs[0].dtype == bool:
-        return lambda which, no, yes: np.where(which, yes, no)
+        return mostly_one if output.size > 2**14 else lambda which, no, yes: np.where(which, yes, no)
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
 

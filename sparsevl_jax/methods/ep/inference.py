@@ -48,18 +48,24 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
     problem, first = start.prepare(problem, starts)
     families = _families(problem)
 
-    def fit_one(space: Space) -> tuple[Result, Report, Any]:
+    def fit_one(space: Space, rival: jax.Array | None = None) -> tuple[Result, Report, Any]:
         own = replace(problem, space=space)
-        point, _, result, report = implicit.solve(partial(search, method), _inspect, own, first)
+        point, _, result, report = implicit.solve(partial(search, method), _inspect, own, replace(first, rival=rival))
         if not problem.working_set:
             return result, report, None
         return result, report, working_set.errors(Linearised.at(own, point).A, point.sites.precision)
+
+    def fit_next(best: jax.Array, space: Space) -> tuple[jax.Array, tuple[Result, Report, Any]]:
+        result, report, _ = found = fit_one(space, best)
+        return jnp.where(report.converged, jnp.maximum(best, jax.lax.stop_gradient(result.free_energy)), best), found
 
     if len(families) == 1:
         result, report, errors = fit_one(*families.values())
         average = _Average(take(result, None), jnp.ones(1, result.mean.dtype), None, result.free_energy, report, {})
     else:
-        results, reports, errors = jax.lax.map(fit_one, stack(list(families.values())))
+        # The sparsest come first: they mostly win, and inclusion is averaged over them alone.
+        none = jnp.array(-jnp.inf, first.params.dtype)
+        _, (results, reports, errors) = jax.lax.scan(fit_next, none, stack(list(families.values())), reverse=True)
         average = _by_evidence(list(families), results, reports)
         errors = errors and large.of_families(errors, results.free_energy, reports.converged)
     results, weights, counts, free_energy, report, table = average

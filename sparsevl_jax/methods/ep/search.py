@@ -64,9 +64,9 @@ def search(method: EP, problem: Problem, start: Start) -> Solution:
 def _search(method: EP, problem: Problem, start: Start) -> Solution:
     iterate, first = jax.jit(partial(_iterate, method)), _initial_point(problem, start)
 
-    def advance(fixed: tuple[Problem, Point], carry: _Carry) -> _Carry:
-        (problem, first), (before, _, trace) = fixed, carry
-        state, result = iterate(problem, before)
+    def advance(fixed: tuple[Problem, Point, jax.Array | None], carry: _Carry) -> _Carry:
+        (problem, first, rival), (before, _, trace) = fixed, carry
+        state, result = iterate(problem, rival, before)
         if first.skew is not None and before.point.skew is not None:
             again = _State.at(
                 first._replace(skew=first.skew._replace(is_precision=first.restraint.pace)), state.iteration
@@ -77,8 +77,9 @@ def _search(method: EP, problem: Problem, start: Start) -> Solution:
         return state, result, trace.at[before.iteration].set(result.free_energy)
 
     state = _State.at(first, jnp.int32(0))
-    initial = (state, zeros_like_result(iterate, problem, state)[1], jnp.zeros(method.max_iterations, first.z.dtype))
-    state, result, trace = loop(lambda carry: carry[0].status == RUNNING, advance, (problem, first), initial)
+    blank = zeros_like_result(iterate, problem, start.rival, state)[1]
+    fixed, initial = (problem, first, start.rival), (state, blank, jnp.zeros(method.max_iterations, first.z.dtype))
+    state, result, trace = loop(lambda carry: carry[0].status == RUNNING, advance, fixed, initial)
     if result.covariance is None:
         result = result._replace(covariance=covariance_at(problem, state.point))
     report = Report.of(state.status, state.iteration, trace, result.free_energy)
@@ -113,7 +114,7 @@ def _initial_point(problem: Problem, start: Start) -> Point:
     )
 
 
-def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Result]:
+def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _State) -> tuple[_State, Result]:
     point, count = state.point, state.iteration + 1
     here, unflatten = ravel_pytree(point)
     target, result = update(problem, point)
@@ -140,7 +141,10 @@ def _iterate(method: EP, problem: Problem, state: _State) -> tuple[_State, Resul
     at_rounding_level = (state.idle >= _ROUNDING_PATIENCE) & (error < eps**0.25)
     recent = jnp.fmax(jnp.minimum(error, 1), 0.8 * state.recent_error)
     as_near_as_it_gets = (state.idle >= _NEAR_PATIENCE) & (recent < CLOSE_ENOUGH)
-    arrived = (error <= max(method.tolerance, eps**0.5)) | at_rounding_level | as_near_as_it_gets
+    tolerance = max(method.tolerance, eps**0.5)
+    arrived = (error <= tolerance) | at_rounding_level | as_near_as_it_gets
+    if rival is not None:  # its error reaches their average only in proportion to its weight
+        arrived |= (error <= CLOSE_ENOUGH) & (error * jnp.exp(result.free_energy - rival) <= tolerance)
     out_of_time, stuck = count >= method.max_iterations, state.idle >= _PATIENCE
     hopeless = result.ill_conditioned & (state.idle >= _ROUNDING_PATIENCE)
     status = Report.first_status(

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsevl_jax import transform
 from sparsevl_jax._core.batching import unbatched_on_cpu, when
+from sparsevl_jax._core.execution import on_xla
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.priors import tilted
 from sparsevl_jax.priors.base import Prior
@@ -17,6 +18,7 @@ from sparsevl_jax.priors.sparsified.laplace import UnderLaplace
 from sparsevl_jax.priors.tilted import Cavity, Moments
 
 NODES = 64
+_MANY = 2048  # weights, whose integrals repay their compilation within one fit
 # The priors that EP averages over to learn omega, each with the omega that it stands for.
 _FAMILIES = {"gaussian": 1.0, "omega=2": 2.0, "omega=4": 4.0, "spike-and-slab, dense": 100.0, "spike-and-slab": 100.0}
 _DENSE_SLAB, _SPARSE_SLAB = 0.6, 0.2
@@ -116,7 +118,15 @@ class Sparsified(Shrinking):
         return _slab_moments(*self._rule(cavity, NODES))
 
     def _of_slab_by_shortcuts(self, cavity: Cavity) -> tuple[jax.Array, ...]:
-        """A Gaussian slab has a closed form, and the usual omegas need no logarithm."""
+        """A Gaussian slab has a closed form."""
+        integrate = type(self)._of_curved_slab
+        if len(cavity.root) >= _MANY:
+            integrate = on_xla(integrate)
+        curved = jnp.any((self.rho > 0) | (self.omega > 1))
+        return when(curved, lambda: integrate(self, cavity), cavity.times_gaussian(self.gain))
+
+    def _of_curved_slab(self, cavity: Cavity) -> tuple[jax.Array, ...]:
+        """The usual omegas need no logarithm."""
 
         def to_site(z: jax.Array) -> jax.Array:
             is_even = jnp.all((self.omega == 2) | (self.omega == 4))
@@ -124,10 +134,7 @@ class Sparsified(Shrinking):
                 is_even, transform.of_two_or_four, transform.forward, z, self.rho, self.omega
             )
 
-        curved = jnp.any((self.rho > 0) | (self.omega > 1))
-        return when(
-            curved, lambda: _slab_moments(*self._rule(cavity, NODES, to_site)), cavity.times_gaussian(self.gain)
-        )
+        return _slab_moments(*self._rule(cavity, NODES, to_site))
 
 
 def _slab_moments(rule: quadrature.Rule, x: jax.Array) -> tuple[jax.Array, ...]:

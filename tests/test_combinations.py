@@ -105,7 +105,7 @@ def tolerance(case):
 @pytest.mark.filterwarnings("ignore:.*UNVERIFIED:sparsevl_jax.ConvergenceWarning")
 @pytest.mark.parametrize("case", [case for case in CASES if not case.remedies], ids=str)
 def test_agrees_with_the_plain_eager_fit(case, tmp_path, monkeypatch):
-    for options in (compiler.CPU_OPTIONS, compiler.LARGE_BATCH):  # each of these programs runs once or twice
+    for options in (compiler.CPU_OPTIONS, compiler.CHAINS, compiler.LARGE_BATCH):  # each program runs once or twice
         monkeypatch.setitem(options, "xla_backend_optimization_level", int(case.method == "SMC"))  # and SMC's for long
     (plain, seed), allowed = plain_fit(case), tolerance(case)
     with jax.enable_x64(case.precision == "float64"):

@@ -36,7 +36,7 @@ _LARGE_PRODUCT = 2**18  # elements of a factor, from which BLAS loses nothing to
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
 # The names of functions that XLA runs, each with its options.
-_OPAQUE = {"users_function": compiler.CPU_OPTIONS, "large_batch": compiler.LARGE_BATCH}
+_OPAQUE = {"users_function": compiler.CPU_OPTIONS, "chains": compiler.CHAINS, "large_batch": compiler.LARGE_BATCH}
 _IDENTITIES = {"stop_gradient", "optimization_barrier", "copy"}
 _STRUCTURAL = {"while", "scan", "cond", "platform_index", "by_platform", "broadcast_in_dim", *_CALLS, *_IDENTITIES}
 _DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]}
@@ -56,13 +56,13 @@ def compilation_time(count: int) -> float:
     return _COMPILATION + _COMPILED_EQUATION * count
 
 
-def on_xla(function: Callable[..., Any], *, is_large: bool = False) -> Callable[..., Any]:
+def on_xla(function: Callable[..., Any], name: str = "users_function") -> Callable[..., Any]:
     """`jax.jit`, under a name that its derivatives and batches inherit, and that the interpreter does not enter."""
 
     def named(*arguments: Any) -> Any:
         return function(*arguments)
 
-    named.__name__ = "large_batch" if is_large else "users_function"
+    named.__name__ = name
     return jax.jit(named)
 
 

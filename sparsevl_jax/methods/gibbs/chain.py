@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.tree import select
-from sparsevl_jax.methods.gibbs.supports import Design, Support
+from sparsevl_jax.methods.gibbs.supports import Design, Rows, Support
 
 _EXPLORATION = 5.0  # the total rate at which unlikely weights are tried
 
@@ -31,7 +31,7 @@ class Target(NamedTuple):
 
 class Chain(NamedTuple):
     members: jax.Array
-    rows: jax.Array  # as in `Support`
+    rows: Rows
     precision: jax.Array
     slab_precisions: jax.Array
 

@@ -92,7 +92,7 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
 
     def sampled(slots: int, is_last_try: bool) -> _Sampled:
         """Compiled apart, so that the stand-in and the summaries need not be."""
-        run = on_xla(partial(_sampled, method, slots, is_last_try))
+        run = on_xla(partial(_sampled, method, slots, is_last_try), "chains")
         return run(problem.watch, target, term.with_rows(zero[:1]) if term and is_exact else None)
 
     run, (free_energy, error) = _with_enough_slots(sampled, problem)

@@ -12,6 +12,7 @@ from sparsevl_jax._core.tree import zeros_like_result
 from sparsevl_jax._core.watching import Watch, is_called_off
 from sparsevl_jax.methods.gibbs import chain as chains
 from sparsevl_jax.methods.gibbs.chain import Chain, Target
+from sparsevl_jax.methods.gibbs.supports import Rows
 from sparsevl_jax.methods.options import Gibbs
 from sparsevl_jax.posterior.draws import CHAINS
 
@@ -79,7 +80,7 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_la
         best, members = jax.lax.top_k(chance.astype(jnp.float32), slots)
         kept = (jnp.arange(slots) < jnp.sum(best == jnp.inf) + 3) & (best > -jnp.inf)
         members, slabs = jnp.where(kept, members, -1), jnp.ones(len(target.scales), target.noise.dtype)
-        return Chain(members, target.design.gram_rows(members), target.noise, slabs)
+        return Chain(members, Rows(members, target.design.gram_rows(members)), target.noise, slabs)
 
     def one_round(carry: tuple[Chain, Run]) -> tuple[Chain, Run]:
         state, last = carry

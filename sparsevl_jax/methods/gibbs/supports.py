@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.batching import unbatched_on_cpu, when
 from sparsevl_jax.numerics.covariance import diagonal_of, inner
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 
@@ -33,24 +34,46 @@ class Design(NamedTuple):
         return (self.columns @ self.columns[at].T).T if self.gram is None else self.gram[at]
 
 
+class Rows(NamedTuple):
+    """A row of AᵀA in each slot. A dropped weight's stays until the slot is needed, since it mostly comes back."""
+
+    owners: jax.Array  # (slots,)
+    values: jax.Array  # (slots, p)
+
+    def with_row(self, design: Design, which: jax.Array, free: jax.Array) -> tuple["Rows", jax.Array]:
+        """And the slot that has it: its own, or else `free`."""
+        owned = self.owners == which
+        slot = jnp.where(owned.any(), jnp.argmax(owned), free).astype(self.owners.dtype)
+        if design.gram is None:
+            row = _unless_known(design, which, owned.any(), self.values[slot])
+        else:
+            row = design.gram_rows(which)
+        return Rows(jnp.where(jnp.arange(len(owned)) == slot, which, self.owners), self.values.at[slot].set(row)), slot
+
+
+@unbatched_on_cpu
+def _unless_known(design: Design, which: jax.Array, is_known: jax.Array, known: jax.Array) -> jax.Array:
+    return when(~is_known, lambda: design.gram_rows(which), known)
+
+
 class Support(NamedTuple):
     members: jax.Array  # (slots,) which weight each holds; -1 if none
     slot: jax.Array  # (p,) the inverse; -1 outside the support
     covariance: jax.Array  # (slots, slots) of the members
     mean: jax.Array  # (slots,)
-    rows: jax.Array  # (slots, p) of AᵀA; those of empty slots hold anything
+    rows: Rows
     stiffness: jax.Array  # (p,) the precision that the data would give a new member
     pull: jax.Array  # (p,) the log likelihood's gradient
 
     @classmethod
     def of(
-        cls, design: Design, members: jax.Array, rows: jax.Array, precision: jax.Array, prior_precision: jax.Array
+        cls, design: Design, members: jax.Array, rows: Rows, precision: jax.Array, prior_precision: jax.Array
     ) -> tuple["Support", jax.Array]:
         """Also a root of the covariance."""
         used = members >= 0
-        among = jnp.where(used[:, None] & used, precision * rows[:, members], 0)
+        among = jnp.where(used[:, None] & used, precision * rows.values[:, members], 0)
         root = inverse_cholesky(among + jnp.diag(jnp.where(used, prior_precision[members], 1))) * used
-        whitened, overlap = inner(precision * root.T, rows.T), precision * design.overlap
+        whitened, overlap = inner(precision * root.T, rows.values.T), precision * design.overlap
         mean, holds = root @ (overlap[members] @ root), members[:, None] == jnp.arange(len(overlap))
         return cls(
             members=members,
@@ -59,7 +82,7 @@ class Support(NamedTuple):
             mean=mean,
             rows=rows,
             stiffness=precision * design.norms - jnp.sum(whitened**2, axis=0),
-            pull=overlap - (precision * mean) @ rows,
+            pull=overlap - (precision * mean) @ rows.values,
         ), root
 
     def conditionals(self, prior_precision: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -73,11 +96,10 @@ class Support(NamedTuple):
     ) -> "Support":
         """With weight `which`, whose conditionals these are, added or dropped. Either is an update of rank one."""
         adding = self.slot[which] < 0
-        slot = jnp.where(adding, jnp.argmin(self.members), self.slot[which]).astype(self.slot.dtype)
-        here, own = jnp.arange(len(self.members)) == slot, design.gram_rows(which)
-        rows = self.rows.at[slot].set(own)
-        column = jnp.where(adding, self.covariance @ (precision * own[self.members]) - here, -self.covariance[slot])
-        row = -(precision * column) @ rows
+        rows, slot = self.rows.with_row(design, which, jnp.argmin(self.members))
+        here, shared = jnp.arange(len(self.members)) == slot, rows.values[slot, self.members]
+        column = jnp.where(adding, self.covariance @ (precision * shared) - here, -self.covariance[slot])
+        row = -(precision * column) @ rows.values
         gain, push = jnp.where(adding, variance, -1 / variance), jnp.where(adding, mean, -mean / variance)
         kept = adding | ~here
         return Support(

@@ -95,7 +95,7 @@ def _infer(method: SMC, problem: Problem, starts: Start) -> Inference:
     values = 8 * small.problem.data.layout.size + 12 * SWEEPS * problem.space.layout.size
     needed = (GROUPS + SCOUTS) * count * values * starts.params.dtype.itemsize
     memory.require(needed, f"{problem.description}, with its particles,", "Use fewer particles, or EP().")
-    frame, run = first_frame(problem, joint, starts, joint_starts), on_xla(partial(rounds.run, count), is_large=True)
+    frame, run = first_frame(problem, joint, starts, joint_starts), on_xla(partial(rounds.run, count), "large_batch")
 
     @jax.jit
     def attempt(frame: Frame, number: jax.Array) -> tuple[_Verdict, jax.Array]:

@@ -119,6 +119,16 @@ def test_evidence_picks_the_right_end():
         assert_allclose(sum(report["weights"].values()), 1)
 
 
+def test_priors_of_little_weight_are_fitted_as_closely_as_the_average_needs():
+    X, y, _ = seeded_dataset(1, 10.0, 0.9, 20, 30)
+    usual, exact = (svl.fit(svl.Linear(X), y, learned(30), method=m) for m in (svl.EP(), svl.EP(tolerance=0.0)))
+    weights, energies = (list(usual.hyperparameters[name].values()) for name in ("weights", "free_energies"))
+    assert min(weights) < 1e-3
+    assert_allclose((usual.estimate - exact.estimate) / exact.sd, 0, atol=2e-3)
+    assert_allclose(usual.free_energy, exact.free_energy, atol=2e-3)
+    assert_allclose(energies, list(exact.hyperparameters["free_energies"].values()), atol=0.1)
+
+
 def test_failed_runs_are_reported_and_carry_no_weight():
     X, y, _ = seeded_dataset(1, 1.0, 0.5, 20, 30)
     with pytest.warns(svl.ConvergenceWarning, match="carry no weight"):

@@ -43,6 +43,11 @@ ON_ANY_VALUES = {
     "bits": lambda x, y, i: lax.bitcast_convert_type(i.astype("f4"), "u4") * np.uint32(0x9E3779B9),
     "round": lambda x, y, i: [jnp.round(x), lax.clamp(-1.0 + 0 * x[0, :1].astype("i4").astype(x.dtype)[0], x, abs(y))],
     "select": lambda x, y, i: [jnp.where(x > 0, x, y[0]), lax.select_n(abs(i[0]) % 3, x, y, -x)],
+    "large select": lambda x, y, i: [
+        jnp.where(rows[:, None], jnp.tile(x, (1, 2000)), other)
+        for rows in (i[:3] == i[:3], i[:3] != i[:3], jnp.arange(3) <= i[0] % 2)
+        for other in (y[0, 0], jnp.tile(y, (1, 2000)))
+    ],
     "reductions": lambda x, y, i: [f(x, a) for f in (jnp.max, jnp.min, jnp.argmax, jnp.argmin) for a in (0, 1, None)],
     "logic": lambda x, y, i: [(x > y).all(0), (x > y).any(), (x > y).sum(1), x[:0].sum(0), x[:0].max(initial=0)],
     "order": lambda x, y, i: [jnp.sort(x, 0), jnp.argsort(x), lax.top_k(x, 3), lax.top_k(jnp.tile(x.ravel(), 9), 5)],

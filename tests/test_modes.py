@@ -30,6 +30,18 @@ def test_equations_are_found_without_a_start(name):
         assert_allclose(post.estimate["coefficients"], system.truth, atol=0.3 * system.scale)
 
 
+def test_steps_follow_a_curved_valley():
+    """Rosenbrock's, a thousand times as steep. Straight steps do not arrive in 500 iterations."""
+
+    def valley(w):
+        return jnp.stack([1e4 * (w[1] - w[0] ** 2), w[0]])
+
+    options = {"likelihood": svl.GaussianNoise(0.01), "init": np.array([-1.2, 1.44])}
+    post = svl.fit(valley, [0.0, 1.0], svl.GaussianPrior(2, scale=100.0), **options)
+    assert post.iterations < 60
+    assert_allclose(post.estimate, 1, atol=1e-5)
+
+
 @pytest.mark.slow
 def test_a_network_with_a_sparse_first_layer_predicts():
     (x, y), (new, truth) = friedman(300, 0), friedman(2000, 99)

@@ -39,10 +39,10 @@ class Linear(Settings):
     static = ("columns",)
 
     def __init__(self, X: Any) -> None:
-        columns, X = column_names(X), Sparse.of(X) if is_sparse(X) else as_numbers(X, "X")
+        columns, X = column_names(X), X if is_sparse(X) else as_numbers(X, "X")
         if X.ndim != 2 or 0 in X.shape:
             raise ValueError(f"X must have shape (observations, parameters), not {X.shape}")
-        self._store(X=X, columns=columns)
+        self._store(X=Sparse.of(X) if is_sparse(X) else X, columns=columns)
 
     def conditions(self) -> Iterator[Condition]:
         values = self.X.by_row.values if isinstance(self.X, Sparse) else self.X

@@ -58,8 +58,6 @@ class Sparse:
         """From SciPy's or JAX's."""
         if isinstance(matrix, Sparse):
             return matrix
-        if len(matrix.shape) != 2 or 0 in matrix.shape:
-            raise ValueError(f"X must have shape (observations, parameters), not {matrix.shape}")
         if matrix.dtype.kind == "c":
             raise TypeError("X must hold real numbers")
         dtype = np.result_type(matrix.dtype, np.float32) if jnp.issubdtype(matrix.dtype, jnp.floating) else float
@@ -81,7 +79,8 @@ class Sparse:
         return jax.tree.map(lambda x: jnp.asarray(x, dtype if x.dtype.kind == "f" else None), self)
 
     def __matmul__(self, x: jax.Array) -> jax.Array:
-        return self.astype(x.dtype).by_row.times(x) + self.offset.astype(x.dtype) @ x
+        lines = self.by_row._replace(values=jnp.asarray(self.by_row.values, x.dtype))
+        return lines.times(x) + self.offset.astype(x.dtype) @ x
 
     def plainly_times(self, x: jax.Array) -> jax.Array:
         """Slower than `@`, but JAX's sparse product has no batch of derivatives by its values."""

@@ -1,11 +1,12 @@
-"""Predictions on the scale of the data: means, probabilities and rates, with credible intervals."""
+"""Predictions: of g itself, and on the scale of the data, as means, probabilities and rates with their intervals."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax._core.tree import PyTree, Static, flatten
+from sparsevl_jax.likelihoods import reading
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
 from sparsevl_jax.models import Model
 from sparsevl_jax.numerics.special import safe_sqrt
@@ -16,13 +17,40 @@ from sparsevl_jax.posterior.draws import Draws, outputs_at, quantiles
 _DRAWS = 4000  # where a response depends on several outputs
 
 
+class Prediction(NamedTuple):
+    mean: PyTree
+    sd: PyTree
+
+
 class Response(NamedTuple):
     mean: PyTree
     low: PyTree
     high: PyTree
 
 
-def predict(lane: tuple[Approximation | Draws, PyTree, Any], model: Model, level: jax.Array) -> Response:
+def of_g(lane: tuple[Approximation, PyTree, Any], model: Model, noise: PyTree) -> Prediction:
+    approximation, likelihoods, own = lane
+    mean, variance = hidden.moments(approximation, likelihoods, own, model)
+    (means, structure), (variances, _) = (
+        flatten(model.outputs.unflatten(x), lambda node: isinstance(node, reading.Noisy)) for x in (mean, variance)
+    )
+    if noise != Static(False):
+        places = structure.unflatten(range(len(means)))
+        fitted = [one for _, one in pair_with_likelihoods(places, likelihoods)]
+        given = (
+            [None] * len(means) if isinstance(noise, Static) else [n for _, n in pair_with_likelihoods(places, noise)]
+        )
+        for k, (one, new) in enumerate(zip(fitted, given, strict=True)):
+            if not isinstance(means[k], reading.Noisy):
+                variances[k] += one.noise_variance(means[k].shape, new)
+            elif new is None:
+                means[k], variances[k] = means[k].mean, variances[k].mean + means[k].variance
+            else:
+                raise ValueError("g returns a distribution, which has its own noise; give noise=True")
+    return Prediction(structure.unflatten(means), structure.unflatten(list(map(safe_sqrt, variances))))
+
+
+def of_data(lane: tuple[Approximation | Draws, PyTree, Any], model: Model, level: jax.Array) -> Response:
     (approximation, likelihoods, own), outputs = lane, model.outputs
     dtype = approximation.weights.dtype
     level, is_filtered = jnp.asarray(level, dtype), isinstance(model, hidden.Estimated)

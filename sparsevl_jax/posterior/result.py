@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,28 +14,22 @@ from sparsevl_jax._core.checks import check_count, check_probability
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import PyTree, Static, flatten, is_traced, record, static
+from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, static
 from sparsevl_jax.likelihoods import Likelihood, reading
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
-from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
-from sparsevl_jax.models import Dynamic, Model
+from sparsevl_jax.models import Dynamic
 from sparsevl_jax.models.flattening import Flattened
 from sparsevl_jax.models.signature import Signature
-from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior import display, export, hidden, lookalikes, responses, saving
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
 from sparsevl_jax.posterior.draws import Draws
+from sparsevl_jax.posterior.responses import Prediction
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 _MANY = 512  # parameters
-
-
-class Prediction(NamedTuple):
-    mean: PyTree
-    sd: PyTree
 
 
 @record
@@ -267,7 +261,7 @@ class Posterior:
         beside = Likelihood.axes(noise)
         noise = Static(bool(noise)) if isinstance(noise, int | np.bool_ | None) else noise
         model, own = self._model(g, args, y, reading.for_predictions(g, noise=noise != Static(False)), beside)
-        return self._compute(_predict, (self._approximation, self._likelihoods, own), model, noise)
+        return self._compute(responses.of_g, (self._approximation, self._likelihoods, own), model, noise)
 
     def predict_response(
         self, g: Callable[..., PyTree], *args: Any, level: float = 0.95, y: PyTree = None
@@ -290,11 +284,11 @@ class Posterior:
         model, own = self._model(g, args, y, reading.for_responses(g, likelihoods))
         if len(likelihoods) > 1 and model.outputs.structure != outputs:
             raise ValueError(f"g returns the structure {model.outputs.structure}, but the data had {outputs}")
-        return self._compute(responses.predict, (self._approximation, self._likelihoods, own), model, level)
+        return self._compute(responses.of_data, (self._approximation, self._likelihoods, own), model, level)
 
     def _states(self, g: Dynamic, y: PyTree, args: Any) -> Prediction:
         model, own = self._model(g, args, y, None)
-        return self._compute(_predict, (self._approximation, self._likelihoods, own), model, Static(False))
+        return self._compute(responses.of_g, (self._approximation, self._likelihoods, own), model, Static(False))
 
     def _model(self, g: Any, args: Any, y: PyTree, read: Any, beside: Any = ()) -> tuple[Any, dict[int, Any]]:
         if isinstance(g, Dynamic):
@@ -474,25 +468,3 @@ def _interval(approximation: Approximation, level: jax.Array, wanted: jax.Array 
 
 def _sample(lane: tuple[Approximation, jax.Array], count: Static) -> jax.Array:
     return lane[0].sample(lane[1], count.value)
-
-
-def _predict(lane: tuple[Approximation, PyTree, Any], model: Model, noise: PyTree) -> Prediction:
-    approximation, likelihoods, own = lane
-    mean, variance = hidden.moments(approximation, likelihoods, own, model)
-    (means, structure), (variances, _) = (
-        flatten(model.outputs.unflatten(x), lambda node: isinstance(node, reading.Noisy)) for x in (mean, variance)
-    )
-    if noise != Static(False):
-        places = structure.unflatten(range(len(means)))
-        fitted = [one for _, one in pair_with_likelihoods(places, likelihoods)]
-        given = (
-            [None] * len(means) if isinstance(noise, Static) else [n for _, n in pair_with_likelihoods(places, noise)]
-        )
-        for k, (one, new) in enumerate(zip(fitted, given, strict=True)):
-            if not isinstance(means[k], reading.Noisy):
-                variances[k] += one.noise_variance(means[k].shape, new)
-            elif new is None:
-                means[k], variances[k] = means[k].mean, variances[k].mean + means[k].variance
-            else:
-                raise ValueError("g returns a distribution, which has its own noise; give noise=True")
-    return Prediction(structure.unflatten(means), structure.unflatten(list(map(safe_sqrt, variances))))

@@ -24,7 +24,6 @@ CALLS_BEFORE_COMPILING = 16
 # The equations of all programs that are kept. Compiled, each takes about 0.4 of Linux's 65,530 memory maps a process.
 _CAPACITY = 60_000
 _LEAST_WEIGHT = 100
-_COPIED = 2**21  # elements; a result may be an argument itself, and must not change with it, unless it is as large as X
 _RECENT = 16  # programs that `by_trace` keeps
 
 
@@ -64,12 +63,13 @@ class _Program:
     def _run(self, routine: interpreter.Routine, leaves: list[Any]) -> list[jax.Array]:
         with np.errstate(over="ignore"):
             pairs = zip(leaves, self._closed.in_avals, strict=True)
-            arguments = [
-                np.asarray(leaf).astype(wanted.dtype, copy=np.size(leaf) <= _COPIED)[()] for leaf, wanted in pairs
-            ]
+            arguments = [np.asarray(leaf, wanted.dtype)[()] for leaf, wanted in pairs]
         outputs, wasted = interpreter.run(routine, arguments)
         self._calls, self._wasted = self._calls + 1, self._wasted + wasted
-        return jax.device_put([np.asarray(output) for output in outputs])
+        # A result may be an argument itself, and must not change with it.
+        arrays = [one for one in arguments if isinstance(one, np.ndarray)]
+        own = (x.copy() if any(np.may_share_memory(x, one) for one in arrays) else x for x in map(np.asarray, outputs))
+        return jax.device_put(list(own))
 
 
 _programs: OrderedDict[Any, _Program] = OrderedDict()

@@ -55,12 +55,12 @@ def infer(method: EP, problem: Problem, starts: Start) -> Inference:
             return result, report, None
         return result, report, working_set.errors(Linearised.at(own, point).A, point.sites.precision)
 
-    def fit_next(best: jax.Array, space: Space) -> tuple[jax.Array, tuple[Result, Report, Any]]:
+    def fit_next(best: jax.Array, space: Space) -> tuple[jax.Array, Any]:
         result, report, _ = found = fit_one(space, best)
         return jnp.where(report.converged, jnp.maximum(best, jax.lax.stop_gradient(result.free_energy)), best), found
 
     if len(families) == 1:
-        result, report, errors = fit_one(*families.values())
+        result, report, errors = fit_one(next(iter(families.values())))
         average = _Average(take(result, None), jnp.ones(1, result.mean.dtype), None, result.free_energy, report, {})
     else:
         # The sparsest come first: they mostly win, and inclusion is averaged over them alone.

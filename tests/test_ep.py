@@ -153,6 +153,19 @@ def test_collinear_spectra_do_not_diverge(shared_data, name, responses):
     assert np.ptp(list(post.hyperparameters["free_energies"].values())) < 15
 
 
+def test_a_prior_that_learns_from_look_alike_genes_does_not_diverge(shared_data):
+    table = pd.read_csv(shared_data / "regression" / "leukemia.csv").to_numpy()[1:]
+    X, y = (table[:, 1:] - table[:, 1:].mean(axis=0)) / table[:, 1:].std(axis=0), table[:, 0] - 1
+
+    def fit(**settings):
+        prior = svl.SpikeSlabPrior(X.shape[1], **settings)
+        return svl.fit(svl.Linear(X), y, prior, likelihood=svl.Bernoulli(), method=EP)
+
+    post = fit()
+    assert post.converged
+    assert_allclose(post.inclusion, fit(**post.hyperparameters).inclusion, atol=2e-3)
+
+
 def assert_close_to_nuts(post, model, names):
     sampler = MCMC(NUTS(model, target_accept_prob=0.9), num_warmup=500, num_samples=3000, progress_bar=False)
     sampler.run(jax.random.key(0))

@@ -47,23 +47,23 @@ print(time.perf_counter() - start)
 CALLS = ("jit", "grad", "vmap")
 
 
-def first_calls(folder, model, method=None):
-    scripts = ((SETUP + model + FIRST_CALL).format(folder=folder, method=method, call=call) for call in CALLS)
-    times = {call: float(fresh(script)[2][-1]) for call, script in zip(CALLS, scripts, strict=True)}
-    return times | {"in all": sum(times.values())}
+def first_calls(cases):
+    """Of (folder, model, method), by name. The cases take turns, since a machine's speed drifts."""
+    rows = {name: {} for name in cases}
+    for call in CALLS:
+        for name, (folder, model, method) in cases.items():
+            script = (SETUP + model + FIRST_CALL).format(folder=folder, method=method, call=call)
+            rows[name][call] = float(fresh(script)[2][-1])
+    return [{"case": name} | times | {"in all": sum(times.values())} for name, times in rows.items()]
 
 
 if __name__ == "__main__":
     with sources(LAST_RELEASE) as folders:
-        sparse = [
-            {"method": method, "version": version} | first_calls(folder, SPARSE, method)
-            for method in ("Laplace", "EP")
-            for version, folder in folders.items()
-        ]
-        peer = {"method": "Optimistix"} | first_calls(folders["today"], PEER)
-        decay = [{"method": method} | first_calls(folders["today"], DECAY, method) for method in ("Laplace", "EP")]
+        methods, today = ("Laplace", "EP"), folders["today"]
+        sparse = first_calls({f"{m}, {name}": (path, SPARSE, m) for m in methods for name, path in folders.items()})
+        decay = first_calls({"Optimistix": (today, PEER, None)} | {m: (today, DECAY, m) for m in methods})
     print("8 sparse weights and a rate, in seconds")
     show(sparse)
-    before, now = (sum(row["in all"] for row in sparse if row["version"] == version) for version in folders)
+    before, now = (sum(row["in all"] for row in sparse if row["case"].endswith(name)) for name in folders)
     print(f"today over {LAST_RELEASE}: {now / before:.2f}\n\na decay curve of 2 parameters")
-    show(row | {"× Optimistix": row["in all"] / peer["in all"]} for row in (peer, *decay))
+    show(row | {"× Optimistix": row["in all"] / decay[0]["in all"]} for row in decay)

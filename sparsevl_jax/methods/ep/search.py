@@ -34,6 +34,9 @@ _NEAR_PATIENCE = 60  # an error that is close enough is accepted, as a network's
 _PATIENCE = 150  # it is going nowhere
 # Of the prior's, for a weight that the start has at zero. At 1, nonlinear fits take a sixth more iterations.
 _ZERO_SITE_VARIANCE = 0.01
+# Look-alike columns can all claim one signal, and a prior that learns from them lets ever more do so. Once the error
+# has grown so many times, the run starts again, and learns only as fast as its sites keep up.
+_EXPLOSION, _KEEPING_UP = 1e3, 0.1
 
 
 class _State(NamedTuple):
@@ -44,13 +47,13 @@ class _State(NamedTuple):
     idle: jax.Array
     iteration: jax.Array
     status: jax.Array
+    has_exploded: jax.Array | None  # None unless a linear model's prior learns
 
     @classmethod
     def at(cls, point: Point, iteration: jax.Array) -> "_State":
-        zero = 0 * point.restraint.floor
-        return cls(
-            point, Anderson.start(_flat(point)), zero + jnp.inf, zero, 0 * iteration, iteration, jnp.int32(RUNNING)
-        )
+        zero, mixer = 0 * point.restraint.floor, Anderson.start(_flat(point))
+        has_exploded = iteration > 0 if point.skew is None and len(point.learned) else None
+        return cls(point, mixer, zero + jnp.inf, zero, 0 * iteration, iteration, jnp.int32(RUNNING), has_exploded)
 
 
 _Carry = tuple[_State, Result, jax.Array]  # the last is the trace
@@ -73,6 +76,9 @@ def _search(method: EP, problem: Problem, start: Start) -> Solution:
             )
             lost = (before.point.skew.is_precision == 0) & (state.idle >= _SKEW_PATIENCE) & (state.best_error > 0.01)
             state = select(lost & (state.status == RUNNING), again, state)
+        if state.has_exploded is not None and before.has_exploded is not None:
+            begins_again = state.has_exploded & ~before.has_exploded & (state.status == RUNNING)
+            state = select(begins_again, _State.at(first, state.iteration), state)
         state = state._replace(status=problem.unless_called_off(state.status, before.iteration, result.free_energy))
         return state, result, trace.at[before.iteration].set(result.free_energy)
 
@@ -123,6 +129,10 @@ def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _Stat
     error = jnp.max(jnp.abs(mismatch))
 
     change = change._replace(noise=change.noise.clip(-1, 1), learned=change.learned.clip(-1, 1))
+    if (has_exploded := state.has_exploded) is not None:
+        pace = jnp.minimum(1, _KEEPING_UP / jnp.max(jnp.abs(change.sites.precision) * result.variance))
+        change = change._replace(learned=jnp.where(has_exploded, pace, 1) * change.learned)
+        has_exploded |= error > _EXPLOSION * jnp.maximum(state.best_error, 1)
     mixer, plain, leap = state.mixer.advance(here, _flat(change), mismatch)
     # Against the update's own direction lie only unstable fixed points, and near misses of them.
     forward = _in_sds(problem, unflatten(plain + leap - here), result) @ mismatch > 0
@@ -156,7 +166,8 @@ def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _Stat
         (stuck, Status.STALLED),
     )
     best, idle = jnp.where(progress, error, state.best_error), jnp.where(progress, 0, state.idle + 1)
-    return _State(select(status == RUNNING, following, point), mixer, best, recent, idle, count, status), result
+    following = select(status == RUNNING, following, point)
+    return _State(following, mixer, best, recent, idle, count, status, has_exploded), result
 
 
 def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:

@@ -47,6 +47,9 @@ def test_fit_writes_files_in_which_names_stay_text(table, tmp_path, capsys):
     assert_allclose(posterior.estimate["coefficients"], written["estimate"][:10])
     assert_allclose(posterior.interval()[0]["coefficients"], written["low"][:10])
     assert imread(tmp_path / "out" / "coefficients.png").std() > 0
+    backwards = pd.DataFrame(X, columns=NAMES).iloc[:, ::-1]
+    predicted = posterior.predict(lambda p, rows: rows @ p["coefficients"], backwards)
+    assert_allclose(predicted.mean, X @ written["estimate"][:10])
 
 
 @pytest.mark.slow

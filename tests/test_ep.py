@@ -129,6 +129,13 @@ def test_priors_of_little_weight_are_fitted_as_closely_as_the_average_needs():
     assert_allclose(energies, list(exact.hyperparameters["free_energies"].values()), atol=0.1)
 
 
+def test_a_dense_prior_is_printed_by_its_tests_and_not_by_its_inclusions():
+    X, y, _ = seeded_dataset(1, 1.0, 0.0, 20, 60)
+    dense, sparse = (svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(60, share=s), method=EP) for s in (0.6, 0.1))
+    assert "p_value" in str(dense)
+    assert "inclusion" in str(sparse)
+
+
 def test_failed_runs_are_reported_and_carry_no_weight():
     X, y, _ = seeded_dataset(1, 1.0, 0.5, 20, 30)
     with pytest.warns(svl.ConvergenceWarning, match="carry no weight"):

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -37,6 +38,15 @@ def test_few_coefficients_get_a_row_each(post, ax):
 def test_fit_shows_residuals(post, ax):
     svl.plots.fit(post, svl.Linear(X), y, x=np.arange(30), ax=ax)
     assert_allclose(ax.child_axes[0].lines[1].get_ydata(), y - X @ post.estimate, atol=1e-12)
+
+
+@pytest.mark.parametrize("link", [lambda logit: logit, jax.nn.sigmoid], ids=["logits", "probabilities"])
+def test_fit_draws_binary_data_against_probabilities(link, ax):
+    x = np.linspace(-3, 3, 60)
+    chosen = np.random.default_rng(0).logistic(size=60) < 2 * x
+    post = svl.fit(lambda w: w * x, chosen, svl.GaussianPrior(scale=3.0), likelihood=svl.Bernoulli())
+    svl.plots.fit(post, lambda w: link(w * x), chosen, x=x, ax=ax)
+    assert_allclose(ax.lines[0].get_ydata(), jax.nn.sigmoid(post.estimate * x), atol=0.03)
 
 
 def test_trace_ends_at_the_free_energy(post, ax):

@@ -1,5 +1,6 @@
 """The text and the files of `sparsevl fit`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sparsevl_jax._core.files import atomic_write
+from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.posterior import Posterior, display
 from sparsevl_jax.regression import Regression
 
@@ -15,6 +17,7 @@ _REMEDIES = {
     "SpikeSlabPrior with Gibbs()": "--method gibbs",
     "StudentT()": "--robust",
     "check g, or use GaussianNoise(ar=2)": "if the rows are a time series, use GaussianNoise(ar=2) from Python",
+    "so the SDs are off; check g": "so the SDs are off, unless the rows are merely sorted by the target",
 }
 
 
@@ -24,7 +27,7 @@ def _table(result: dict[str, Any]) -> pd.DataFrame:
 
 def _listed(posterior: Posterior, columns: Any) -> dict[int, str]:
     """The parameters that `as_text` lists, strongest first, each with a note. The first of all is the intercept."""
-    if "inclusion" in columns and not np.isnan(columns["inclusion"]).any():
+    if display.goes_by_inclusion(columns):
         return display.by_inclusion(posterior, columns, _MOST_ROWS)
     return dict.fromkeys([i for i in display.ranked(columns).tolist() if i and columns["selected"][i]][:_MOST_ROWS], "")
 
@@ -51,7 +54,7 @@ def as_text(result: dict[str, Any], posterior: Posterior, summary: pd.DataFrame)
 
     notes, selected = _listed(posterior, summary), summary["selected"].to_numpy()
     table, selection = summary.set_axis(labels).iloc[list(notes)], _selection(result, selected[1:])
-    if by_inclusion := "inclusion" in summary and bool(summary["inclusion"].notna().all()):
+    if by_inclusion := display.goes_by_inclusion(summary):
         selected = summary["inclusion"].to_numpy() > 0.5
         table = table[["inclusion", "estimate", "sd", "low", "high"]]
         table = table.assign(**{"look-alikes": list(notes.values())}) if any(notes.values()) else table
@@ -92,7 +95,7 @@ def write(folder: Path, result: dict[str, Any], regression: Regression) -> None:
     from sparsevl_jax import plots
 
     table = _table(result)
-    regression.posterior.save(folder / "posterior.svl")
+    replace(regression.posterior, _signature=Signature((tuple(table.index),))).save(folder / "posterior.svl")
     rows = pd.concat([table.astype({"selected": object}), pd.DataFrame(result["intercept"], index=["(intercept)"])])
     with atomic_write(folder / "coefficients.csv") as path:
         rows.rename(index=_as_spreadsheet_text).to_csv(path, index_label="name", encoding="utf-8-sig")

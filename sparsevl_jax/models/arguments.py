@@ -21,6 +21,9 @@ class Columns(dict):
             return jax.numpy.stack([self[one] for one in name], axis=-1)
         return super().__getitem__(name)
 
+    def __missing__(self, name: Any) -> Any:
+        raise KeyError(f"there is no column {name!r} among {list(self)}; a Dynamic model gets none that hold text")
+
     def __getattr__(self, name: str) -> Any:
         if name not in self:
             raise AttributeError(f"a DataFrame in args reaches g as its columns, and has no {name!r}")

@@ -129,7 +129,12 @@ class Stepper(NamedTuple):
         def given(values: list[jax.Array]) -> PyTree:
             assert self.model.learn
             y = [x.astype(int) if whole else x for x, whole in zip(values, self.whole, strict=True)]
-            return _like(state, self.model.learn(self.params, state, row.lesson, structure.unflatten(y)), "learn")
+            try:
+                return _like(state, self.model.learn(self.params, state, row.lesson, structure.unflatten(y)), "learn")
+            except (TypeError, IndexError) as error:
+                if not all(self.whole):
+                    error.add_note("y reaches learn as floats. To index by a choice, give fit its likelihood=.")
+                raise
 
         new = select(jnp.any(jnp.stack([one.any() for one in seen])), given(values), state)
         if sum(one.size for one in seen) == 1:
@@ -178,7 +183,10 @@ class Run(NamedTuple):
     def of(cls, model: Dynamic, params: PyTree, inputs: PyTree, y: PyTree, seen: PyTree, whole: list[bool]) -> "Run":
         inputs = checked_inputs(inputs, y)
         if model.reset and inputs is None:
-            raise ValueError("reset needs inputs that say where a block begins, as in args=(inputs,)")
+            raise ValueError(
+                "reset needs inputs that say where a block begins: give fit args=(inputs,), and give states and "
+                "predict the inputs as their last argument"
+            )
         rows = rows_of(inputs, y, seen)
         if model.learn and not all(whole):
             output = model.observe(params, jax.tree.map(jnp.asarray, model.initial(params)), take(rows.u, 0))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from sparsevl_jax._core.labels import axes_of, check_order
+from sparsevl_jax.likelihoods import Bernoulli, Poisson
 from sparsevl_jax.likelihoods.computed import ComputedNoise
 from sparsevl_jax.likelihoods.terms import Terms
 from sparsevl_jax.models import Dynamic
@@ -109,8 +110,9 @@ def fit(
 ) -> "Axes":
     """The data, the prediction of `g` with its band, and the residuals in a strip below.
 
-    The band includes Gaussian noise, or that of a distribution which g returns. For other likelihoods pass a `g` that
-    returns the mean of y. A log density has no residuals.
+    The band includes Gaussian noise, or that of a distribution which g returns. For binary data and Poisson or
+    negative binomial counts it is that of the probability or rate. Under any other likelihood pass a `g` that returns
+    the mean of y. A log density has no residuals.
 
     Args:
         posterior: a fit.
@@ -127,17 +129,21 @@ def fit(
 
     posterior._require_one_fit("plots.fit")
     check_order([*axes_of(y, "y"), *axes_of(x, "x"), *rows_of(g, args)])
-    mean, sd = map(np.asarray, _prediction(posterior, g, args, y if isinstance(g, Dynamic) else None))
+    history = y if isinstance(g, Dynamic) else None
+    mean, sd = map(np.asarray, _prediction(posterior, g, args, history))
     for name, values in (("y", y), ("x", y if x is None else x)):
         if np.shape(values) != mean.shape:
             raise ValueError(f"{name} has shape {np.shape(values)}, but g returns shape {mean.shape}")
+    half, y = sd * ndtri((1 + level) / 2), np.asarray(y, float)
+    bands: list[Any] = [(mean, mean - half, mean + half)]
+    if isinstance(posterior._likelihoods, Bernoulli | Poisson):
+        bands.append(tuple(map(np.asarray, posterior.predict_response(g, *args, level=level, y=history))))
+    mean, low, high = min(bands, key=lambda band: np.nansum((y - band[0]) ** 2))  # the one on the scale of y
     order = np.argsort(np.ravel(mean if x is None else x))
-    mean, half, y = (np.ravel(values)[order] for values in (mean, sd * ndtri((1 + level) / 2), y))
+    mean, low, high, y = (np.ravel(values)[order] for values in (mean, low, high, y))
     position = mean if x is None else np.ravel(x)[order]
-    ax = axes_for(ax, 4.4)
-    ax.fill_between(
-        position, mean - half, mean + half, color=ACCENT, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band"
-    )
+    is_new, ax = ax is None, axes_for(ax, 4.4)
+    ax.fill_between(position, low, high, color=ACCENT, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band")
     ax.plot(position, mean, color=ACCENT, label="prediction")
     ax.plot(position, y, ".", color="black", markersize=4, label="data")
     ax.legend(frameon=False, fontsize="small")
@@ -151,6 +157,8 @@ def fit(
     strip.axhline(0, color=ACCENT, linewidth=0.8)
     strip.plot(position, y - mean, ".", color="black", markersize=4)
     strip.set(xlabel=x_label, ylabel="residual")
+    if is_new:  # a layout needs a second pass to make room for an inset
+        ax.figure.draw_without_rendering()  # type: ignore[union-attr]
     return ax
 
 

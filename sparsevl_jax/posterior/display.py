@@ -16,6 +16,7 @@ from sparsevl_jax.posterior import lookalikes
 _ROWS = 10
 _MOST_IN_SET, _MOST_OF_GROUP = 8, 3
 _UNLIKELY = 0.05  # a smaller inclusion is not worth a row
+_UNDECIDED, _MANY_UNDECIDED = (0.4, 0.9), 25  # inclusions; weights
 _AUTOCORRELATED = 3.0  # in standard errors
 _WIDE = 30.0  # a prior's SD over the posterior's
 Rows = list[list[str]]  # the header, and then each row with its label first
@@ -44,12 +45,21 @@ def ranked(columns: Mapping[str, Any]) -> np.ndarray:
     """The positions of a summary's rows, from the most evidence against zero to the least."""
     against = np.asarray(columns["p_value" if "p_value" in columns else "prob_zero"])
     size = np.abs(np.asarray(columns["estimate"])) / np.maximum(np.asarray(columns["sd"]), 1e-30)
-    return np.lexsort((-size, against, -np.round(np.asarray(columns.get("inclusion", 0 * size)), 6)))
+    inclusion = np.asarray(columns["inclusion"]) if goes_by_inclusion(columns) else 0 * size
+    return np.lexsort((-size, against, -np.round(inclusion, 6)))
 
 
 def strongest(columns: Mapping[str, Any], count: int) -> np.ndarray:
     """The first `count` of them, in their own order."""
     return np.sort(ranked(columns)[:count])
+
+
+def goes_by_inclusion(columns: Mapping[str, Any]) -> bool:
+    """Not if most of many weights keep the odds of a dense prior, and there is a test to go by."""
+    if "inclusion" not in columns or np.isnan(inclusion := np.asarray(columns["inclusion"])).any():
+        return False
+    is_undecided = (inclusion > _UNDECIDED[0]) & (inclusion < _UNDECIDED[1])
+    return "p_value" not in columns or int(is_undecided.sum()) <= max(len(inclusion) / 2, _MANY_UNDECIDED)
 
 
 def by_inclusion(posterior: Any, columns: Mapping[str, Any], count: int) -> dict[int, str]:
@@ -95,7 +105,8 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
     headline += _how_checked(posterior) if posterior.status.is_converged() else []
     labels, notes = posterior._labels(), {}
     spiked = None if posterior._marginals.spiked is None else np.asarray(posterior._marginals.spiked)
-    if spiked is None or np.isnan(posterior._marginals.inclusion).any():
+    given = {name: values for name, values in posterior._marginals._asdict().items() if values is not None}
+    if spiked is None or not goes_by_inclusion(given):
         columns = posterior._columns(shown=lambda columns: strongest(columns, _ROWS))
         at, names = strongest(columns, _ROWS), _tested(columns)
         selected = columns["selected"]
@@ -190,7 +201,9 @@ def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]
         remedy = "use SpikeSlabPrior with Gibbs()" if _suits_gibbs(posterior) else "their sum is surer than each"
         lines.append(f"selected weights have look-alikes, such as {example}; {remedy}")
     if posterior._diagnostics.get("learned_nothing", False) and posterior._method != "hierarchical":
-        lines.append("the posterior is the prior: g does not respond to its parameters here; check g, or give an init")
+        lines.append(
+            "the posterior is the prior: g does not respond here; check g and the priors' scales, or give an init"
+        )
     if posterior._diagnostics.get("misses_curvature", False):
         lines.append("most of the curvature is g's own, so the SDs are too wide; use Laplace() or Importance()")
     if found("noise_at_floor").any():

@@ -291,6 +291,10 @@ class Posterior:
         return self._compute(responses.of_g, (self._approximation, self._likelihoods, own), model, Static(False))
 
     def _model(self, g: Any, args: Any, y: PyTree, read: Any, beside: Any = ()) -> tuple[Any, dict[int, Any]]:
+        if not callable(g):
+            raise TypeError(
+                f"give the model first and then its arguments, as in predict(g, x), not a {type(g).__name__}"
+            )
         if isinstance(g, Dynamic):
             with self._own_precision():
                 return hidden.model_for(self, g, args, y, read, beside)

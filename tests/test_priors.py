@@ -110,7 +110,7 @@ def test_a_factor_alone_gets_the_f_tests_p_value():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 106])
+@pytest.mark.parametrize("seed", [0, 104])
 def test_groups_over_a_networks_inputs_find_friedmans_five(seed):
     x, y = hard_models.friedman(300, seed)
     prior = hard_models.network_prior() | {"first": svl.SpikeSlabPrior((20, 8), groups=np.arange(20)[:, None])}

@@ -54,6 +54,8 @@ OFF = {
         "ep.search._FLOOR_PERIOD": NEVER,
         "ep.search._CIRCLING": NEVER,
         "ep.search._SKEW_PATIENCE": NEVER,
+        "ep.search._LONGEST_STEP": np.inf,
+        "ep.search._EXPLOSION": np.inf,
         "ep.search._NEAR_PATIENCE": NEVER,
         "ep.search._ZERO_SITE_VARIANCE": 1.0,
         "ep.search.LEAST_INITIAL_NOISE": 1.0,

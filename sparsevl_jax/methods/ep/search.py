@@ -32,6 +32,9 @@ _CIRCLING = 12  # the sites' precisions are slowed down, or look-alike columns w
 _SKEW_PATIENCE = 25  # the run starts again with the drift as a precision, without which networks do not converge
 _NEAR_PATIENCE = 60  # an error that is close enough is accepted, as a network's never falls further
 _PATIENCE = 150  # it is going nowhere
+# Of z in that second run, in SDs of the prior or, if that is wider, of the posterior. Longer steps leave the range of
+# the linearisation, and one network in ten then loses a true input for good.
+_LONGEST_STEP = 0.5
 # Of the prior's, for a weight that the start has at zero. At 1, nonlinear fits take a sixth more iterations.
 _ZERO_SITE_VARIANCE = 0.01
 # Look-alike columns can all claim one signal, and a prior that learns from them lets ever more do so. Once the error
@@ -47,13 +50,15 @@ class _State(NamedTuple):
     idle: jax.Array
     iteration: jax.Array
     status: jax.Array
-    has_exploded: jax.Array | None  # None unless a linear model's prior learns
+    has_failed: jax.Array | None  # the first run has, so this is the second; None if that would be no different
 
     @classmethod
-    def at(cls, point: Point, iteration: jax.Array) -> "_State":
+    def at(cls, point: Point, iteration: jax.Array, *, is_second_run: bool) -> "_State":
         zero, mixer = 0 * point.restraint.floor, Anderson.start(_flat(point))
-        has_exploded = iteration > 0 if point.skew is None and len(point.learned) else None
-        return cls(point, mixer, zero + jnp.inf, zero, 0 * iteration, iteration, jnp.int32(RUNNING), has_exploded)
+        if is_second_run and point.skew is not None:
+            point = point._replace(skew=point.skew._replace(is_precision=zero + 1))
+        has_failed = jnp.array(is_second_run) if point.skew is not None or len(point.learned) else None
+        return cls(point, mixer, zero + jnp.inf, zero, 0 * iteration, iteration, jnp.int32(RUNNING), has_failed)
 
 
 _Carry = tuple[_State, Result, jax.Array]  # the last is the trace
@@ -70,19 +75,13 @@ def _search(method: EP, problem: Problem, start: Start) -> Solution:
     def advance(fixed: tuple[Problem, Point, jax.Array | None], carry: _Carry) -> _Carry:
         (problem, first, rival), (before, _, trace) = fixed, carry
         state, result = iterate(problem, rival, before)
-        if first.skew is not None and before.point.skew is not None:
-            again = _State.at(
-                first._replace(skew=first.skew._replace(is_precision=first.restraint.pace)), state.iteration
-            )
-            lost = (before.point.skew.is_precision == 0) & (state.idle >= _SKEW_PATIENCE) & (state.best_error > 0.01)
-            state = select(lost & (state.status == RUNNING), again, state)
-        if state.has_exploded is not None and before.has_exploded is not None:
-            begins_again = state.has_exploded & ~before.has_exploded & (state.status == RUNNING)
-            state = select(begins_again, _State.at(first, state.iteration), state)
+        if state.has_failed is not None and before.has_failed is not None:
+            begins_again = state.has_failed & ~before.has_failed & (state.status == RUNNING)
+            state = select(begins_again, _State.at(first, state.iteration, is_second_run=True), state)
         state = state._replace(status=problem.unless_called_off(state.status, before.iteration, result.free_energy))
         return state, result, trace.at[before.iteration].set(result.free_energy)
 
-    state = _State.at(first, jnp.int32(0))
+    state = _State.at(first, jnp.int32(0), is_second_run=False)
     blank = zeros_like_result(iterate, problem, start.rival, state)[1]
     fixed, initial = (problem, first, start.rival), (state, blank, jnp.zeros(method.max_iterations, first.z.dtype))
     state, result, trace = loop(lambda carry: carry[0].status == RUNNING, advance, fixed, initial)
@@ -129,15 +128,19 @@ def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _Stat
     error = jnp.max(jnp.abs(mismatch))
 
     change = change._replace(noise=change.noise.clip(-1, 1), learned=change.learned.clip(-1, 1))
-    if (has_exploded := state.has_exploded) is not None:
+    if state.has_failed is not None and point.skew is None:
         pace = jnp.minimum(1, _KEEPING_UP / jnp.max(jnp.abs(change.sites.precision) * result.variance))
-        change = change._replace(learned=jnp.where(has_exploded, pace, 1) * change.learned)
-        has_exploded |= error > _EXPLOSION * jnp.maximum(state.best_error, 1)
+        change = change._replace(learned=jnp.where(state.has_failed, pace, 1) * change.learned)
     mixer, plain, leap = state.mixer.advance(here, _flat(change), mismatch)
     # Against the update's own direction lie only unstable fixed points, and near misses of them.
     forward = _in_sds(problem, unflatten(plain + leap - here), result) @ mismatch > 0
-    following = unflatten(plain + jnp.where(forward, _safe_share(unflatten(plain), unflatten(leap)) * leap, 0))
-    following = following._replace(restraint=_tightened(point, count, state.idle, error))
+    there = plain + jnp.where(forward, _safe_share(unflatten(plain), unflatten(leap)) * leap, 0)
+    if state.has_failed is not None and point.skew is not None:
+        reach = jnp.max(jnp.abs(unflatten(there).z - point.z) * jax.lax.rsqrt(jnp.maximum(result.variance, 1)))
+        there = jnp.where(
+            state.has_failed & (reach > _LONGEST_STEP), here + _LONGEST_STEP / reach * (there - here), there
+        )
+    following = unflatten(there)._replace(restraint=_tightened(point, count, state.idle, error))
 
     if point.skew is not None and following.skew is not None:
         skew = Skew(point.skew.is_precision, jnp.maximum(following.skew.precision, 0) * point.skew.is_precision)
@@ -167,7 +170,16 @@ def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _Stat
     )
     best, idle = jnp.where(progress, error, state.best_error), jnp.where(progress, 0, state.idle + 1)
     following = select(status == RUNNING, following, point)
-    return _State(following, mixer, best, recent, idle, count, status, has_exploded), result
+    after = _State(following, mixer, best, recent, idle, count, status, state.has_failed)
+    return after._replace(has_failed=_has_failed(after, error)), result
+
+
+def _has_failed(state: _State, error: jax.Array) -> jax.Array | None:
+    if state.has_failed is None:
+        return None
+    if state.point.skew is None:
+        return state.has_failed | (error > _EXPLOSION * jnp.maximum(state.best_error, 1))
+    return state.has_failed | ((state.idle >= _SKEW_PATIENCE) & (state.best_error > 0.01))
 
 
 def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:
@@ -187,8 +199,10 @@ def _in_sds(problem: Problem, change: Point, result: Result) -> jax.Array:
         precision = 1 / marginal.variance + jnp.maximum(change.precision, 0)
         return Sites(change.precision / precision, (change.shift - change.precision * marginal.mean) / precision**0.5)
 
+    # On a working set the mean is found by iterating too, and Gaussian priors have no sites to show that.
+    z_matters = not is_linear(problem) or (problem.working_set > 0 and problem.space.is_gaussian)
     parts = (
-        change.z * (not is_linear(problem)) / jnp.sqrt(result.variance),
+        change.z * z_matters / jnp.sqrt(result.variance),
         of_sites(change.sites, Gaussian(result.mean, result.variance)),
         list(map(of_sites, change.row_sites, result.row_marginals)),
         change.noise / _HYPERPARAMETER_SD,

@@ -65,7 +65,9 @@ def mode(
         step, allowance = step + sidestep, slack + sidestep.any() * (1 + abs(here) / 10)
 
     path, bends = steps.Path.of(problem.space, point.z, step, local), corrects_steps(problem)
-    move = steps.line_search(partial(_attempt, problem, noise, found), path, here, promise, allowance, bends=bends)
+    move = steps.line_search(
+        partial(_attempt, problem, noise, found, bends), path, here, promise, allowance, bends=bends
+    )
     if optimizer is not None:
         objective = partial(equations.energy_at, problem, noise=noise)
         gradient = (jax.grad if problem.model.allows_reverse else jax.jacfwd)(objective)
@@ -82,12 +84,12 @@ def corrects_steps(problem: Problem) -> bool:
     return is_least_squares and not problem.model.is_affine and not problem.space.is_joint
 
 
-def _attempt(problem: Problem, noise: jax.Array, found: Evaluation, z: jax.Array) -> tuple[jax.Array, Any]:
+def _attempt(problem: Problem, noise: jax.Array, found: Evaluation, bends: bool, z: jax.Array) -> tuple[jax.Array, Any]:
     """The energy at z; and the move that makes up for what g does there beyond its linearisation."""
     local, w = found.local, problem.space.params(z)
     eta = problem.model(w)
     energy = equations.variational_energy(problem, eta, z, noise)
-    if not corrects_steps(problem):
+    if not bends:
         return energy, None
     missed = local.eta + local.jacobian @ (w - local.w) - eta
     rows, _ = problem.data.least_squares(local.eta, missed[:, None], found.result.point.noise)

@@ -91,7 +91,8 @@ def line_search(
             bend = jnp.where(is_small, correction / share**2, 0)
         return Move(z, length, energy - start), bend
 
-    first = Move(path.z, jnp.full_like(start, 4 if bends else 2), jnp.full_like(start, -jnp.inf))
+    whole_steps = 2 if bends else 1  # so many halvings leave a length of at least 1, which is the whole step
+    first = Move(path.z, jnp.full_like(start, 2**whole_steps), jnp.full_like(start, -jnp.inf))
     trial, _ = jax.lax.while_loop(go_on, shorten, (first, jnp.zeros_like(path.z) if bends else None))
     taken = trial._replace(length=jnp.minimum(trial.length, 1))
     return select(acceptable(trial), taken, Move(path.z, jnp.zeros_like(start), jnp.zeros_like(start)))

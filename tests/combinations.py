@@ -25,6 +25,7 @@ def _table(header):
 
 
 ENTRIES, REFUSALS = dict(_table("choice")), _table("any of these")
+ON_A_SET = dict(_table("on a set"))
 FURTHER = [
     (name, call, call in refused)
     for names, calls, refused in _table("these")
@@ -149,11 +150,11 @@ def _model(kind, X, y, other_way):
     return (lambda w, X: X @ w, (X,)) if other_way else (svl.Linear(matrix), ())
 
 
-def _with_varying_noise(g):
+def with_varying_noise(g):
     if isinstance(g, svl.Dynamic) and g.state_sd:  # the filter takes no noise that follows the state
         return replace(g, observe=lambda w, x, u: dist.Normal(g.observe(w, x, u), 0.5 + 0.1 * jnp.tanh(w[0])))
     if isinstance(g, svl.Dynamic):
-        return replace(g, observe=_with_varying_noise(g.observe))
+        return replace(g, observe=with_varying_noise(g.observe))
     return lambda *args: dist.Normal(eta := g(*args), 0.5 + 0.1 * jnp.tanh(eta))
 
 
@@ -166,7 +167,7 @@ def data(case, seed=0):
 def fit(case, X, y, setting=1.0, *, other_way=False):
     g, args = _model(case.model, X, y, other_way)
     if case.likelihood == "Normal from g":
-        g = _with_varying_noise(g)
+        g = with_varying_noise(g)
     prior = PRIORS[case.prior]((X.shape[1], *y.shape[1:]), setting)
     return svl.fit(
         g, y, prior, args=args, likelihood=LIKELIHOODS[case.likelihood][0](len(y)), method=METHODS[case.method]
@@ -305,3 +306,16 @@ def covering(seed=0):
 
 def _is_refused_only_for(case, entry):
     return not Case(*("" if own == entry else own for own in case)).remedies
+
+
+def on_a_set():
+    """Each entry of that table under each method. A set scales X's columns by the prior, and its rows by the rest."""
+    cases = []
+    for turn, method in enumerate(ON_A_SET["method"]):
+        priors = [prior for prior in ON_A_SET["prior"] if not Case(prior, "", method, "", "", "").remedies]
+        likelihoods = itertools.islice(itertools.cycle(ON_A_SET["likelihood"]), 2 * turn, None)
+        calls = ["eager"] * (len(priors) - len(ON_A_SET["call"])) + ON_A_SET["call"]  # the others cost far more
+        precisions = itertools.islice(itertools.cycle(ON_A_SET["precision"]), turn, None)
+        for prior, likelihood, call, precision in zip(priors, likelihoods, calls, precisions, strict=False):
+            cases.append(Case(prior, likelihood, method, "sparse", call, precision))
+    return cases

@@ -177,7 +177,7 @@ def test_what_takes_a_model_takes_a_sparse_one():
     assert_allclose(*map(flat, found), rtol=1e-9)
 
 
-ON_A_SET = [
+WITH_GAPS = [
     ("Sparse, learned", "learned noise", "EP"),
     ("Horseshoe", "known noise", "EP"),
     ("SpikeSlab, nonnegative", "StudentT", "EP"),
@@ -190,7 +190,7 @@ ON_A_SET = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("prior", "likelihood", "method"), ON_A_SET)
+@pytest.mark.parametrize(("prior", "likelihood", "method"), WITH_GAPS)
 def test_priors_and_likelihoods_on_a_set_with_gaps(prior, likelihood, method, both_ways):
     X, (stated, draw) = design("independent"), combinations.LIKELIHOODS[likelihood]
     y = 1.0 * draw(np.random.default_rng(0), X[:, :2] @ [1.0, 0.7])
@@ -216,6 +216,67 @@ def test_priors_and_likelihoods_on_a_set_with_gaps(prior, likelihood, method, bo
 def test_what_a_set_cannot_stand_in_for_gets_the_full_method(prior, likelihood, method, as_if_large):
     inputs = svl.fitting.Inputs.of(svl.Linear(design("independent")), np.arange(N), prior, (), likelihood, None, 1)
     assert large.sizes(inputs, method, may_repeat=True) == [0]
+
+
+def faint_beyond_six(case, seed=0):
+    """Six columns matter, so that a set serves under any prior."""
+    rng = np.random.default_rng(seed)
+    X = design("sparse", seed, 150, 200) / 50
+    X[:, :6] = rng.standard_normal((150, 6))
+    return X, 1.0 * combinations.LIKELIHOODS[case.likelihood][1](rng, X[:, :2] @ [1.2, 0.7])
+
+
+def choices(case, y):
+    return combinations.PRIORS[case.prior]((200, *y.shape[1:]), 1.0), combinations.LIKELIHOODS[case.likelihood][0](150)
+
+
+@pytest.mark.parametrize(
+    ("choice", "entry"),
+    [(choice, entry) for choice in ("prior", "likelihood", "method") for entry in combinations.ENTRIES[choice]],
+)
+def test_the_table_lists_what_takes_a_set(choice, entry, as_if_large):
+    case = combinations.Case("Sparse", "known noise", "EP", "sparse", "eager", "float64")._replace(**{choice: entry})
+    X, y = faint_beyond_six(case)
+    g, (prior, likelihood) = svl.Linear(scipy.sparse.csr_array(X)), choices(case, y)
+    g = combinations.with_varying_noise(g) if entry == "Normal from g" else g
+    inputs = svl.fitting.Inputs.of(g, y, prior, (), likelihood, None, 1)
+    takes_one = large.sizes(inputs, combinations.METHODS[case.method], may_repeat=True) != [0]
+    assert takes_one == (entry in combinations.ON_A_SET[choice])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", combinations.on_a_set(), ids=str)
+def test_each_entry_on_a_set_equals_the_full_method(case, as_if_large, tmp_path):
+    (X, y), method = faint_beyond_six(case), combinations.METHODS[case.method]
+    prior, likelihood = choices(case, y)
+
+    def fit(X, y):
+        return svl.fit(svl.Linear(X), y, prior, likelihood=likelihood, method=method)
+
+    with jax.enable_x64(case.precision == "float64"):
+        given = sparse.BCOO.fromdense(X)
+        if case.call == "jit":
+            post = jax.jit(fit, compiler_options=QUICKLY)(given, y)
+        elif case.call == "vmap":
+            post = jax.jit(jax.vmap(fit, (None, 0)), compiler_options=QUICKLY)(given, np.stack([y[::-1], y]))[1]
+        else:
+            post = fit(given, y)
+        if case.call == "saved and loaded":
+            post.save(tmp_path / "fit")
+            post = svl.load(tmp_path / "fit")
+    assert is_on_a_set(post)
+    assert post.trace.dtype == case.precision
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(large, "LEAST_WORK", np.inf)
+        assert_agree(post, fit(X, y))
+
+
+def test_a_gaussian_mean_on_a_set_is_the_closed_form(as_if_large):
+    X = design("sparse")
+    y, prior = noisy(X), svl.GaussianPrior(P, scale=0.02)
+    post = svl.fit(svl.Linear(scipy.sparse.csr_array(X)), y, prior, likelihood=svl.GaussianNoise(0.5), method=EP)
+    assert is_on_a_set(post)
+    assert_allclose(post.estimate, np.linalg.solve(X.T @ X + (0.5 / 0.02) ** 2 * np.eye(P), X.T @ y), atol=1e-5)
 
 
 def with_repeated_places(X):

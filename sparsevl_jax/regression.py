@@ -1,5 +1,6 @@
 """Sparse regression on a table: an intercept, standardised columns, and results in the table's own units."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from sparsevl_jax.likelihoods.student import is_tame
 from sparsevl_jax.methods import large, summaries
 from sparsevl_jax.methods.options import Gibbs, Method
 from sparsevl_jax.models import Linear
+from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.numerics.blocks import groups_of
 from sparsevl_jax.numerics.matrices import Sparse, is_sparse
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
@@ -119,6 +121,7 @@ def regress(
     intercept: bool = True,
     repeats: np.ndarray | None = None,
     robust: bool = False,
+    columns: Iterable[str] | None = None,
     **prior: Any,
 ) -> Regression:
     """`prior` holds the settings of `SparsePrior`; a fixed scale is in SDs of y for each SD of a column."""
@@ -159,6 +162,8 @@ def regress(
                 if name in ("r_squared", "leads", "likeness", "supports", "support_weights")
             }
             posterior = replace(posterior, _data=_fingerprint(stated), _diagnostics=kept)
+        if columns is not None:
+            posterior = replace(posterior, _signature=Signature((tuple(columns),)))
         return Regression(_in_table_units(jax.device_get(posterior), per_unit), centre)
 
 

@@ -59,6 +59,7 @@ class _SparseVL(BaseEstimator):
             raise ValueError(f'method must be "ep", "gibbs", "laplace", or a method such as EP(), not {self.method!r}')
         settings: dict[str, Any] = {"scale": self.scale, "rho": self.rho, "omega": self.omega, "repeats": repeats}
         settings |= {"groups": self.groups, "nonnegative": self.nonnegative, "robust": as_flag(self.robust, "robust")}
+        settings["columns"] = getattr(self, "feature_names_in_", None)
         if self.groups is not None and np.shape(self.groups) != X.shape[1:]:
             raise ValueError(f"groups must hold a label for each of the {X.shape[1]} columns of X")
         return regress(X, y.astype(float), binary=binary, method=method, intercept=bool(self.fit_intercept), **settings)

@@ -64,6 +64,13 @@ def test_selects_named_features():
     ]
 
 
+def test_the_posterior_reads_a_table_by_its_names():
+    frame = pd.DataFrame(X, columns=list("abcdefghij"))
+    model = SparseVLRegressor().fit(frame, y)
+    predicted = model.posterior_.predict(lambda p, rows: rows @ p["coefficients"], frame.iloc[:, ::-1])
+    assert_allclose(predicted.mean, X @ model.coef_)
+
+
 def test_uses_float64_whatever_the_callers_setting():
     expected = SparseVLRegressor().fit(X, y).predict(X, return_std=True)
     with jax.enable_x64(False):

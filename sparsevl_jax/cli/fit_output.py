@@ -1,6 +1,5 @@
 """The text and the files of `sparsevl fit`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from sparsevl_jax._core.files import atomic_write
-from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.posterior import Posterior, display
 from sparsevl_jax.regression import Regression
 
@@ -95,7 +93,7 @@ def write(folder: Path, result: dict[str, Any], regression: Regression) -> None:
     from sparsevl_jax import plots
 
     table = _table(result)
-    replace(regression.posterior, _signature=Signature((tuple(table.index),))).save(folder / "posterior.svl")
+    regression.posterior.save(folder / "posterior.svl")
     rows = pd.concat([table.astype({"selected": object}), pd.DataFrame(result["intercept"], index=["(intercept)"])])
     with atomic_write(folder / "coefficients.csv") as path:
         rows.rename(index=_as_spreadsheet_text).to_csv(path, index_label="name", encoding="utf-8-sig")

@@ -58,8 +58,8 @@ def _fit_both(design: Design, method: str, **model: Any) -> tuple[Regression, di
     """The fit, and the free energy of the sparse and of the Gaussian prior; NaN for one that failed."""
 
     def fit(**prior: Any) -> Regression:
-        binary = design.classes is not None
-        return regress(design.X, design.y, binary=binary, method=BY_NAME[method], scale="learn", **model, **prior)
+        table: dict[str, Any] = {"binary": design.classes is not None, "columns": design.names}
+        return regress(design.X, design.y, method=BY_NAME[method], scale="learn", **table, **model, **prior)
 
     if method == "gibbs":
         return fit(), {"sparse": np.nan, "gaussian": np.nan}

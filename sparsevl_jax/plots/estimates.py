@@ -76,8 +76,7 @@ def coefficients(
         ax.set(xlabel=value_label, ylim=(len(table) - 0.5, -0.5))
     else:
         ax.set(xlabel="parameter", ylabel=value_label)
-        selected = table[table["selected"]]
-        _label_strongest(ax, selected.iloc[display.strongest(selected, _MOST_LABELS)])
+        _label_strongest(ax, table.iloc[display.ranked(table)].query("selected")[:_MOST_LABELS])
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return ax
 
@@ -138,7 +137,8 @@ def fit(
     bands: list[Any] = [(mean, mean - half, mean + half)]
     if isinstance(posterior._likelihoods, Bernoulli | Poisson):
         bands.append(tuple(map(np.asarray, posterior.predict_response(g, *args, level=level, y=history))))
-    mean, low, high = min(bands, key=lambda band: np.nansum((y - band[0]) ** 2))  # the one on the scale of y
+    # g may be the fit's own, or one that already returns the mean of y; only the data tell which.
+    mean, low, high = min(bands, key=lambda band: np.nansum((y - band[0]) ** 2))
     order = np.argsort(np.ravel(mean if x is None else x))
     mean, low, high, y = (np.ravel(values)[order] for values in (mean, low, high, y))
     position = mean if x is None else np.ravel(x)[order]

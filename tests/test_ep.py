@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from helpers import linear_gaussian, reference, regression, seeded_dataset
+from helpers import QUICKLY, linear_gaussian, reference, regression, seeded_dataset
 from numpy.testing import assert_allclose
 from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
@@ -160,17 +160,30 @@ def test_collinear_spectra_do_not_diverge(shared_data, name, responses):
     assert np.ptp(list(post.hyperparameters["free_energies"].values())) < 15
 
 
-def test_a_prior_that_learns_from_look_alike_genes_does_not_diverge(shared_data):
+def leukemia(shared_data):
     table = pd.read_csv(shared_data / "regression" / "leukemia.csv").to_numpy()[1:]
-    X, y = (table[:, 1:] - table[:, 1:].mean(axis=0)) / table[:, 1:].std(axis=0), table[:, 0] - 1
+    return (table[:, 1:] - table[:, 1:].mean(axis=0)) / table[:, 1:].std(axis=0), table[:, 0] - 1
 
-    def fit(**settings):
-        prior = svl.SpikeSlabPrior(X.shape[1], **settings)
-        return svl.fit(svl.Linear(X), y, prior, likelihood=svl.Bernoulli(), method=EP)
 
-    post = fit()
+def classify(X, y, **settings):
+    prior = svl.SpikeSlabPrior(X.shape[1], **settings)
+    return svl.fit(svl.Linear(X), y, prior, likelihood=svl.Bernoulli(), method=EP)
+
+
+def test_a_prior_that_learns_from_look_alike_genes_does_not_diverge(shared_data):
+    X, y = leukemia(shared_data)
+    post = classify(X, y)
     assert post.converged
-    assert_allclose(post.inclusion, fit(**post.hyperparameters).inclusion, atol=2e-3)
+    assert_allclose(post.inclusion, classify(X, y, **post.hyperparameters).inclusion, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_one_lane_of_a_batch_starts_again_alone(shared_data):
+    genes, y = leukemia(shared_data)
+    designs = np.stack([genes, np.random.default_rng(0).standard_normal(genes.shape)])
+    batch = jax.jit(jax.vmap(classify, (0, None)), compiler_options=QUICKLY)(designs, y)
+    assert batch.converged.all()
+    assert_allclose(batch.inclusion, [classify(X, y).inclusion for X in designs], atol=2e-3)
 
 
 def assert_close_to_nuts(post, model, names):

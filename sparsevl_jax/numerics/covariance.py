@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.tree import record
 
 
@@ -87,11 +88,13 @@ class Covariance:
         outside = rest.spread * (free - rest.lift(removed + on_core @ rest.coupling.T))
         return outside.at[..., rest.core].set(on_core @ self.root.T, unique_indices=True)
 
-    def variances(self) -> jax.Array:
+    def variances(self, *, of_sparse_mode: bool = False) -> jax.Array:
+        """At a sparse mode the data mostly explain nothing outside the core, which is then worth a look."""
         on_core, rest = jnp.sum(self.root**2, axis=1), self.remainder
         if rest is None:
             return on_core
-        unexplained = jnp.maximum(1 - rest.explained(), jnp.finfo(on_core.dtype).eps)
+        explained = when(rest.basis.any(), rest.explained, 0 * rest.spread) if of_sparse_mode else rest.explained()
+        unexplained = jnp.maximum(1 - explained, jnp.finfo(on_core.dtype).eps)
         return (rest.spread**2 * unexplained).at[rest.core].set(on_core)
 
     def blocks(self, index: Any) -> jax.Array:

@@ -50,6 +50,8 @@ class Marginals(NamedTuple):
             doubt = jnp.where(self.spiked, 1 - self.inclusion, self.prob_zero)
         else:
             doubt = self.prob_zero if self.p_value is None else self.p_value
+        if self.sd is None:
+            return doubt
         # An improper or a joint prior gives no odds, and then the estimate is held against its SD.
         return jnp.where(jnp.isnan(doubt), jax.lax.erfc(jnp.abs(self.estimate) / self.sd * 0.5**0.5), doubt)
 

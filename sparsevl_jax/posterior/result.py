@@ -222,7 +222,10 @@ class Posterior:
         check_probability(alpha, "alpha")
         if fdr and self._marginals.p_value is None and self._marginals.inclusion is None:
             raise ValueError("fdr needs calibrated tests: fit with method=EP()")
-        return self._compute(Marginals.discoveries if fdr else Marginals.selected, self._marginals, alpha)
+        marginals: Any = self._marginals
+        if not any(prior.is_a_record for prior in self._approximation.space.priors):
+            marginals = marginals._replace(sd=None)  # all have odds of zero, so a sweep need not integrate for the SDs
+        return self._compute(Marginals.discoveries if fdr else Marginals.selected, marginals, alpha)
 
     def sample(self, key: jax.Array, n: int) -> PyTree:
         """Draws of the parameters, on a new first axis.

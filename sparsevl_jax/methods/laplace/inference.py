@@ -92,7 +92,8 @@ def _over_noise(
 
 def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> tuple[Approximation, Any]:
     """What is reported of N(z, covariance), and what the free energy gains from modes that mirror this one."""
-    mean, variance = summaries.standardised_marginals(space, z, covariance, covariance.variances())
+    variances = covariance.variances(of_sparse_mode=space.is_sparse)
+    mean, variance = summaries.standardised_marginals(space, z, covariance, variances)
     native_mean, native_sd = space.native(z), space.native_sd * safe_sqrt(variance)
     parts, log_copies = [], 0 * z[0]
     for prior, at in space:

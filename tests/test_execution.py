@@ -54,6 +54,20 @@ def test_a_corrected_rule_is_used(ruled):
     assert wrong.sd < 0.8 * right.sd
 
 
+@pytest.mark.parametrize(
+    "variant",
+    [
+        lambda k: jnp.searchsorted(x, jnp.asarray(x), side=("left", "right")[k]),
+        lambda k: jax.lax.custom_root(lambda u: u - x - k, jnp.asarray(x), lambda _, u: u + k, lambda _, push: push),
+    ],
+    ids=["searchsorted", "custom_root"],
+)
+def test_what_an_operation_holds_is_part_of_g(variant):
+    for k in (0, 1):
+        post = svl.fit(lambda w, k=k: w * variant(k), 2.0 * variant(k), WIDE, likelihood=KNOWN)
+        assert_allclose(post.estimate, 2, rtol=1e-4)
+
+
 @pytest.mark.slow
 def test_a_corrected_rule_of_a_rule_is_used():
     def fit(tanh):

@@ -21,10 +21,21 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     return (equation for inner in nested_jaxprs(jaxpr) for equation in inner.eqns)
 
 
+def holds_functions(parameter: Any) -> bool:
+    """From jax 0.12 some operations are objects, as `custom_root` is. A trace does not show the code in them."""
+    return hasattr(parameter, "expand") and any(
+        (callable(value) and not isinstance(value, type)) or hasattr(value, "jaxpr")
+        for value in getattr(parameter, "params", {}).values()
+    )
+
+
 def with_own_rules(jaxpr: Any) -> list[Any]:
     """The equations that have a custom derivative."""
     return [
-        equation for equation in equations(jaxpr) if equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+        equation
+        for equation in equations(jaxpr)
+        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+        or any(map(holds_functions, equation.params.values()))
     ]
 
 

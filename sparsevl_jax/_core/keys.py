@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from sparsevl_jax._core.jaxprs import to_numpy, with_own_rules
+from sparsevl_jax._core.jaxprs import holds_functions, to_numpy, with_own_rules
 
 _MOST_DEPTH = 12
 _MOST_DERIVATIVES = 3  # of g, that the gradient of a fit takes
@@ -115,10 +115,15 @@ def _of_rule(equation: Any, outer: tuple[Hashable, ...] = ()) -> Hashable:
         jaxpr, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * count)
     except Exception:  # a `custom_vjp`, a rule that refuses, or a JAX that keeps its rules elsewhere
         return Same(equation)
-    outer = (*outer, of_closed_trace(equation.params["call_jaxpr"]))
+    outer = (*outer, of_function(equation))
     called = with_own_rules(jaxpr) if len(outer) < _MOST_DERIVATIVES else []
-    inner = (one for one in called if of_closed_trace(one.params["call_jaxpr"]) not in outer)
+    inner = (one for one in called if of_function(one) not in outer)
     return of_trace(jaxpr), *map(_contents, constants), *(_of_rule(one, outer) for one in inner)
+
+
+def of_function(equation: Any) -> Hashable:
+    """What an equation with a custom derivative computes itself."""
+    return tuple(map(_parameter, equation.params.values()))
 
 
 def of_closed_trace(closed: Any) -> Hashable:
@@ -139,10 +144,20 @@ def _parameter(value: Any) -> Any:
         return _contents(value)
     if isinstance(value, tuple | list):
         return type(value), *map(_parameter, value)
-    if (callable(value) and not isinstance(value, type)) or hasattr(value, "call_wrapped"):  # a rule
+    if holds_functions(value):
+        return _expanded(value)
+    is_function = callable(value) and not isinstance(value, type) and not hasattr(value, "expand")
+    if is_function or hasattr(value, "call_wrapped"):  # a rule
         return None
     try:
         hash(value)
     except TypeError:
         return Same(value)
     return type(value), value
+
+
+def _expanded(operation: Any) -> Any:
+    try:
+        return type(operation), of_closed_trace(jax.make_jaxpr(operation.expand)(*operation.in_avals))
+    except Exception:  # a JAX that builds such objects in another way
+        return Same(operation)

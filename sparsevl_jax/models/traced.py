@@ -58,7 +58,7 @@ class Program:
         """What g's custom rules compute; and theirs, if they call other functions that have some."""
 
         def ruled(jaxpr: Any) -> set[Hashable]:
-            return {keys.of_closed_trace(one.params["call_jaxpr"]) for one in with_own_rules(jaxpr)}
+            return set(map(keys.of_function, with_own_rules(jaxpr)))
 
         for derivative in (jax.grad(self._total), jax.jacfwd(self.run)):
             with contextlib.suppress(*_REFUSALS):

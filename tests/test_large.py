@@ -218,6 +218,14 @@ def test_what_a_set_cannot_stand_in_for_gets_the_full_method(prior, likelihood, 
     assert large.sizes(inputs, method, may_repeat=True) == [0]
 
 
+def test_a_set_grows_only_as_far_as_memory_allows(monkeypatch):
+    g, prior = svl.Linear(scipy.sparse.eye_array(5000)), svl.SparsePrior(5000)
+    inputs = svl.fitting.Inputs.of(g, np.ones(5000), prior, (), svl.GaussianNoise(), None, 1)
+    for capacity, sizes in [(1e10, [64, 256, 1024, 0]), (2e9, [64, 256]), (5e8, [64])]:
+        monkeypatch.setattr(large.memory, "_capacity", lambda capacity=capacity: capacity)
+        assert large.sizes(inputs, EP, may_repeat=True) == sizes
+
+
 def faint_beyond_six(case, seed=0):
     """Six columns matter, so that a set serves under any prior."""
     rng = np.random.default_rng(seed)

@@ -23,10 +23,10 @@ def test_a_cap_on_memory_is_heeded():
     script = """
 import resource, jax, numpy as np, psutil, scipy.sparse, sparsevl_jax as svl
 jax.config.update("jax_enable_x64", True)
-model = svl.Linear(scipy.sparse.eye(5000)), np.ones(5000), svl.SparsePrior(5000)
+model = svl.Linear(scipy.sparse.eye(5000)), np.ones(5000), svl.SpikeSlabPrior(5000)
 jax.numpy.ones(1).block_until_ready()
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 17 * 10**8, resource.RLIM_INFINITY))
-svl.fit(*model)
+svl.fit(*model, method=svl.Gibbs())
 """
     assert (
         "MemoryError: a fit of 5,000"

@@ -9,7 +9,7 @@ import numpy as np
 from sparsevl_jax._core import memory
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.methods.options import EP, Laplace, Method
-from sparsevl_jax.methods.problem import Inference
+from sparsevl_jax.methods.problem import Inference, rows_of_a_set
 from sparsevl_jax.models import LinearModel
 from sparsevl_jax.numerics.matrices import Sparse
 from sparsevl_jax.numerics.working_set import Errors
@@ -23,7 +23,7 @@ LEAST_WORK = 2e9  # products in a full factorisation; below it, tracing a workin
 LARGEST_DENSE = 2**22  # elements; a sparse matrix of no more is fitted as a dense one
 LARGEST_FALLBACK = 2**25  # and one of no more, if no set has served
 _ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25)  # type: ignore[arg-type]
-_COPIES = 22  # of X, that the full method may need
+_COPIES = 22  # of the rows that it factorises, that a fit may need
 ADVICE = "no working set could stand in for X, and the full method needs too much memory; try a sparser prior"
 
 
@@ -39,11 +39,15 @@ def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
     pays = may_repeat and rows * p * min(n, p) >= max(LEAST_WORK, 4 * FIRST_SIZE * n * p)
     if not (must_stay_sparse or pays) or min(n, p) <= FIRST_SIZE or not _can_take(inputs, method, must_stay_sparse):
         return [0]
+
+    def has_room(rows: int) -> bool:
+        return memory.allows(_COPIES * rows * p * np.dtype(inputs.dtype).itemsize)
+
     found = [size := FIRST_SIZE]
     while may_repeat and (larger := min(4 * size, min(n, p) // 4, _LARGEST_SIZE)) >= 1.5 * size:
-        found.append(size := larger)
-    has_room = memory.allows(_COPIES * n * p * np.dtype(inputs.dtype).itemsize)
-    return found + [0] * (may_repeat and has_room and (not is_sparse or n * p <= LARGEST_FALLBACK))
+        size = larger
+        found += [size] * has_room(rows_of_a_set(size, n, p))
+    return found + [0] * (may_repeat and has_room(n) and (not is_sparse or n * p <= LARGEST_FALLBACK))
 
 
 def _can_take(inputs: "Inputs", method: Method, has_no_choice: bool) -> bool:

@@ -63,7 +63,7 @@ class Problem:
         p = self.space.layout.size
         n = self.data.layout.size + p * (self.data.has_log_densities + self.space.is_joint)
         if self.working_set:
-            n = 2 * self.working_set * (1 + n // p)
+            n = rows_of_a_set(self.working_set, n, p)
         size = (jacobians * n + _SQUARES * min(n, p) ** 2 / p) * starts.nbytes
         memory.require(size, f"{self.description}, with its Jacobian,", advice)
 
@@ -204,3 +204,8 @@ class Inference(NamedTuple):
     families: dict[str, dict[str, jax.Array]]
     report: Report
     diagnostics: dict[str, jax.Array] | None = None
+
+
+def rows_of_a_set(size: int, n: int, p: int) -> int:
+    """How many rows of length p take the memory of a working set's panels."""
+    return 2 * size * (1 + n // p)

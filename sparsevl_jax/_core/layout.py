@@ -40,6 +40,8 @@ class Layout:
 
     def unflatten(self, flat: Any) -> PyTree:
         """Leading axes of `flat` stay in front of each leaf."""
+        if self.shapes == (flat.shape[-1:],):
+            return self.structure.unflatten([flat])
         pairs = zip(self.slices, self.shapes, strict=True)
         return self.structure.unflatten([flat[..., at].reshape(flat.shape[:-1] + shape) for at, shape in pairs])
 

@@ -86,11 +86,14 @@ def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
         # A dynamic model needs y, so its reader runs it.
         output = (layout.unflatten(w), *args) if isinstance(g, Dynamic) else g(layout.unflatten(w), *args)
         output = output if read is None else read(output, dtype)
-        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(output)]
+        leaves = [leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf) for leaf in jax.tree.leaves(output)]
         if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
             raise TypeError("g must return real arrays; split a complex output into its two parts")
         layouts.append(Layout.of(output))
-        return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
+        # Every call of a fit pays for this trace, and `lax` is quicker to see that it has nothing to do.
+        return jax.lax.concatenate(
+            [jax.lax.convert_element_type(jax.lax.reshape(x, (x.size,)), dtype) for x in leaves], 0
+        )
 
     # Tracing turns all that g closes over into explicit inputs, which can be differentiated.
     w = jax.ShapeDtypeStruct((layout.size,), dtype)

@@ -14,6 +14,13 @@ ROUNDS = 3
 README = re.search(r"```python\n(.*?)print\(", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1] + "print(post)\n"
 DATA_LINES = "".join(line for line in README.splitlines(True) if not re.search("svl|post", line))
 LASSO = DATA_LINES + "from sklearn.linear_model import LassoCV\nprint(LassoCV().fit(X, y))\n"
+OWN_MODEL = """
+import jax.numpy as jnp, numpy as np, sparsevl_jax as svl
+t = np.linspace(0, 4, 40)
+y = 2 * np.exp(-0.7 * t) + 0.1 * np.random.default_rng(0).standard_normal(40)
+prior = dict(height=svl.GaussianPrior(scale=10.0), rate=svl.PositivePrior())
+print(svl.fit(lambda p: p["height"] * jnp.exp(-p["rate"] * t), y, prior, method=svl.{}()))
+"""
 TIMED = """
 import io, time, jax, jax.numpy as jnp, matplotlib.figure, pandas, scipy.special, sparsevl_jax.plots
 def timed(name, function):
@@ -64,6 +71,7 @@ for _ in range(ROUNDS):
         elsewhere = f"import os; os.environ['HOME'] = os.environ['XDG_CACHE_HOME'] = {home!r}\n"
         times = {"LassoCV script": fresh(LASSO)[0]}
         times |= {f"README example, {which} run": fresh(elsewhere + README)[0] for which in ("first", "second")}
+        times |= {f"a first decay curve under {name}": fresh(OWN_MODEL.format(name))[0] for name in ("Laplace", "EP")}
     rounds.append(
         times | timings(README + TIMED + LATER) | timings(README.replace("print(post)", "") + TIMED + LOOKING)
     )

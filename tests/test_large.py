@@ -218,6 +218,13 @@ def test_what_a_set_cannot_stand_in_for_gets_the_full_method(prior, likelihood, 
     assert large.sizes(inputs, method, may_repeat=True) == [0]
 
 
+@pytest.mark.parametrize(("omega", "sizes"), [(2.0, [0]), ("learn", [64, 0])])
+def test_five_searches_repay_a_set_sooner_than_one(omega, sizes):
+    g, prior = svl.Linear(np.zeros((300, 6000))), svl.SparsePrior(6000, omega=omega)
+    inputs = svl.fitting.Inputs.of(g, np.arange(300), prior, (), svl.GaussianNoise(), None, 1)
+    assert large.sizes(inputs, EP, may_repeat=True) == sizes
+
+
 def test_a_set_grows_only_as_far_as_memory_allows(monkeypatch):
     g, prior = svl.Linear(scipy.sparse.eye_array(5000)), svl.SparsePrior(5000)
     inputs = svl.fitting.Inputs.of(g, np.ones(5000), prior, (), svl.GaussianNoise(), None, 1)

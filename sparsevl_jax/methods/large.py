@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from sparsevl_jax.methods.inputs import Inputs
 
 FIRST_SIZE, _LARGEST_SIZE = 64, 1024
-LEAST_WORK = 2e9  # products in a full factorisation; below it, tracing a working set takes longer than it saves
+# Products in one full factorisation for each search. Below it, tracing a working set takes longer than it saves.
+LEAST_WORK = 2e9
 LARGEST_DENSE = 2**22  # elements; a sparse matrix of no more is fitted as a dense one
 LARGEST_FALLBACK = 2**25  # and one of no more, if no set has served
 _ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25)  # type: ignore[arg-type]
@@ -36,7 +37,8 @@ def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
     # The rows of a tall model with white noise are compressed once, which costs as much as some iterations.
     rows = max(p, n / 30) if n > 2 * p and inputs.pairs[0][1].is_white_noise else n
     must_stay_sparse = is_sparse and n * p > LARGEST_DENSE
-    pays = may_repeat and rows * p * min(n, p) >= max(LEAST_WORK, 4 * FIRST_SIZE * n * p)
+    work = rows * p * min(n, p)
+    pays = may_repeat and work >= 4 * FIRST_SIZE * n * p and work * _searches(inputs, method) >= LEAST_WORK
     if not (must_stay_sparse or pays) or min(n, p) <= FIRST_SIZE or not _can_take(inputs, method, must_stay_sparse):
         return [0]
 
@@ -48,6 +50,15 @@ def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
         size = larger
         found += [size] * has_room(rows_of_a_set(size, n, p))
     return found + [0] * (may_repeat and has_room(n) and (not is_sparse or n * p <= LARGEST_FALLBACK))
+
+
+def _searches(inputs: "Inputs", method: Method) -> int:
+    """EP makes one for each prior that it averages over."""
+
+    def families(prior: Any) -> list[Any]:
+        return [one.families(jnp.ones((), inputs.dtype)) for one in Space.of(prior, inputs.dtype).priors]
+
+    return max(1, *map(len, jax.eval_shape(families, inputs.prior))) if isinstance(method, EP) else 1
 
 
 def _can_take(inputs: "Inputs", method: Method, has_no_choice: bool) -> bool:

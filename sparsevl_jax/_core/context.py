@@ -20,6 +20,8 @@ def own_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
+        # JAX sets this to the same effect inside its rules, and would then trace all over again.
+        jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()),
     ):
         yield
 

@@ -43,6 +43,13 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:
+    """The value of the first (condition, value) that holds. `jnp.select` would compile a search for it."""
+    for condition, value in reversed(cases):
+        otherwise = jnp.where(condition, value, otherwise)
+    return otherwise
+
+
 def zeros_like_result(function: Callable[..., T], *args: Any) -> T:
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))
 

@@ -30,9 +30,13 @@ Search = Callable[[Problem, Start], Solution]
 Inspect = Callable[[Problem, PyTree, Report], tuple[PyTree, Any]]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def solve(search: Search, inspect: Inspect, problem: Problem, starts: Start) -> Solution:
     """Search from each of `starts` (or the only one) and keep the best converged solution."""
+    return _solve(jax.jit(search), inspect, problem, starts)  # its derivative then finds the search traced
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve(search: Search, inspect: Inspect, problem: Problem, starts: Start) -> Solution:
     if starts.params.ndim == 1:
         return search(problem, starts)
     solutions = jax.vmap(search, in_axes=(None, 0))(problem, starts)
@@ -41,7 +45,7 @@ def solve(search: Search, inspect: Inspect, problem: Problem, starts: Start) -> 
     return take(solutions, best)
 
 
-@partial(solve.defjvp, symbolic_zeros=True)
+@partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     with own_settings():
         return _differentiate(search, inspect, primals, tangents)
@@ -56,7 +60,7 @@ def _differentiate(search: Search, inspect: Inspect, primals: Any, tangents: Any
             "differentiating a fit needs higher derivatives of g, which it does not allow; "
             "with diffrax, pass adjoint=diffrax.DirectAdjoint()"
         )
-    solution = solve(search, inspect, problem, starts)
+    solution = _solve(search, inspect, problem, starts)
     point, unflatten = ravel_pytree(solution.point)
     unit = jax.lax.stop_gradient(ravel_pytree(solution.unit)[0])
     leaves, structure = flatten(problem)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import first_of
 
 RUNNING = -1  # the status of a search that has not ended
 CLOSE_ENOUGH = 0.02  # in posterior SDs; a search that can get no further counts as converged within it
@@ -25,7 +26,7 @@ class Report(NamedTuple):
 
     @staticmethod
     def first_status(*cases: tuple[jax.Array, ArrayLike]) -> jax.Array:
-        return jnp.select([holds for holds, _ in cases], [jnp.int32(code) for _, code in cases], jnp.int32(RUNNING))
+        return first_of(*((holds, jnp.int32(code)) for holds, code in cases), otherwise=jnp.int32(RUNNING))
 
     @property
     def converged(self) -> jax.Array:

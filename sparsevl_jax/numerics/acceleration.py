@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from sparsevl_jax._core.tree import first_of
 from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 
@@ -60,7 +61,7 @@ class Anderson(NamedTuple):
         size, last_size = jnp.linalg.norm(mismatch), jnp.linalg.norm(self.mismatches[0])
         alignment = mismatch @ self.mismatches[0] / jnp.where(self.stored > 0, size * last_size, 1)
         oscillating = (alignment < -0.3) & (size > 0.8 * last_size)
-        factor = jnp.select([oscillating, alignment > 0.3], [0.7, 1.1], 1)
+        factor = first_of((oscillating, 0.7), (alignment > 0.3, 1.1), otherwise=1)
         damping = jnp.clip(self.damping * factor, *_DAMPING_RANGE)
         stored = jnp.where(size > 2 * last_size, 0, self.stored)
 

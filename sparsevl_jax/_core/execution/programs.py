@@ -87,7 +87,8 @@ def program(function: F) -> F:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if is_tracing():
-            return jitted(*arguments)
+            with without_collections():
+                return jitted(*arguments)
         leaves, structure = flatten(arguments)
         key = (function, structure, settings_key(), *map(_type_of, leaves))
         with _lock:

@@ -1,5 +1,6 @@
 """From a problem to its EP posterior, averaged by evidence if a prior stands for several."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -107,7 +108,7 @@ def _by_evidence(names: list[str], results: Result, reports: Report) -> _Average
 
 def _average(space: Space, results: Result, weights: jax.Array) -> Approximation:
     coordinates = space.site_coordinates()
-    members, log_weights = jax.vmap(partial(_member, coordinates))(results), jnp.log(jnp.where(weights > 0, weights, 1))
+    members, log_weights = _of_each(partial(_member, coordinates), results), jnp.log(jnp.where(weights > 0, weights, 1))
     (estimate, sd), (native_mean, native_sd) = (_mixed(weights, *pair) for pair in members[:2])
     log_odds = members[2][0]
     if len(weights) > 1:
@@ -122,7 +123,12 @@ def _average(space: Space, results: Result, weights: jax.Array) -> Approximation
         score=weights @ members[3],
         p_value=summaries.unless_settled(space, _p_values(space, weights @ members[3])),
     )
-    return Approximation(coordinates, weights, results.mean, results.covariance, jax.vmap(_kept)(results), marginals)
+    return Approximation(coordinates, weights, results.mean, results.covariance, _of_each(_kept, results), marginals)
+
+
+def _of_each(function: Callable[[Result], Any], results: Result) -> Any:
+    """A single family keeps the shapes of its search, so XLA has some of the kernels already."""
+    return jax.vmap(function)(results) if len(results.mean) > 1 else take(function(take(results, 0)), None)
 
 
 def _kept(result: Result) -> tuple[Tilted | None, ...]:

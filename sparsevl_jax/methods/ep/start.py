@@ -73,12 +73,13 @@ def _exponents(problem: Problem, result: Result) -> jax.Array:
         """What a linearisation misses one SD away, without the exponents and with them."""
         direction = result.covariance.times(jax.nn.one_hot(i, len(z), dtype=z.dtype)) / variances[i] ** 0.5
         w, change = either_way(direction)
-        misses = []
-        for trial in (0 * exponents, exponents):
+
+        def miss(trial: jax.Array) -> jax.Array:
             coordinates = _straightened(space, trial).site_coordinates()
             x = coordinates.each(lambda prior, w: prior.to_native(w), jnp.vstack([space.params(z), w]))
-            misses.append(jnp.sum((change - ((x[1:] - x[0]) * coordinates.slope(x[0])) @ rows.T) ** 2))
-        return jnp.log1p(jnp.stack(misses))
+            return jnp.sum((change - ((x[1:] - x[0]) * coordinates.slope(x[0])) @ rows.T) ** 2)
+
+        return jnp.log1p(jax.vmap(miss)(jnp.stack([0 * exponents, exponents])))
 
     without, with_them = jnp.nansum(jax.lax.map(bends, chosen, batch_size=batch), axis=0)
     return jnp.where(with_them <= without, exponents, 0)

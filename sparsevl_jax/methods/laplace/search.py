@@ -116,7 +116,7 @@ def _with_windows(problem: Problem, given: Start, origin: Point, before: _Plan, 
     """If the first climb seems to have missed, a second attempt climbs on growing windows. The better one is kept."""
     (stage, _, _, second_attempt, _), solution = before.next, made.solution
     in_window, residual = stage.is_partial(problem), problem.data.residuals(made.last.eta, solution.point.noise)
-    best = select(second_attempt & (in_window | ~_is_better(solution, before.best)), before.best, solution)
+    best = when(second_attempt & (in_window | ~_is_better(solution, before.best)), lambda: before.best, solution)
     may_retry = ~second_attempt & ~given.given & (True if stage.relaxed is None else stage.relaxed)
     retries = may_retry & (~solution.report.converged | windows.has_missed(problem, residual))
     goes_on = retries | in_window

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.batching import unbatched_on_cpu, when
-from sparsevl_jax._core.tree import select
+from sparsevl_jax._core.tree import first_of, select
 from sparsevl_jax.methods.laplace.equations import Expansion
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import Space
@@ -108,8 +108,12 @@ def damping_metric(curvature: jax.Array) -> jax.Array:
 
 def next_damping(damping: jax.Array, move: Move) -> jax.Array:
     relaxed = jnp.where(damping > jnp.finfo(damping.dtype).eps / _EVEN_RANGE, damping / 5, 0)
-    outcomes = [move.length == 1, move.length >= 0.25, move.length > 0]
-    return jnp.select(outcomes, [relaxed, damping, damping * 4], jnp.maximum(damping * 30, FIRST_DAMPING))
+    return first_of(
+        (move.length == 1, relaxed),
+        (move.length >= 0.25, damping),
+        (move.length > 0, damping * 4),
+        otherwise=jnp.maximum(damping * 30, FIRST_DAMPING),
+    )
 
 
 def escaping(space: Space, local: Expansion) -> jax.Array:

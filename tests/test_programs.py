@@ -25,6 +25,7 @@ from sparsevl_jax import fitting
 from sparsevl_jax._core.execution import interpreter, programs
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.methods import sizes
+from sparsevl_jax.methods.laplace import search
 from sparsevl_jax.models import flatten_model
 
 WIDE, KNOWN = svl.GaussianPrior(scale=100.0), svl.GaussianNoise(0.01)
@@ -141,6 +142,22 @@ def test_new_data_and_settings_share_the_program(traces):
         )
         svl.fit(lambda w, X, gain: gain * X @ w, y, prior, args=(X, 1.0 + seed), likelihood=noise)
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize(("transform", "rows"), [(jax.grad, 211), (lambda f: lambda y: jax.vmap(f)(y[None]), 223)])
+def test_a_transformation_does_not_trace_an_iteration_again(transform, rows, monkeypatch):
+    calls, iterate = [], search.iterate
+    monkeypatch.setattr(search, "iterate", lambda *arguments: calls.append(None) or iterate(*arguments))
+    t = np.linspace(0, 1, rows)  # of a size that no other test has traced
+    jax.eval_shape(transform(lambda y: svl.fit(lambda w: jnp.exp(-w * t), y, WIDE).free_energy), t)
+    assert len(calls) == 1
+
+
+def test_credible_sets_do_not_depend_on_those_asked_for_before():
+    X = np.array([[1, 1], [0, 0.1]])
+    post = svl.fit(svl.Linear(X), [9.0, 0.0], svl.SpikeSlabPrior(2), likelihood=svl.GaussianNoise(1.0), method=svl.EP())
+    post.credible_sets()[0].clear()
+    assert [len(post.credible_sets(level)[0]) for level in (0.95, 0.3, 0.95)] == [2, 1, 2]
 
 
 def test_a_new_lambda_with_the_same_code_shares_the_program(traces):

@@ -1,5 +1,7 @@
 """The `sparsevl` command. This file holds only its options, so that `--help` imports nothing heavy."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -119,6 +121,7 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Every error and warning is one line on standard error."""
+    atexit.register(gc.freeze)  # or Python would search all of JAX for garbage before it exits
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -67,9 +67,7 @@ def by_inclusion(posterior: Any, columns: Mapping[str, Any], count: int) -> dict
     order, spiked = ranked(columns), np.asarray(posterior._marginals.spiked)
     rank = np.argsort(order)
     notes: dict[int, str] = {}
-    sets = sorted(
-        lookalikes.credible_sets(posterior, 0.95), key=lambda one: (-round(one.probability, 3), rank[one.members[0]])
-    )
+    sets = sorted(posterior._credible_sets(0.95), key=lambda one: (-round(one.probability, 3), rank[one.members[0]]))
     shared = itertools.count(1)
     for members, probability in sets:
         if lookalikes.is_grouped(posterior, members[0]):

@@ -111,7 +111,7 @@ class Posterior:
         self._require_one_fit("credible_sets")
         self._flat_inclusion()
         check_probability(level, "level")
-        return [one.members for one in lookalikes.credible_sets(self, level)]
+        return [list(one.members) for one in self._credible_sets(level)]
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -196,10 +196,16 @@ class Posterior:
         check_probability(level, "level")
         if wanted is not None or type(level) is not float or is_tracing():
             return self._compute(_interval, self._approximation, level, wanted)
-        # Printing, the summary and the plot all ask for the same one.
-        question, last = (level, jax.enable_x64.value), vars(self).get("_last_interval")
+        return self._kept("_last_interval", level, lambda: self._compute(_interval, self._approximation, level, None))
+
+    def _credible_sets(self, level: float) -> list[lookalikes.CredibleSet]:
+        return self._kept("_last_sets", float(level), lambda: lookalikes.credible_sets(self, level))
+
+    def _kept(self, name: str, level: float, compute: Callable[[], Any]) -> Any:
+        """Printing, the summary and the plot all ask for the same level."""
+        question, last = (level, jax.enable_x64.value), vars(self).get(name)
         if last is None or last[0] != question:
-            last = vars(self)["_last_interval"] = question, self._compute(_interval, self._approximation, level, None)
+            last = vars(self)[name] = question, compute()
         return last[1]
 
     def support(self, alpha: float = 0.05, *, fdr: bool = False) -> PyTree:

@@ -50,7 +50,7 @@ class NonNegative(Sparsified, saved_as="non-negative sparse"):
         mean = self.gain * self.slab * self._prior_moments(jnp.abs)[0]
         return mean, self._mean_square() - mean**2
 
-    def _rule(self, cavity: Cavity, count: int, to_site: Any = None) -> tuple[quadrature.Rule, jax.Array]:
+    def _rule(self, cavity: Cavity, count: int) -> tuple[quadrature.Rule, jax.Array]:
         """Over θ > 0, which counts twice."""
         still, at = jax.lax.stop_gradient((self, cavity))
         low, high = still._window(at._replace(score=jnp.maximum(at.score, 0)))

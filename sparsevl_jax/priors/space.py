@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsevl_jax._core.layout import Layout, consecutive
 from sparsevl_jax._core.tree import PyTree, concatenate, flatten, is_distribution, record, static
-from sparsevl_jax.numerics.matrices import Scaled
+from sparsevl_jax.numerics.matrices import Scaled, scale_columns
 from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.distributions import Stated
 
@@ -120,11 +120,9 @@ class Space:
         return not any(p.grouping or p.mixes or p.is_joint or p.correlation_root is not None for p in self.priors)
 
     def _along_rows(self, linear: Callable[[jax.Array], jax.Array], rows: Any) -> Any:
-        if not isinstance(rows, Scaled):
-            return linear(rows)
         if self.is_elementwise:
-            return rows.scaled(columns=linear(jnp.ones_like(rows.columns)))
-        return linear(rows.take(jnp.arange(self.layout.size), axis=1))
+            return scale_columns(rows, linear(jnp.ones(self.layout.size, rows.dtype)))
+        return linear(rows.take(jnp.arange(self.layout.size), axis=1) if isinstance(rows, Scaled) else rows)
 
     @property
     def is_standard(self) -> bool:

@@ -76,6 +76,15 @@ def narrowed(
     return quadrature.zoom(lambda z: cavity.log_tilted(z, to_site(z)), low, high, loose, count)
 
 
+def rule_within(
+    window: tuple[jax.Array, jax.Array], to_site: Map, cavity: Cavity, count: int
+) -> tuple[quadrature.Rule, jax.Array]:
+    """Nodes in z, and x at each."""
+    # Without the barrier XLA works x out again for each use.
+    x = jax.lax.optimization_barrier(to_site(quadrature.grid(*window, count)))
+    return quadrature.trapezoid(lambda z: cavity.log_tilted(z, x), *window, count), x
+
+
 class Table(NamedTuple):
     """The distribution function of each slab, on the last axis, and the slab's probability."""
 

@@ -39,7 +39,7 @@ def require(supported: Any) -> None:
 
 def _special(name: str) -> Function:
     def apply(x: Any) -> Any:
-        if x.size > 1024:  # only then is importing SciPy worth it
+        if x.size > 8192:  # only then is importing SciPy worth it
             import scipy.special
 
             return getattr(scipy.special, {"lgamma": "gammaln"}.get(name, name))(x)

@@ -67,12 +67,10 @@ class UnderEP(SparseMap):
     def _window(self, cavity: Cavity) -> Pair:
         return tilted.window(self.to_site, self.from_site, cavity, tilted.NODES)
 
-    def _rule(self, cavity: Cavity, count: int, to_site: tilted.Map | None = None) -> tuple[quadrature.Rule, jax.Array]:
+    def _rule(self, cavity: Cavity, count: int) -> tuple[quadrature.Rule, jax.Array]:
         """As `tilted_rule`, and x at its nodes."""
         window = type(self)._window(*jax.lax.stop_gradient((self, cavity)))
-        # Without the barrier XLA works x out again for each use.
-        x = jax.lax.optimization_barrier((to_site or self.to_site)(quadrature.grid(*window, count)))
-        return quadrature.trapezoid(lambda z: cavity.log_tilted(z, x), *window, count), x
+        return tilted.rule_within(window, self.to_site, cavity, count)
 
     def tilted_moments(self, cavity: Cavity, *, differentiable: bool = False) -> Moments:
         rule, x = self._rule(cavity, tilted.NODES)

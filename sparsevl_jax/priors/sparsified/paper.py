@@ -123,9 +123,9 @@ class Sparsified(Shrinking):
         if len(cavity.root) >= _MANY:
             integrate = on_xla(integrate)
         curved = jnp.any((self.rho > 0) | (self.omega > 1))
-        return when(curved, lambda: integrate(self, cavity), cavity.times_gaussian(self.gain))
+        return when(curved, lambda: integrate(self, cavity, self._window(cavity)), cavity.times_gaussian(self.gain))
 
-    def _of_curved_slab(self, cavity: Cavity) -> tuple[jax.Array, ...]:
+    def _of_curved_slab(self, cavity: Cavity, window: Pair) -> tuple[jax.Array, ...]:
         """The usual omegas need no logarithm."""
 
         def to_site(z: jax.Array) -> jax.Array:
@@ -134,7 +134,7 @@ class Sparsified(Shrinking):
                 is_even, transform.of_two_or_four, transform.forward, z, self.rho, self.omega
             )
 
-        return _slab_moments(*self._rule(cavity, NODES, to_site))
+        return _slab_moments(*tilted.rule_within(window, to_site, cavity, NODES))
 
 
 def _slab_moments(rule: quadrature.Rule, x: jax.Array) -> tuple[jax.Array, ...]:

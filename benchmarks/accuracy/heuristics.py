@@ -22,7 +22,7 @@ import hard_models  # isort: skip  (`common` has put the tests on the path)
 import nist  # isort: skip
 
 NEVER = 10**6
-# What leaves each one off, by its name in `sparsevl_jax.methods`.
+# What leaves each one off, by its name in `sparsevl_jax.methods`, or else in `sparsevl_jax`.
 OFF = {
     "laplace": {
         "laplace.curvature._MOST_REVERSALS": NEVER,
@@ -37,13 +37,17 @@ OFF = {
         "laplace.search._CONVERGENCE": 1e9,
         "laplace.start.FIRST_DAMPING": 0.0,
         "laplace.steps._EVEN_RANGE": 1.0,
+        "laplace.steps._SHORTEST": 1e-9,
         "laplace.stopping._NEAR": 0.0,
+        "laplace.stopping._PATIENCE": NEVER,
         "laplace.stopping.is_creeping": lambda *_: False,
         "laplace.thinning.thin": lambda problem, point, rough: point,
         "laplace.thinning._MOMENTUM": 0.0,
         "laplace.thinning._STEP_SIZE": 1.0,
         "laplace.thinning._NOISE_LIMIT": np.inf,
         "laplace.windows.NOISE_SHARE": 1.0,
+        "laplace.windows._GROWTH": 1e3,
+        "laplace.windows._SUSPECT": np.inf,
         "problem.LEAST_INITIAL_NOISE": 1e-12,
     },
     "ep": {
@@ -59,6 +63,8 @@ OFF = {
         "ep.search._ZERO_SITE_VARIANCE": 1.0,
         "ep.search.LEAST_INITIAL_NOISE": 1.0,
         "ep.update.NOISE_RESERVE": 0.0,
+        "numerics.acceleration._MEMORY": 1,
+        "numerics.acceleration._DAMPING_RANGE": (0.8, 0.8),
     },
 }
 
@@ -132,7 +138,7 @@ if sys.argv[1:2] == ["--one"]:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     if name := sys.argv[3]:
-        module, attribute = f"sparsevl_jax.methods.{name}".rsplit(".", 1)
+        module, attribute = f"sparsevl_jax.{'methods.' * (not name.startswith('numerics'))}{name}".rsplit(".", 1)
         getattr(importlib.import_module(module), attribute)  # a name that has gone must not pass for one without effect
         setattr(importlib.import_module(module), attribute, OFF[sys.argv[2]][name])
     print(json.dumps(battery(sys.argv[2])))

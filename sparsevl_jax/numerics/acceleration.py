@@ -10,9 +10,8 @@ from sparsevl_jax._core.tree import first_of
 from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 
-_MAX_GAIN = 30.0
-_MEMORY = 6
-_DAMPING_RANGE = (0.05, 0.8)
+_MEMORY = 6  # at 1, EP takes twice the iterations
+_DAMPING_RANGE = (0.05, 0.8)  # if it cannot fall, more fits of spectra never settle, and a network's ends lower
 
 
 class Secant(NamedTuple):
@@ -37,7 +36,7 @@ class Secant(NamedTuple):
         gain = jnp.where(contraction > 0, self.gain + update, 2 * self.gain)
         size, move = jnp.max(jnp.abs(shift)), gain @ shift
         usable = trusted & jnp.any(self.move != 0) & (size < 1) & (move @ shift > 0)
-        share = jnp.minimum(1, jnp.minimum(1, _MAX_GAIN * size) / jnp.max(jnp.abs(move)))
+        share = 1 / jnp.maximum(1, jnp.max(jnp.abs(move)))
         move = jnp.where(usable, share * move, jnp.clip(shift, jnp.negative(limit), limit))
         return Secant(shift, move, jnp.where(usable, share * gain, jnp.eye(len(shift), dtype=shift.dtype)))
 

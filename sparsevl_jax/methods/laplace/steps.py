@@ -15,7 +15,7 @@ from sparsevl_jax.priors import Space
 Energy = Callable[[jax.Array], jax.Array]
 Attempt = Callable[[jax.Array], tuple[jax.Array, Any]]  # the energy at z, and a correction of z
 
-_SHORTEST = 1 / 32
+_SHORTEST = 1 / 32  # share of a step; it ends a line search in which no step gains, and the damping then rises
 FIRST_DAMPING = 1e-4  # without any, the first step from a poor start leaves for another mode
 _EVEN_RANGE = 1e3  # of curvatures that are damped alike; at 1, some of NIST's problems fail
 _OPTIMIZER_STEPS = 100

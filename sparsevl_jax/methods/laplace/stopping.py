@@ -13,7 +13,7 @@ from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING, Report
 from sparsevl_jax.numerics.linalg import too_ill_conditioned
 from sparsevl_jax.numerics.special import divide_or_zero
 
-_PATIENCE = 12
+_PATIENCE = 12  # iterations without progress; a network never meets the tolerance, and would run out of time
 _NEAR = 0.5  # to the solution, in posterior SDs; Newton's steps that begin later cost a sixth more iterations
 
 

@@ -13,10 +13,12 @@ import numpy as np
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.methods.problem import Problem
 
-_FIRST, _GROWTH = 3, 1.25
+_FIRST, _GROWTH = 3, 1.25  # straight from the first window to the whole, most searches for Lorenz's equations fail
 _LEAST_LENGTH = 8
 NOISE_SHARE = 0.01  # of the variance of y; a few points cannot tell the noise, and under much of it they teach nothing
-_SUSPECT = 2.5  # an autocorrelation of the residuals, in its standard errors
+# An autocorrelation of the residuals, in its standard errors. Unheeded, it leaves three in ten searches for
+# Lotka and Volterra's equations converged at a wrong mode.
+_SUSPECT = 2.5
 
 
 def length(outputs: Layout) -> int:

@@ -414,10 +414,8 @@ class Posterior:
         return jax.device_get(result) if widened and not jax.enable_x64.value else result
 
     def _unflatten(self, flat: Any) -> PyTree:
-        if isinstance(flat, np.ndarray):
+        if isinstance(flat, np.ndarray) or self._layout.shapes == ((self._layout.size,),):  # neither needs a program
             return self._layout.unflatten(flat)
-        if self._layout.shapes == ((self._layout.size,),):  # one vector needs no program
-            return self._layout.structure.unflatten([flat])
         with self._own_precision():
             return _unflatten(self._layout, flat)
 

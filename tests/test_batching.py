@@ -74,9 +74,10 @@ def test_shortcuts_and_an_accelerators_forms_equal_the_careful_one(flattest):
     A, residual, extra = 3 * rng.standard_normal((20, 40)), rng.standard_normal(20), rng.standard_normal(40)
     c = np.r_[flattest, rng.uniform(0.5, 2, 39)]
     cov = np.linalg.inv(A.T @ A + np.diag(c))
-    expected = cov @ (A.T @ residual + extra), 1 - c * cov.diagonal(), cov.diagonal(), np.diag(A @ cov @ A.T)
+    step = cov @ (A.T @ residual + extra)
+    expected = step, residual - A @ step, 1 - c * cov.diagonal(), cov.diagonal(), np.diag(A @ cov @ A.T)
     factor = jax.jit(linalg._with_one_branch)(A, c)
-    in_step = linalg.Digest.of(factor, factor.solve(residual, extra), factor.marginals(c))
+    in_step = linalg.Digest.of(factor, c, residual, extra)
     for digest in (linalg.quick_digest(A, c, residual, extra), in_step):
         for found, true in zip(digest, (*expected, -np.linalg.slogdet(cov)[1]), strict=False):
             assert_allclose(found, true, rtol=1e-7)

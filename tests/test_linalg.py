@@ -21,7 +21,9 @@ def test_factor_equals_dense_algebra(n, p, differentiable):
         assert factor.definite
         assert_allclose(factor.log_det, np.linalg.slogdet(H)[1], rtol=1e-10)
         assert_allclose(factor.covariance.times(np.eye(p)), cov, atol=1e-10)
-        assert_allclose(factor.solve(residual, extra), cov @ (A.T @ residual + extra), atol=1e-10)
+        step, left = factor.fit(residual, extra)
+        assert_allclose(step, cov @ (A.T @ residual + extra), atol=1e-10)
+        assert_allclose(left, residual - A @ step, atol=1e-10)
         assert_allclose(factor.leverage, np.diag(A @ cov @ A.T), atol=1e-10)
         assert_allclose(factor.marginals(c), [1 - c * np.diag(cov), np.diag(cov)], atol=1e-10)
 

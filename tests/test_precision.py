@@ -144,6 +144,23 @@ def test_no_fit_of_an_ep_sweep_fails_in_float32():
     assert results.attrs["n_failed"] == 0
 
 
+@pytest.mark.parametrize("smoothness", [1, 2])
+def test_ep_on_look_alike_columns_is_the_same_in_float32(smoothness):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 400))
+    for _ in range(smoothness):
+        X = X.cumsum(axis=1)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    y = X[:, 100] - X[:, 300] + 0.01 * rng.standard_normal(40)
+    single, double = (
+        svl.fit(svl.Linear(X.astype(dtype)), y.astype(dtype), svl.SparsePrior(400), method=svl.EP())
+        for dtype in (np.float32, np.float64)
+    )
+    assert_allclose(single.free_energy, double.free_energy, atol=0.01)
+    assert_allclose(single.noise_precision, double.noise_precision, rtol=0.005)
+    assert_allclose((single.estimate - double.estimate) / double.sd, 0, atol=0.005)
+
+
 @pytest.mark.slow
 def test_a_checkpoint_resumes_in_its_own_precision(tmp_path, capsys):
     from sparsevl_jax.cli import main

@@ -39,12 +39,20 @@ class Factor:
 
     def solve(self, residual: jax.Array, extra: jax.Array) -> jax.Array:
         """Σ (Aᵀ residual + extra), without forming Aᵀ residual, which would square the condition."""
+        return self.fit(residual, extra)[0]
+
+    def fit(self, residual: jax.Array, extra: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """That step, and the residual after it. As residual - A · step, the latter would hold the step's rounding
+        times A, which on look-alike columns leaves float32 no digit."""
         root, rest = self.covariance.root, self.covariance.remainder
         if rest is None:
-            return root @ (residual @ self.whitened + extra @ root)
+            whitened = residual @ self.whitened + extra @ root
+            return root @ whitened, residual - self.whitened @ whitened
         scaled = extra * rest.spread
         removed = rest.project(scaled) - rest.whitener @ residual
-        return self.covariance._assemble(extra[rest.core] @ root - removed @ self.whitened, scaled, removed)
+        on_core = extra[rest.core] @ root - removed @ self.whitened
+        step = self.covariance._assemble(on_core, scaled, removed)
+        return step, -(removed + on_core @ rest.coupling.T) @ rest.whitener
 
     def times(self, x: jax.Array) -> jax.Array:
         return self.covariance.times(x)
@@ -144,6 +152,7 @@ class Digest(NamedTuple):
     """What a `Factor` says of each coordinate and row alone."""
 
     step: jax.Array
+    residual: jax.Array  # after the step
     explained: jax.Array
     variances: jax.Array
     leverage: jax.Array
@@ -151,8 +160,10 @@ class Digest(NamedTuple):
     condition: jax.Array
 
     @classmethod
-    def of(cls, factor: Factor, step: jax.Array, marginals: tuple[jax.Array, jax.Array]) -> "Digest":
-        return cls(step, *marginals, factor.leverage, factor.log_det, factor.condition)
+    def of(cls, factor: Factor, c: jax.Array, residual: jax.Array, extra: jax.Array) -> "Digest":
+        return cls(
+            *factor.fit(residual, extra), *factor.marginals(c), factor.leverage, factor.log_det, factor.condition
+        )
 
 
 def has_quick_digest(A: Any) -> bool:
@@ -175,21 +186,18 @@ def _digest(
     gram = inner(basis, basis) + jnp.eye(len(A), dtype=A.dtype)
     root = inverse_cholesky(gram)
     explained, inverse = jnp.sum(inner(root.T, basis.T) ** 2, axis=0), jnp.sum(root**2, axis=1)
+    left = root @ ((residual - basis @ scaled) @ root)
     digest = Digest(
-        step=spread * (scaled + (root @ ((residual - basis @ scaled) @ root)) @ basis),
+        step=spread * (scaled + left @ basis),
+        residual=left,
         explained=explained,
         variances=(1 - explained) / c,
         leverage=1 - inverse,
         log_det=jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(diagonal_of(root))),
         condition=jnp.max(diagonal_of(gram) * inverse),
     )
-
-    def carefully() -> Digest:
-        factor = careful(A, c)
-        return Digest.of(factor, factor.solve(residual, extra), factor.marginals(c))
-
     is_accurate = jnp.finfo(A.dtype).eps * digest.condition < _QUICK_ERROR * jnp.min(1 - explained)
-    return when(~is_accurate, carefully, digest)
+    return when(~is_accurate, lambda: Digest.of(careful(A, c), c, residual, extra), digest)
 
 
 def _factorise_wide(A: jax.Array, c: jax.Array, passes: Passes) -> tuple[Factor, jax.Array]:

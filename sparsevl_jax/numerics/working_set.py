@@ -61,8 +61,9 @@ class Factor(linalg.Factor):
     explained: jax.Array
     noise: jax.Array  # what the weights outside the set add to each row's variance
 
-    def solve(self, residual: jax.Array, extra: jax.Array) -> jax.Array:
-        return self.times(residual @ self.A + extra)
+    def fit(self, residual: jax.Array, extra: jax.Array) -> tuple[jax.Array, jax.Array]:
+        step = self.times(residual @ self.A + extra)
+        return step, residual - self.A @ step
 
     def times(self, x: jax.Array, accuracy: float = _ACCURACY) -> jax.Array:
         """H⁻¹ x along the last axis, by conjugate gradients."""

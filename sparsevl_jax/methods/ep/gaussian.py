@@ -20,7 +20,6 @@ _NEAR_ZERO = 0.3  # in variances; within it a drift tells little of its slope, a
 class Joint(NamedTuple):
     marginal: Gaussian  # of each parameter
     explained: jax.Array  # the share of each one's precision that is not its site's
-    pull: jax.Array  # the log likelihood's gradient at the mean
     fit: Fit
     covariance: Any  # None while a search does without
     log_det: jax.Array  # of the precision
@@ -46,9 +45,7 @@ def _pull_of_sites(point: Point) -> jax.Array:
 
 def _plain(problem: Problem, point: Point, linear: Linearised) -> Joint:
     factor = factorise(linear.A, point.sites.precision)
-    digest = Digest.of(
-        factor, factor.solve(linear.residual, _pull_of_sites(point)), factor.marginals(point.sites.precision)
-    )
+    digest = Digest.of(factor, point.sites.precision, linear.residual, _pull_of_sites(point))
     return _joint(problem, point, linear, digest, factor.covariance)
 
 
@@ -61,17 +58,15 @@ def _skewed(problem: Problem, point: Point, skew: Skew, linear: Linearised) -> J
     """A posterior has more mass where it is wider, which moves its mean off its mode."""
     precision = point.sites.precision + skew.precision
     factor = factorise(linear.A, precision)
-    explained, variance = factor.marginals(precision)
     drift = _drift(problem, point, factor.covariance.times(linear.A))
     force = (1 - skew.is_precision) * drift
-    step = factor.solve(linear.residual, point.sites.shift - precision * point.z + force)
-    digest = Digest.of(factor, step, (explained + skew.precision * variance, variance))
+    digest = Digest.of(factor, precision, linear.residual, point.sites.shift - precision * point.z + force)
+    digest = digest._replace(explained=digest.explained + skew.precision * digest.variances)
     joint = _joint(problem, point, linear, digest, factor.covariance)
 
-    slope = jnp.maximum(-drift * point.z, 0) / (point.z**2 + _NEAR_ZERO * variance)
+    slope = jnp.maximum(-drift * point.z, 0) / (point.z**2 + _NEAR_ZERO * digest.variances)
     slope += (1 - point.restraint.pace) * (point.restraint.held(skew.precision) - slope)
-    pull = joint.pull + force - skew.precision * joint.marginal.mean
-    return joint._replace(pull=pull, skew=skew._replace(precision=skew.is_precision * slope))
+    return joint._replace(skew=skew._replace(precision=skew.is_precision * slope))
 
 
 def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
@@ -92,8 +87,5 @@ def _joint(problem: Problem, point: Point, linear: Linearised, digest: Digest, c
         by_z = coordinates.by_z(linear.jacobian, coordinates.native(point.z))
         return linear.eta + by_z @ digest.step, by_z, whole.gain(linear.A)
 
-    residual = linear.residual - linear.A @ digest.step
-    marginal, fit = Gaussian(point.z + digest.step, digest.variances), Fit(residual, digest.leverage, linearised)
-    return Joint(
-        marginal, digest.explained, residual @ linear.A, fit, covariance, digest.log_det, digest.condition, None
-    )
+    marginal, fit = Gaussian(point.z + digest.step, digest.variances), Fit(digest.residual, digest.leverage, linearised)
+    return Joint(marginal, digest.explained, fit, covariance, digest.log_det, digest.condition, None)

@@ -111,10 +111,9 @@ def _match_priors(here: _Here, differentiable: bool) -> list["_Matched"]:
 
 
 def _cavity(sites: Sites, posterior: Joint) -> Cavity:
-    marginal, explained, pull = posterior.marginal, posterior.explained, posterior.pull
-    root = jnp.sqrt(jnp.maximum(explained, jnp.finfo(pull.dtype).eps) / marginal.variance)
-    # The sites' gradient balances the likelihood's, and is the more accurate where the data dominate.
-    pull = jnp.where(explained > 0.5, sites.precision * marginal.mean - sites.shift, pull)
+    marginal, explained = posterior.marginal, posterior.explained
+    root = jnp.sqrt(jnp.maximum(explained, jnp.finfo(explained.dtype).eps) / marginal.variance)
+    pull = sites.precision * marginal.mean - sites.shift  # the likelihood's gradient, which balances the sites'
     return Cavity(root, root * marginal.mean + pull / root)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from common import DATA, fine_mapping, real_data, reference, seeded_dataset
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import sparsevl_jax as svl
 
@@ -310,6 +310,37 @@ def shapes(method, count=4):
             yield row(post, F=np.nan, **found, misled=post.converged and max(errors[1:]) > 0.15)
 
 
+def studies(dtype=np.float64):
+    """Group fits: of a few binary outcomes, of decays, and of regressions that share their support."""
+
+    def scored(truth, g, y, *arguments, **keywords):
+        group = svl.fit_group(g, y.astype(dtype), *arguments, **keywords)
+        return row(group, error=np.mean((group.subjects.estimate - truth) ** 2) ** 0.5)
+
+    for seed in range(10):
+        rng, spread = np.random.default_rng(seed), (0.05, 1.5)[seed % 2]
+        odds = rng.normal(seed / 3, spread, 20)
+        hits = rng.binomial(4, special.expit(odds))
+        yield scored(odds, jnp.asarray, hits, svl.GaussianPrior(scale=2.0), likelihood=svl.Binomial(4))
+        k = np.exp(rng.normal([-1.5, 0.5], spread / 2, (12, 2)))
+        y = jax.vmap(rates)(k) + 0.2 * rng.standard_normal((12, 30))
+        yield scored(k, rates, y, svl.PositivePrior(2, median=np.array([0.3, 2])))
+        X, w = rng.standard_normal((12, 10, 20)), np.zeros((12, 20))
+        X[..., 1:] += seed / 4 * X[..., :1]
+        w[:, :4] = rng.normal([5, -0.5, 0.3, 0], spread / 2, (12, 4))
+        y = np.einsum("snp,sp->sn", X, w) + 0.5 * rng.standard_normal((12, 10))
+        for prior in (SPARSE(20), SPIKES(20)):
+            yield scored(w, jnp.inner, y, prior, args=(X.astype(dtype),))
+
+
+def drifting():
+    """A hidden level whose noise runs from far below that of its measurements to far above."""
+    model = svl.Dynamic(lambda p, x, u: p[0] * x, lambda p: 0.0, state_sd=lambda p: p[1], initial_sd=lambda p: 1.0)
+    for seed, sd in enumerate(np.geomspace(0.03, 10, 24)):
+        y = signal.lfilter([sd], [1, -0.8], noise(seed, 50)) + noise(seed + 50, 50)
+        yield row(svl.fit(model, y, svl.PositivePrior(2, median=0.5), method=EP))
+
+
 def timed(trial, *arguments):
     """Compiling counts too."""
     start = time.process_time()
@@ -365,6 +396,9 @@ TRIALS = {
     "particles-shapes": partial(timed, shapes, svl.SMC()),
     "auto-shapes": partial(shapes, svl.Auto(), 2),
     "batches": batches,
+    "drifting": drifting,
+    "studies": studies,
+    "studies-float32": partial(studies, np.float32),
 }
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ class Heuristic(NamedTuple):
 
     @property
     def file(self):
-        folder = "" if self.module.startswith("numerics") else "methods"
+        folder = "" if self.module.startswith(("groups", "likelihoods", "numerics")) else "methods"
         return Path("sparsevl_jax", folder, *self.module.split(".")).with_suffix(".py")
 
     def changed_source(self):

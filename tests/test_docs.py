@@ -4,6 +4,7 @@ import inspect
 import re
 
 import examples
+import left_off
 import nbformat
 import pytest
 from examples import NOTEBOOKS, PAGES, ROOT
@@ -57,6 +58,16 @@ def test_every_benchmark_has_its_line():
         r"^\| `(\w+)` \|", (ROOT / "benchmarks" / "README.md").read_text(encoding="utf-8"), re.MULTILINE
     )
     assert sorted(listed) == sorted(path.stem for path in (ROOT / "benchmarks").glob("*/*.py"))
+
+
+def test_every_heuristic_can_still_be_left_off():
+    trials = re.findall(
+        r'^    "(\S+)": ', (ROOT / "benchmarks" / "trials.py").read_text(encoding="utf-8"), re.MULTILINE
+    )
+    for heuristic in left_off.HEURISTICS:
+        compile(heuristic.changed_source(), heuristic.name, "exec")
+        for file, _, test in (name.partition(":") for name in heuristic.trials if name not in trials):
+            assert f"def test_{test}(" in (ROOT / "tests" / f"{file}.py").read_text(encoding="utf-8")
 
 
 def has_a_figure(notebook):

@@ -32,7 +32,7 @@ class Secant(NamedTuple):
         explained = self.gain @ (self.shift - shift)
         contraction = self.move @ explained
         update = jnp.outer(self.move - explained, self.move @ self.gain) / jnp.where(contraction > 0, contraction, 1)
-        # A shift that grows along the last move has no root ahead of it yet: speed up gently.
+        # A shift that grows along the last move has no root ahead of it yet: speed up gently, or it crawls.
         gain = jnp.where(contraction > 0, self.gain + update, 2 * self.gain)
         size, move = jnp.max(jnp.abs(shift)), gain @ shift
         usable = trusted & jnp.any(self.move != 0) & (size < 1) & (move @ shift > 0)

@@ -31,7 +31,7 @@ _ROUNDING_PATIENCE = 20  # an error at the level of rounding is accepted, which 
 _CIRCLING = 12  # the sites' precisions are slowed down, or look-alike columns would take turns for ever
 _SKEW_PATIENCE = 25  # the run starts again with the drift as a precision, without which networks do not converge
 _NEAR_PATIENCE = 60  # an error that is close enough is accepted, as a network's never falls further
-_PATIENCE = 150  # it is going nowhere
+_PATIENCE = 150  # it is going nowhere, and would hold up the other starts until it ran out of time
 # Of z in that second run, in SDs of the prior or, if that is wider, of the posterior. Longer steps leave the range of
 # the linearisation, and one network in ten then loses a true input for good.
 _LONGEST_STEP = 0.5
@@ -132,7 +132,7 @@ def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _Stat
         pace = jnp.minimum(1, _KEEPING_UP / jnp.max(jnp.abs(change.sites.precision) * result.variance))
         change = change._replace(learned=jnp.where(state.has_failed, pace, 1) * change.learned)
     mixer, plain, leap = state.mixer.advance(here, _flat(change), mismatch)
-    # Against the update's own direction lie only unstable fixed points, and near misses of them.
+    # Against the update's own direction lie only unstable fixed points. Leaps there make 3% of fits fail.
     forward = _in_sds(problem, unflatten(plain + leap - here), result) @ mismatch > 0
     there = plain + jnp.where(forward, _safe_share(unflatten(plain), unflatten(leap)) * leap, 0)
     if state.has_failed is not None and point.skew is not None:
@@ -187,6 +187,7 @@ def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array
     if point.skew is not None:  # the linearisation may have far to travel
         circling &= count >= 2 * _FLOOR_PERIOD
     floor, pace = point.restraint.floor * jnp.where(wandering, 3, 1), point.restraint.pace * jnp.where(circling, 0.9, 1)
+    # A pace that only dwindled would cost half as many iterations again on real tables.
     return Restraint(jnp.minimum(floor, 1), jnp.where(pace < 0.02, 0, pace))
 
 

@@ -14,7 +14,7 @@ from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.priors import Space
 
 _STRIDES = (0.1, 2.0)  # the range of the steps in theta over which g's bend is measured
-_LARGEST_EXPONENT = 2.0  # where g overflows on one side, the measured one is infinite
+_LARGEST_EXPONENT = 2.0  # where g overflows on one side, the measured one is infinite, and spoils the means
 
 
 def prepare(problem: Problem, starts: Start) -> tuple[Problem, Start]:
@@ -44,7 +44,8 @@ def _exponents(problem: Problem, result: Result) -> jax.Array:
     """How g grows with each theta that can be straightened, so that it is nearly linear in EP's coordinates.
 
     Each exponent is measured along its own axis. They are dropped if g is straighter without them along the
-    posterior's own directions, as when it multiplies two such parameters.
+    posterior's own directions, as when it multiplies two such parameters. Keeping them then would double the error
+    of the means.
     """
     (z, noise, _), space = result.point, problem.space
     eta, jacobian = problem.linearise(space.params(z))

@@ -11,7 +11,7 @@ from sparsevl_jax.methods.summaries import blocks_of
 from sparsevl_jax.numerics.blocks import Stack, invert, times
 from sparsevl_jax.numerics.covariance import Covariance
 
-_NEGLIGIBLE = -40.0  # the log probability of a spike that needs no second look
+_NEGLIGIBLE = -40.0  # the log probability of a spike that needs no second look, which would cost iterations
 
 
 class Linearisation(NamedTuple):
@@ -32,7 +32,8 @@ class Linearisation(NamedTuple):
 
         Linearised, a product a · b survives b = 0 if a doubles, so a group that is surely needed can seem dispensable.
         g is tried with the group at zero, both with the others making up for it and without. If neither
-        comes near the misfit that was promised, the excess counts against the spike.
+        comes near the misfit that was promised, the excess counts against the spike. Without this a network loses
+        inputs that it needs, or never settles.
         """
         assert self.changes
         # g may be slow or undefined far from the fit, so it is not asked about groups that are settled.
@@ -52,7 +53,7 @@ class Linearisation(NamedTuple):
         # Where g is undefined it refutes nothing, and must stay out of the derivatives.
         defined = jnp.isfinite(self._misfit(self.changes(jax.lax.stop_gradient(moves))))
         found = self._misfit(self.changes(jnp.where(defined[:, None], moves, 0))).reshape(2, -1).min(axis=0)
-        tolerated = 1.2 * promised + 2  # so much misfit still bears the linearisation out
+        tolerated = 1.2 * promised + 2  # with no allowance, a network takes half as many iterations again
         return jnp.zeros_like(log_spike).at[tried, 0].set(jnp.maximum(found - tolerated, 0) / 2)
 
     def _misfit(self, changes: jax.Array) -> jax.Array:

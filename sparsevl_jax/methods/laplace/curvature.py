@@ -79,10 +79,11 @@ def for_search(
     each other. For any other, coming back would cost a Jacobian.
     """
     exact = diagonal = hessian.of_maps(problem.space, point, local)
-    # Off the mode the transform's curvature has either sign; its size is what should limit a step.
+    # Off the mode the transform's curvature has either sign; its size is what should limit a step. With the
+    # prior's in its place, correlated columns take a tenth more iterations.
     size = jnp.clip(jnp.abs(diagonal), jnp.finfo(diagonal.dtype).eps ** 0.35, 1)
     unit = safe = hessian.of_priors(problem.space, point)
-    if not problem.space.is_standard:  # in a straight tail, the prior's own slope must limit a step
+    if not problem.space.is_standard:  # in a straight tail the prior's slope must limit a step, or far starts fail
         safe = jnp.maximum(unit, 0.1 * jnp.minimum(local.push**2, 1))
     damping = request.damping * steps.damping_metric(safe + local.information)
     safe = jnp.where(problem.space.sparse, size, safe)

@@ -89,7 +89,7 @@ def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tupl
 
     curvature_of = partial(curvature.for_search, problem, point, request, pending, sees_g_bend=method.sees_g_bend)
     found = equations.evaluate(problem, point, curvature_of)
-    if stage.window is not None:  # a few points cannot tell the noise
+    if stage.window is not None:  # a few points cannot tell the noise, and a search that lets them can fail
         found = found._replace(update=found.update._replace(noise=jnp.where(phase.in_window, 0, found.update.noise)))
     outlook, details = Outlook.at(problem, point, found), found.curvature.details
 

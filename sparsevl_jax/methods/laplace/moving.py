@@ -53,7 +53,8 @@ def mode(
 ) -> Moved:
     """A step up the energy of Eq. 9. `noise` is the next iteration's, and a `sidestep` may cost some energy."""
     point, local, pending = found.result.point, found.local, found.curvature.details.pending
-    # A single precision only rescales the data against the prior, so the step can anticipate it.
+    # A single precision only rescales the data against the prior, so the step can anticipate it. A step that lags
+    # triples the iterations.
     noise = point.noise if problem.data.white_noise is None else noise
     ratio = jnp.exp(jnp.sum(noise - point.noise))
     step = pending.step + (1 - 1 / ratio) * pending.shrinkage

@@ -36,7 +36,8 @@ def off_plateau(problem: Problem, result: Result, eta: jax.Array, free: jax.Arra
 
     def energy(z: jax.Array) -> jax.Array:
         gain = data.log_likelihood(problem.model(problem.space.params(z)), noise) - of_data
-        if all(term.learns_precision for term in data.terms):  # a better fit would also lower the noise
+        # A better fit would also lower the noise. Without credit for that, a quarter of the escapes are missed.
+        if all(term.learns_precision for term in data.terms):
             left = jnp.maximum(1 - 2 * gain / data.count, 1e-4)
             gain = jnp.where(gain > 0, -data.count / 2 * jnp.log(left), gain)
         return of_data + gain + problem.space.log_density(z)

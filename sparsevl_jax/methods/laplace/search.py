@@ -22,7 +22,7 @@ from sparsevl_jax.methods.report import RUNNING, Report
 
 _MARGIN = 1.0  # nats, by which a second attempt must be better; rounding would choose between mirrored modes
 _CONVERGENCE = 10.0  # nats, that it is worth; were it worth any number, a wrong mode would beat a slow, right climb
-_MOST_JUMPS = 4  # off plateaus; two rates that start on one need two
+_MOST_JUMPS = 4  # off plateaus; with one, a fit of several rates often stays on a second
 
 
 def search(method: Laplace, problem: Problem, given: Start) -> Solution:

@@ -12,7 +12,7 @@ from sparsevl_jax.methods.laplace.equations import Point, carry_over, with_prior
 from sparsevl_jax.methods.laplace.steps import FIRST_DAMPING
 from sparsevl_jax.methods.problem import Problem, Start
 
-_RETREATS, _RETREAT = 40, 0.7
+_RETREATS, _RETREAT = 40, 0.7  # without them, a start at which g is not finite ends the fit
 _ROUGH = 1e-3  # a tolerance, from which float32 will do for the first steps
 
 

@@ -30,7 +30,8 @@ class Move(NamedTuple):
 class Path(NamedTuple):
     """A step, bent so that sparse weights, not their native parameters, move in a straight line and stop at zero.
 
-    Well-fitted data hold the weights to a plane, which a straight line in theta would leave at once.
+    Well-fitted data hold the weights to a plane, which a straight line in theta would leave at once. That takes two
+    thirds more iterations on real tables.
     """
 
     space: Space
@@ -86,7 +87,7 @@ def line_search(
         if bends:
             z = jnp.where(z == 0, 0, z + share**2 * bend)
         energy, correction = attempt(z)
-        if bends:
+        if bends:  # a long correction is no second-order term, and loses one of NIST's problems
             is_small = correction @ correction < share**2 * path.step @ path.step
             bend = jnp.where(is_small, correction / share**2, 0)
         return Move(z, length, energy - start), bend

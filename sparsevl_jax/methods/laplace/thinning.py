@@ -13,7 +13,7 @@ from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.matrices import scale_columns
 from sparsevl_jax.numerics.special import divide_or_zero
 
-_ROUNDS, _STEPS = 7, 20  # the noise is updated once a round
+_ROUNDS, _STEPS = 7, 20  # the noise is updated once a round; with half of either, half as many iterations again follow
 _MOMENTUM = 0.945  # without it too many weights are left for the descent to save any iteration
 _STEP_SIZE = 1.15  # over the bound that the columns' correlation sets; at 1, a tenth more iterations follow
 # Of its log precision in a round. A leap down would zero true weights for good, and one up would keep false ones: at

@@ -15,7 +15,8 @@ from scipy import signal, special, stats
 
 import sparsevl_jax as svl
 
-import hard_models  # isort: skip  (`common` has put the tests on the path)
+import dynamic_models  # isort: skip  (`common` has put the tests on the path)
+import hard_models  # isort: skip
 import nist  # isort: skip
 
 jax.config.update("jax_enable_x64", True)
@@ -67,15 +68,14 @@ def other_families(method):
         yield row(fit(y, dist.Logistic(5, 0.1).expand([40])))
 
 
-def extremes(method):
+def extremes(method, dtype=np.float64):
     """Data in units far from the prior's, without noise, and with copies of a column."""
     for seed in range(6):
         X, y, w = seeded_dataset(seed, 10, 0.85, n=30, p=40)
         copies = np.hstack([X[:, :20], X[:, np.flatnonzero(w)[[0] * 10 + [1] * 10]] + 1e-3 * X[:, 20:]])
         for design, data in ((X, 1e3 * y), (X, 1e-3 * y), (1e3 * X, y), (X, X @ w), (copies, y), (X + 10, y + 100)):
             for prior in (SPARSE(40), SPARSE(40, omega=3.0), LEARNED(40)):
-                post = svl.fit(svl.Linear(design), data, prior, method=method)
-                yield row(post)
+                yield row(svl.fit(svl.Linear(design.astype(dtype)), data.astype(dtype), prior, method=method))
 
 
 def tails():
@@ -237,6 +237,16 @@ def look_alikes():
         yield row(svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(X.shape[1]), method=svl.Gibbs(seed=seed)))
 
 
+def contrasts():
+    """The effect is the difference of two look-alikes, so neither helps alone."""
+    for seed in range(12):
+        X = noise(seed, (100, 300))
+        X[:, 1] = X[:, 0] + 0.3 * X[:, 1]
+        y = 3 * (X[:, 0] - X[:, 1]) + noise(seed + 50, 100)
+        post, again = (svl.fit(svl.Linear(X), y, SPIKES(300), method=svl.Gibbs(seed=k)) for k in range(2))
+        yield row(post, found=post.inclusion[0], **{"inclusion by seed": max(abs(post.inclusion - again.inclusion))})
+
+
 def stand_ins():
     """Gibbs on a model that is not linear, with signals from none to clear, against quadrature."""
     x, axis = np.linspace(-1, 1, 20), np.linspace(-5, 5, 401)
@@ -310,13 +320,14 @@ def shapes(method, count=4):
             yield row(post, F=np.nan, **found, misled=post.converged and max(errors[1:]) > 0.15)
 
 
+def of_group(truth, g, y, *arguments, dtype=np.float64, **keywords):
+    group = svl.fit_group(g, y.astype(dtype), *arguments, **keywords)
+    return row(group, error=np.fmin(np.mean((group.subjects.estimate - truth) ** 2) ** 0.5, 5))
+
+
 def studies(dtype=np.float64):
     """Group fits: of a few binary outcomes, of decays, and of regressions that share their support."""
-
-    def scored(truth, g, y, *arguments, **keywords):
-        group = svl.fit_group(g, y.astype(dtype), *arguments, **keywords)
-        return row(group, error=np.mean((group.subjects.estimate - truth) ** 2) ** 0.5)
-
+    scored = partial(of_group, dtype=dtype)
     for seed in range(10):
         rng, spread = np.random.default_rng(seed), (0.05, 1.5)[seed % 2]
         odds = rng.normal(seed / 3, spread, 20)
@@ -333,12 +344,55 @@ def studies(dtype=np.float64):
             yield scored(w, jnp.inner, y, prior, args=(X.astype(dtype),))
 
 
+def awkward_studies():
+    """Group fits: on a plateau or a curved ridge, with near copies, with heavy tails, and of choices that say little."""
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        g, prior, truth = PLATEAUS[0]
+        own = truth(rng) * np.exp(0.05 * rng.standard_normal((8, 1)))
+        yield of_group(own, g, jax.vmap(g)(own) + 0.02 * rng.standard_normal((8, 30)), prior)
+        own = np.exp(rng.normal([-2.5, -1, 1], 0.7, (10, 3)))
+        yield of_group(
+            own,
+            rates,
+            jax.vmap(rates)(own) + 0.003 * rng.standard_normal((10, 30)),
+            svl.PositivePrior(3, median=np.exp([-2.5, -1, 1])),
+        )
+        X, w = rng.standard_normal((8, 10, 20)), np.zeros((8, 20))
+        X[..., 1:] += 6 * X[..., :1]
+        w[:, :3] = rng.normal([3, -1, 0.3], 0.2, (8, 3))
+        y = np.einsum("snp,sp->sn", X, w) + 3 * rng.standard_normal((8, 10))
+        for prior in (SPIKES(20), dist.Cauchy(0, 0.1).expand([20])):
+            yield of_group(w, jnp.inner, y, prior, args=(X,))
+        X, w = rng.standard_normal((10, 12, 8)), rng.normal(0, 3, (10, 8))
+        y = np.einsum("snp,sp->sn", X, w) > 0
+        yield of_group(w, jnp.inner, y, svl.GaussianPrior(8, scale=3.0), args=(X,), likelihood=svl.Bernoulli())
+        yield row(hard_models.fit_learners(*hard_models.bandit_study(8, 25, seed)[:2]), error=0)
+
+
 def drifting():
     """A hidden level whose noise runs from far below that of its measurements to far above."""
     model = svl.Dynamic(lambda p, x, u: p[0] * x, lambda p: 0.0, state_sd=lambda p: p[1], initial_sd=lambda p: 1.0)
     for seed, sd in enumerate(np.geomspace(0.03, 10, 24)):
         y = signal.lfilter([sd], [1, -0.8], noise(seed, 50)) + noise(seed + 50, 50)
         yield row(svl.fit(model, y, svl.PositivePrior(2, median=0.5), method=EP))
+
+
+def edges():
+    """Sparse networks under state noise."""
+    model, prior = dynamic_models.network(6)
+    for rng in map(np.random.default_rng, range(10)):
+        matrix = dynamic_models.stable_network(rng, 6)
+        post = svl.fit(model, dynamic_models.activity(rng, matrix, 200), prior, method=EP)
+        yield row(post, error=np.linalg.norm(post.estimate["edges"] - dynamic_models.edges_of(matrix)))
+
+
+def factors():
+    """Problems that are large enough for a working set, with columns that share a few factors."""
+    for seed in range(4):
+        X = noise(seed, (1000, 5000)) + noise(seed + 10, (1000, 8)) @ noise(seed + 20, (8, 5000)) / 3
+        post = svl.fit(svl.Linear(X), X[:, :15].sum(axis=1) + 3 * noise(seed + 30, 1000), SPIKES(5000), method=EP)
+        yield row(post, served="free_energy_error" in post._diagnostics)
 
 
 def timed(trial, *arguments):
@@ -364,6 +418,7 @@ TRIALS = {
     "learned-timed": partial(timed, on_the_grid, LEARNED, LAPLACE),
     "correlated": partial(on_the_grid, SPARSE, LAPLACE, correlation=0.95),
     "extremes": partial(extremes, LAPLACE),
+    "extremes-float32": partial(extremes, LAPLACE, np.float32),
     "tails": tails,
     "tables": partial(tables, [SPARSE], LAPLACE),
     "families": partial(other_families, LAPLACE),
@@ -384,6 +439,7 @@ TRIALS = {
     "EP-tables-float32": partial(tables, [SPARSE, SPIKES], EP, np.float32),
     "EP-families": partial(other_families, EP),
     "EP-extremes": partial(extremes, EP),
+    "EP-extremes-float32": partial(extremes, EP, np.float32),
     "EP-equations": partial(in_time, EP, {"Lotka-Volterra": 10}),
     "EP-network": partial(networks, EP, first=SPIKES((20, 8), groups=np.arange(20)[:, None])),
     "EP-positive": partial(against_quadrature, EP),
@@ -391,13 +447,17 @@ TRIALS = {
     "importance-shapes": partial(shapes, svl.Importance()),
     "genotypes": partial(timed, genotypes),
     "look-alikes": look_alikes,
+    "contrasts": contrasts,
     "stand-ins": stand_ins,
     "particles": partial(timed, particles),
     "particles-shapes": partial(timed, shapes, svl.SMC()),
     "auto-shapes": partial(shapes, svl.Auto(), 2),
     "batches": batches,
+    "edges": partial(timed, edges),
+    "factors": partial(timed, factors),
     "drifting": drifting,
     "studies": studies,
+    "awkward-studies": awkward_studies,
     "studies-float32": partial(studies, np.float32),
 }
 

@@ -11,7 +11,6 @@ from sparsevl_jax._core.batching import when
 _TRIALS = 48  # with 8, two thirds of the escapes are missed
 _NEAREST, _FARTHEST = 0.05, 8.0  # in prior SDs; from 1 a few are missed, and up to 2 most of them
 _UNINFORMED = 0.25  # of the prior's variance, left by the data; it saves a well-determined fit all those calls of g
-_GAIN = 0.05  # nats
 
 
 def look_around(
@@ -35,6 +34,6 @@ def look_around(
         moves = directions / sizes * np.geomspace(_NEAREST, _FARTHEST, _TRIALS // 2, dtype=z.dtype)[:, None]
         points = z + jnp.vstack([moves, -moves])
         gains = jnp.nan_to_num(jax.lax.map(energy, points) - here, nan=0, posinf=0)
-        return points[jnp.argmax(gains)], gains.max() > _GAIN + 100 * jnp.finfo(z.dtype).eps * jnp.abs(here)
+        return points[jnp.argmax(gains)], gains.max() > 100 * jnp.finfo(z.dtype).eps * jnp.abs(here)
 
     return when(sizes.max() > (0 if always else _UNINFORMED), best, (z, jnp.array(False)))

@@ -11,8 +11,6 @@ from sparsevl_jax.numerics.acceleration import Secant
 from sparsevl_jax.numerics.covariance import inner
 
 _MAX_ITERATIONS = 200
-# The largest change of a log precision in one iteration, where it cannot push a search into another mode.
-WIDE_LIMIT = 10.0
 
 
 class Ridge(NamedTuple):
@@ -95,7 +93,7 @@ def _fit(problem: Problem) -> Ridge:
 
     def iterate(state: tuple[jax.Array, Secant, jax.Array]) -> tuple[jax.Array, Secant, jax.Array]:
         noise, secant, count = state
-        secant = secant.advance(shift(noise), trusted=True, limit=WIDE_LIMIT)
+        secant = secant.advance(shift(noise), trusted=True)
         return noise + secant.move, secant, count + 1
 
     noise, count = eta[: term.learned_size], jnp.array(0)

@@ -25,7 +25,7 @@ class Secant(NamedTuple):
     def start(cls, x: jax.Array) -> "Secant":
         return cls(jnp.zeros_like(x), jnp.zeros_like(x), jnp.eye(len(x), dtype=x.dtype))
 
-    def advance(self, shift: jax.Array, *, trusted: ArrayLike, limit: ArrayLike) -> "Secant":
+    def advance(self, shift: jax.Array, *, trusted: ArrayLike, limit: ArrayLike = jnp.inf) -> "Secant":
         """`trusted` says that `shift` and the last one are values of the same smooth function."""
         if not len(shift):
             return self
@@ -62,12 +62,11 @@ class Anderson(NamedTuple):
         oscillating = (alignment < -0.3) & (size > 0.8 * last_size)
         factor = first_of((oscillating, 0.7), (alignment > 0.3, 1.1), otherwise=1)
         damping = jnp.clip(self.damping * factor, *_DAMPING_RANGE)
-        stored = jnp.where(size > 2 * last_size, 0, self.stored)
 
-        valid = (jnp.arange(_MEMORY) < stored)[:, None]
+        valid = (jnp.arange(_MEMORY) < self.stored)[:, None]
         differences = jnp.where(valid, mismatch - self.mismatches, 0) / size
         gram, overlap = differences @ differences.T, differences @ mismatch / size
-        ridge = jnp.diag(1e-3 * diagonal_of(gram) + 1e-12)
+        ridge = jnp.diag(1e-3 * diagonal_of(gram) + 1e-12)  # a small model has fewer unknowns than stored points
         root = inverse_cholesky(gram + ridge)
         weights = root @ (overlap @ root)
         plain = x + damping * change
@@ -75,4 +74,4 @@ class Anderson(NamedTuple):
         points, changes, mismatches = (
             jnp.concatenate([new[None], old[:-1]]) for new, old in zip((x, change, mismatch), self[:3], strict=True)
         )
-        return Anderson(points, changes, mismatches, stored + 1, damping), plain, leap
+        return Anderson(points, changes, mismatches, self.stored + 1, damping), plain, leap

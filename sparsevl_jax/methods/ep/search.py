@@ -27,7 +27,7 @@ _HYPERPARAMETER_SD = 1 / 3  # puts a log hyperparameter on the scale of the site
 # A run that still wanders gets a higher floor once a period. Without that, fits on correlated columns fail.
 _FIRST_FLOOR, _FLOOR_PERIOD = 0.1, 60
 # Iterations without progress, after which ...
-_ROUNDING_PATIENCE = 20  # an error at the level of rounding is accepted, which float32 needs
+_ROUNDING_PATIENCE = 20  # an error at the level of rounding is accepted, or exact data in float32 take twice as long
 _CIRCLING = 12  # the sites' precisions are slowed down, or look-alike columns would take turns for ever
 _SKEW_PATIENCE = 25  # the run starts again with the drift as a precision, without which networks do not converge
 _NEAR_PATIENCE = 60  # an error that is close enough is accepted, as a network's never falls further
@@ -127,7 +127,6 @@ def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _Stat
     mismatch = _in_sds(problem, change, result)
     error = jnp.max(jnp.abs(mismatch))
 
-    change = change._replace(noise=change.noise.clip(-1, 1), learned=change.learned.clip(-1, 1))
     if state.has_failed is not None and point.skew is None:
         pace = jnp.minimum(1, _KEEPING_UP / jnp.max(jnp.abs(change.sites.precision) * result.variance))
         change = change._replace(learned=jnp.where(state.has_failed, pace, 1) * change.learned)
@@ -146,10 +145,6 @@ def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _Stat
         skew = Skew(point.skew.is_precision, jnp.maximum(following.skew.precision, 0) * point.skew.is_precision)
         following = following._replace(skew=skew)
 
-    finite = jnp.isfinite(result.free_energy + error)
-    retreat = (unflatten((here + state.mixer.points[0]) / 2), state.mixer._replace(stored=jnp.int32(0)))
-    following, mixer = select(finite, (following, mixer), retreat)
-
     progress, eps = error < 0.9 * state.best_error, float(jnp.finfo(here.dtype).eps)
     at_rounding_level = (state.idle >= _ROUNDING_PATIENCE) & (error < eps**0.25)
     recent = jnp.fmax(jnp.minimum(error, 1), 0.8 * state.recent_error)
@@ -161,8 +156,7 @@ def _iterate(method: EP, problem: Problem, rival: jax.Array | None, state: _Stat
     out_of_time, stuck = count >= method.max_iterations, state.idle >= _PATIENCE
     hopeless = result.ill_conditioned & (state.idle >= _ROUNDING_PATIENCE)
     status = Report.first_status(
-        (~finite & ((count == 1) | out_of_time | stuck), Status.NOT_FINITE),
-        (~finite, RUNNING),
+        (~jnp.isfinite(result.free_energy + error), Status.NOT_FINITE),
         ((arrived | out_of_time | hopeless) & result.ill_conditioned, Status.ILL_CONDITIONED),
         (arrived, Status.CONVERGED),
         (out_of_time, Status.MAX_ITERATIONS),
@@ -184,8 +178,6 @@ def _has_failed(state: _State, error: jax.Array) -> jax.Array | None:
 
 def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:
     wandering, circling = (count % _FLOOR_PERIOD == 0) & (error > 0.1), (idle >= _CIRCLING) & (error > CLOSE_ENOUGH)
-    if point.skew is not None:  # the linearisation may have far to travel
-        circling &= count >= 2 * _FLOOR_PERIOD
     floor, pace = point.restraint.floor * jnp.where(wandering, 3, 1), point.restraint.pace * jnp.where(circling, 0.9, 1)
     # A pace that only dwindled would cost half as many iterations again on real tables.
     return Restraint(jnp.minimum(floor, 1), jnp.where(pace < 0.02, 0, pace))

@@ -13,7 +13,6 @@ from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.priors import Space
 
-_STRIDES = (0.1, 2.0)  # the range of the steps in theta over which g's bend is measured
 _LARGEST_EXPONENT = 2.0  # where g overflows on one side, the measured one is infinite, and spoils the means
 
 
@@ -51,7 +50,7 @@ def _exponents(problem: Problem, result: Result) -> jax.Array:
     eta, jacobian = problem.linearise(space.params(z))
     chosen, variances = np.flatnonzero(space.where(lambda prior: prior.straightens)), result.covariance.variances()
     prior_sd = jnp.where(space.native_sd > 0, space.native_sd, 1)
-    strides = jnp.clip(prior_sd * jnp.sqrt(variances), *_STRIDES)
+    strides = prior_sd * jnp.sqrt(variances)  # in theta
 
     def either_way(move: jax.Array) -> tuple[jax.Array, jax.Array]:
         """w on both sides of the mode, and how g changes there, in noise SDs."""

@@ -11,7 +11,7 @@ from sparsevl_jax.methods.summaries import blocks_of
 from sparsevl_jax.numerics.blocks import Stack, invert, times
 from sparsevl_jax.numerics.covariance import Covariance
 
-_NEGLIGIBLE = -40.0  # the log probability of a spike that needs no second look, which would cost iterations
+_NEGLIGIBLE = -40.0  # the log probability of a spike that needs no second look
 
 
 class Linearisation(NamedTuple):

@@ -13,7 +13,6 @@ from sparsevl_jax.methods.laplace import equations, steps
 from sparsevl_jax.methods.laplace.equations import Evaluation, Point
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.methods.ridge import WIDE_LIMIT
 from sparsevl_jax.numerics.acceleration import Secant
 
 # In posterior SDs. Further from the mode the hyperparameters' updates are too rough to extrapolate, and doing so
@@ -34,10 +33,10 @@ def hyperparameters(
 ) -> tuple[Point, Secant]:
     gradual = sparse | (np.arange(len(outlook.shift)) >= len(point.noise))
     secant = secant.advance(
-        # A nearly singular Hessian would have the noise rise without bound.
+        # A nearly singular Hessian would have the noise leap up, and a fit of few points take long to return.
         jnp.where(finishing, jnp.maximum(outlook.shift, -1), outlook.shift),
         trusted=jnp.maximum(outlook.distance, progress.last_distance) < _TRACKING,
-        limit=jnp.where(gradual, _GRADUAL_LIMIT, WIDE_LIMIT),
+        limit=jnp.where(gradual, _GRADUAL_LIMIT, jnp.inf),
     )
     return Point(point.z, *jnp.split(point.hyperparameters + secant.move, [len(point.noise)])), secant
 

@@ -123,7 +123,7 @@ def _with_windows(problem: Problem, given: Start, origin: Point, before: _Plan, 
 
     afresh = origin._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
     point = select(retries, afresh, select(in_window, solution.point, best.point))
-    longer = windows.following(problem, jnp.where(retries, 0, stage.window))
+    longer = windows.following(problem, jnp.where(retries, 1, stage.window))
     stage = stage._replace(window=jnp.where(goes_on, longer, windows.length(problem.data.layout)))
     return plan._replace(
         next=plan.next._replace(stage=stage, point=point, second_attempt=goes_on, wanted=goes_on), best=best

@@ -12,8 +12,10 @@ from sparsevl_jax.methods.laplace.equations import Point, carry_over, with_prior
 from sparsevl_jax.methods.laplace.steps import FIRST_DAMPING
 from sparsevl_jax.methods.problem import Problem, Start
 
-_RETREATS, _RETREAT = 40, 0.7  # without them, a start at which g is not finite ends the fit
-_ROUGH = 1e-3  # a tolerance, from which float32 will do for the first steps
+# A start at which g is not finite would end the fit. One leap to the centre forgets what an earlier climb has found,
+# and can lose Rössler's equations.
+_RETREATS, _RETREAT = 40, 0.7
+_ROUGH = 1e-3  # a tolerance, from which float32 will do for the first steps; a sweep takes a quarter longer without
 
 
 class Opening(NamedTuple):

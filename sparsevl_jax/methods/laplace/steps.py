@@ -80,6 +80,7 @@ def line_search(
     def shorten(state: tuple[Move, Any]) -> tuple[Move, Any]:
         last, bend = state
         length = last.length / 2
+        # Halving past the first zero costs a twelfth more iterations on data in extreme units.
         to_zero = (last.length > path.first_zero) & ((length < path.first_zero) | (length < 0.25))
         length = jnp.where(to_zero, path.first_zero, length)
         share = jnp.minimum(length, 1)
@@ -123,7 +124,7 @@ def escaping(space: Space, local: Expansion) -> jax.Array:
 
 
 def release(space: Space, z: jax.Array, pull: jax.Array, stiffness: jax.Array, which: jax.Array) -> jax.Array:
-    """Move the weights `which` toward their own optima, sharing one full step so that the energy rises."""
+    """Move the weights `which` to their own optima."""
 
     def if_any(space: Space, z: jax.Array, *rest: jax.Array) -> jax.Array:
         return when(rest[-1].any(), lambda: _released(space, z, *rest), z)
@@ -134,8 +135,7 @@ def release(space: Space, z: jax.Array, pull: jax.Array, stiffness: jax.Array, w
 def _released(space: Space, z: jax.Array, pull: jax.Array, stiffness: jax.Array, which: jax.Array) -> jax.Array:
     pull, stiffness = (jnp.where(which, value, 1) for value in (pull, stiffness))
     alone = space.each(lambda prior, *parts: prior.released(*parts), pull, stiffness)
-    # Near zero w is about theta², so this divides each weight by their count.
-    return jnp.where(which, alone / jnp.sqrt(which.sum(dtype=z.dtype)), z)
+    return jnp.where(which, alone, z)
 
 
 def run(optimizer: Any, energy: Energy, gradient: Energy, z: jax.Array) -> Move:

@@ -20,7 +20,7 @@ _NEAR = 0.5  # to the solution, in posterior SDs; Newton's steps that begin late
 class Outlook(NamedTuple):
     """What is left to do at a point."""
 
-    shift: jax.Array  # of the hyperparameters, which wait while the point is about to change in kind
+    shift: jax.Array  # of the hyperparameters; they wait while the point changes in kind, or it ends in lower modes
     distance: jax.Array  # to the mode, in posterior SDs
     error: jax.Array  # the larger of the two
     rounding: jax.Array  # the least error that this precision allows
@@ -31,7 +31,7 @@ class Outlook(NamedTuple):
         local, update, details = found.local, found.update, found.curvature.details
         # Gauss-Newton underrates the distance where the transform flattens the energy, and damping does too.
         distance = jnp.maximum(*(equations.step_in_sds(local, step) for step in (update.z, details.pending.step)))
-        # Far from the mode a weight's pull says little of whether it belongs.
+        # Far from the mode a weight's pull says little of whether it belongs, and heeding it leads to lower modes.
         escaping = steps.escaping(problem.space, local) & (distance < CLOSE_ENOUGH)
         return cls(
             shift=jnp.where(details.is_stand_in | escaping.any(), 0, update.hyperparameters),

@@ -13,8 +13,8 @@ import numpy as np
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.methods.problem import Problem
 
-_FIRST, _GROWTH = 3, 1.25  # straight from the first window to the whole, most searches for Lorenz's equations fail
-_LEAST_LENGTH = 8
+_GROWTH = 1.25  # straight from the first window to the whole, most searches for Lorenz's equations fail
+_LEAST_LENGTH = 8  # a shorter output gains nothing from windows, and need not compile them
 NOISE_SHARE = 0.01  # of the variance of y; a few points cannot tell the noise, and under much of it they teach nothing
 # An autocorrelation of the residuals, in its standard errors. Unheeded, it leaves three in ten searches for
 # Lotka and Volterra's equations converged at a wrong mode.
@@ -53,5 +53,5 @@ def within(problem: Problem, window: jax.Array) -> Problem:
 
 
 def following(problem: Problem, window: jax.Array) -> jax.Array:
-    """A quarter longer; the first one follows 0."""
-    return jnp.minimum(jnp.maximum(jnp.ceil(_GROWTH * window).astype(jnp.int32), _FIRST), length(problem.data.layout))
+    """A quarter longer."""
+    return jnp.minimum(jnp.ceil(_GROWTH * window).astype(jnp.int32), length(problem.data.layout))

@@ -1,5 +1,7 @@
 """`SMC`, and `Auto`, which chooses a method whose answer it can verify."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +61,21 @@ def test_a_funnel():
     v = post.sample(KEY, 20_000)["v"]
     assert post.converged
     assert_allclose([v.mean(), v.std(), np.quantile(v, 0.05)], [0, 1.5, -1.645 * 1.5], atol=0.2)
+
+
+@pytest.mark.slow
+def test_particles_that_still_spread_along_a_curved_ridge_are_not_verified():
+    """The first coordinate is standard normal. After one attempt all groups can agree on too small an SD."""
+
+    def ridge(p, scale):
+        density = dist.Normal().log_prob(p[0]) + dist.Normal(p[0] ** 2, 0.1).log_prob(p[1:]).sum()
+        return density - dist.Normal(0, scale[0]).log_prob(p).sum()
+
+    likelihood = svl.LogLikelihood(ridge)
+    for scale in np.linspace(1.5, 2.5, 4):
+        with warnings.catch_warnings(action="ignore", category=svl.ConvergenceWarning):
+            post = svl.fit(jnp.asarray, [scale], svl.GaussianPrior(3, scale=scale), likelihood=likelihood, method=SMC)
+        assert not post.converged or abs(post.sd[0] - 1) < 0.2
 
 
 @pytest.mark.slow

@@ -44,6 +44,16 @@ def _allowed(size: int) -> float:
     return 0.04 + 0.015 * np.log(2 * size).item()
 
 
+def _has_settled(standardised: jax.Array, sweeps: jax.Array) -> jax.Array:
+    """Whether the later sweeps are like the earlier. Groups that all still spread along a curved ridge would agree."""
+    by_sweep = standardised.reshape(GROUPS, SWEEPS, -1, standardised.shape[-1])
+    moments = jnp.concatenate([by_sweep, by_sweep**2 / 2], axis=3).mean(axis=2)
+    is_late = ((np.arange(SWEEPS) - sweeps) % SWEEPS >= SWEEPS // 2)[:, None]
+    drifts = moments.mean(axis=1, where=is_late) - moments.mean(axis=1, where=~is_late)
+    by_chance = 2 * jnp.std(drifts, axis=0, ddof=1) / GROUPS**0.5
+    return jnp.all(jnp.abs(drifts.mean(axis=0)) <= _allowed(standardised.shape[-1]) / 2 + by_chance)
+
+
 def _judged(joint: Joint, frame: Frame, run: Run, is_first: jax.Array) -> _Verdict:
     """The errors come from the spread between the groups."""
     logs = jnp.where(run.groups.beta == 1, run.groups.log_evidence, -jnp.inf)
@@ -57,6 +67,7 @@ def _judged(joint: Joint, frame: Frame, run: Run, is_first: jax.Array) -> _Verdi
         for by_group in (GROUPS * shares, jnp.mean(standardised, axis=1), jnp.mean(standardised**2, axis=1) / 2)
     )
     agree = (of_evidence <= _LARGEST_EVIDENCE_ERROR) & (jnp.maximum(of_means, of_sds).max() <= _allowed(len(mean)))
+    agree &= _has_settled(standardised, run.sweeps)
 
     main, scouts = u[:GROUPS].reshape(len(weights), -1), u[GROUPS:].reshape(SCOUTS * x.shape[1], -1)
     of_scouts = jnp.repeat(logs[GROUPS:], x.shape[1]) - np.log(len(scouts)).item()

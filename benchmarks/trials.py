@@ -18,6 +18,7 @@ import sparsevl_jax as svl
 import dynamic_models  # isort: skip  (`common` has put the tests on the path)
 import hard_models  # isort: skip
 import nist  # isort: skip
+import posteriordb  # isort: skip
 
 jax.config.update("jax_enable_x64", True)
 LAPLACE, EP = svl.Laplace(), svl.EP()
@@ -247,6 +248,16 @@ def contrasts():
         yield row(post, found=post.inclusion[0], **{"inclusion by seed": max(abs(post.inclusion - again.inclusion))})
 
 
+def crowded():
+    """The paper's sizes, with a dozen effects or with none."""
+    for seed in range(16):
+        X, y, w = seeded_dataset(seed, 1.0, 0.9)
+        y = y - seed % 2 * X @ w
+        post, again = (svl.fit(svl.Linear(X), y, SPIKES(128), method=svl.Gibbs(seed=k)) for k in range(2))
+        gaps = max(abs(post.inclusion - again.inclusion)), abs(post.free_energy - again.free_energy)
+        yield row(post, **dict(zip(("inclusion by seed", "F by seed"), gaps, strict=True)))
+
+
 def stand_ins():
     """Gibbs on a model that is not linear, with signals from none to clear, against quadrature."""
     x, axis = np.linspace(-1, 1, 20), np.linspace(-5, 5, 401)
@@ -284,8 +295,17 @@ def particles():
         yield row(post, **errors, F=np.nan, rounds=post._diagnostics["rounds"])
 
 
-def two_modes(p, far):
-    near, other = (dist.Normal(centre, 0.08).log_prob(p).sum() for centre in (-1.0, far))
+def published():
+    """posteriordb's models, against their reference draws."""
+    for name in posteriordb.MODELS:
+        model, draws = posteriordb.read(DATA.parent, name)
+        post = model.fit(svl.SMC())
+        errors = zip(("error of means", "error of SDs"), posteriordb.errors(model, post, draws), strict=True)
+        yield row(post, F=np.nan, **dict(errors), rounds=post._diagnostics["rounds"])
+
+
+def two_modes(p, far, sd=0.08):
+    near, other = (dist.Normal(centre, sd).log_prob(p).sum() for centre in (-1.0, far))
     return jnp.logaddexp(np.log(0.3) + near, np.log(0.7) + other)
 
 
@@ -301,15 +321,20 @@ def heavy(p):
     return dist.StudentT(5, 0, 0.1).log_prob(p).sum()
 
 
-def shapes(method, count=4):
+# Each is a density, its size, and the mean and SD of its first coordinate.
+SHAPES = (
+    (partial(two_modes, far=2.0), 2, 1.1, 1.377),
+    (partial(two_modes, far=2.0), 5, 1.1, 1.377),
+    (funnel, 6, 0, 1.5),
+    (banana, 3, 0, 1),
+    (heavy, 20, 0, 0.1 * (5 / 3) ** 0.5),
+)
+NEEDLES = [(partial(two_modes, far=2.0, sd=1e-4), size, 1.1, 1.375) for size in (2, 4)]
+
+
+def shapes(method, count=4, cases=SHAPES):
     """Densities of known moments and an evidence of 1. The errors are those of the first coordinate."""
-    for density, size, mean, sd in (
-        (partial(two_modes, far=2.0), 2, 1.1, 1.377),
-        (partial(two_modes, far=2.0), 5, 1.1, 1.377),
-        (funnel, 6, 0, 1.5),
-        (banana, 3, 0, 1),
-        (heavy, 20, 0, 0.1 * (5 / 3) ** 0.5),
-    ):
+    for density, size, mean, sd in cases:
         # The likelihood divides by the prior, whose scale it reads from y. Another seed would be compiled anew.
         likelihood = svl.LogLikelihood(lambda p, y, of=density: of(p) - dist.Normal(0, y[0]).log_prob(p).sum())
         for scale in np.linspace(1.5, 2.5, count):
@@ -345,7 +370,7 @@ def studies(dtype=np.float64):
 
 
 def awkward_studies():
-    """Group fits: on a plateau or a curved ridge, with near copies, with heavy tails, and of choices that say little."""
+    """Group fits: on a plateau or a curved ridge, with near copies or heavy tails, and of choices that say little."""
     for seed in range(8):
         rng = np.random.default_rng(seed)
         g, prior, truth = PLATEAUS[0]
@@ -448,9 +473,12 @@ TRIALS = {
     "genotypes": partial(timed, genotypes),
     "look-alikes": look_alikes,
     "contrasts": contrasts,
+    "crowded": crowded,
     "stand-ins": stand_ins,
     "particles": partial(timed, particles),
     "particles-shapes": partial(timed, shapes, svl.SMC()),
+    "particles-needles": partial(timed, shapes, svl.SMC(), 10, NEEDLES),
+    "particles-published": partial(timed, published),
     "auto-shapes": partial(shapes, svl.Auto(), 2),
     "batches": batches,
     "edges": partial(timed, edges),

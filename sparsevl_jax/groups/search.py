@@ -22,8 +22,8 @@ from sparsevl_jax.numerics.blocks import invert
 from sparsevl_jax.numerics.special import LOG_2PI
 
 _MOST_AT_ONCE, _MOST_VALUES = 64, 2**21  # of subjects, and of outputs of g among them
-_HYPERPARAMETER_SD = 1 / 3
-_ROUNDING_PATIENCE, _PATIENCE = 15, 100  # iterations without progress
+_HYPERPARAMETER_SD = 1 / 3  # the unit in which a log hyperparameter meets the tolerance, as in EP
+_ROUNDING_PATIENCE, _PATIENCE = 15, 100  # iterations without progress; without the first, some float32 fits stall
 
 ProblemOf = Callable[[jax.Array], Problem]  # of a subject, by number
 
@@ -80,6 +80,7 @@ def _first_state(
 
             return each_subject(of_subject, count, values).sum() - x @ x / 2
 
+        # A population that starts on a plateau would fail, or stay there.
         better, is_better = look_around(pooled, origin, pooled(origin), lambda rows: rows / (1 + count * information))
         centre = jnp.where(is_better, better, origin)
     cavities = jax.vmap(lambda _: Cavity(centre, jnp.diag(variance**-0.5)))(design)

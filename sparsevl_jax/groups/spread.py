@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from sparsevl_jax.groups.population import Population
 from sparsevl_jax.numerics.special import LOG_2PI, slope_and_bend
 
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 3  # with one the spreads lag behind, and some fits never settle
 _LEAST_PRECISION = 1e-6  # in the prior's; stands for no information
 _LARGEST_DEVIATE = 4.0  # a stand-in may rise without end, but the likelihood behind it is taken to peak within this
 

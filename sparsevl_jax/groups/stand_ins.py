@@ -16,7 +16,8 @@ from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import safe_sqrt
 
-_NEAR, _MOST_STEPS, _SHORTEST = 0.1, 30, 1e-4  # the first is in posterior SDs
+# The first is in posterior SDs. One step toward the mode in each iteration costs a twentieth more of them.
+_NEAR, _MOST_STEPS, _SHORTEST = 0.1, 30, 1e-4
 _POINTS = {2: 96, 3: 256, 6: 1024, 12: 2048}  # of the cubature, for up to so many parameters
 
 

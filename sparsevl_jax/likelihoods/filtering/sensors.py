@@ -10,7 +10,7 @@ from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.filters import Sensed
 from sparsevl_jax.numerics.linalg import small_inverse_cholesky
 
-_SWEEPS = 4  # of EP among the values of one step
+_SWEEPS = 4  # of EP among the values of one step; after one, the evidence of counts is off
 _LEAST_PRECISION = 1e-3  # of a site, over its squared score; a lower one would put its mean beyond float32's reach
 
 

@@ -12,7 +12,8 @@ from sparsevl_jax.methods.sampled import moments
 from sparsevl_jax.numerics.blocks import invert
 from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero
 
-_NEWTON_STEPS, _BATCH = 4, 64
+_NEWTON_STEPS = 4  # on the noise; one alone nearly doubles the error of the evidence
+_BATCH = 64
 _LEAST_EFFECTIVE = 0.2  # the share of the draws' effective number that the correction must leave
 # Beyond two Monte-Carlo errors: of an inclusion; of a mean in SDs, and of an SD as a share.
 _INCLUSION_CHANGE, _MOMENT_CHANGE = 0.1, 0.15

@@ -16,7 +16,7 @@ from sparsevl_jax.methods.sampled import moments
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import LOG_2PI
 
-_ITERATIONS = 30
+_ITERATIONS = 30  # of the bridge's equation, whose first guess is too high by the divergence between the two samples
 
 
 class Evidence(NamedTuple):

@@ -26,8 +26,9 @@ from sparsevl_jax.posterior.draws import CHAINS, Draws
 from sparsevl_jax.priors import Space
 
 # For weights with a spike. If they run out the chains start again with more: with many, unless that is slow.
+# A slot for every weight takes six times as long on genotypes.
 _FEW_SLOTS, _MORE_SLOTS, _MANY_WEIGHTS = 24, 96, 4096
-_CHECKED = 256  # of each chain's draws, for the evidence and the correction
+_CHECKED = 256  # of each chain's draws, for the evidence and the correction; 16 double the former's error
 _LARGEST_EVIDENCE_ERROR = 1.0  # nats; beyond it the error itself cannot be told
 
 

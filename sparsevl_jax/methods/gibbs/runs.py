@@ -16,8 +16,8 @@ from sparsevl_jax.methods.gibbs.supports import Rows
 from sparsevl_jax.methods.options import Gibbs
 from sparsevl_jax.posterior.draws import CHAINS
 
-_NEGLIGIBLE = 0.003  # a share of the posterior that has no slot left
-_MOST_ROUNDS = 8
+_NEGLIGIBLE = 0.003  # a share of the posterior that has no slot left; more would cut a dense truth short
+_MOST_ROUNDS = 8  # after one, the chains of most fits of spectra disagree
 _SUPPORTS = 1024  # that a chain keeps for credible sets, which its few draws of the weights could not resolve
 _HEARTBEAT = 3e7  # products between two looks at whether the fit is still wanted
 _AGREEMENT = 0.05  # the largest standard error of an inclusion probability, judged from the chains' spread

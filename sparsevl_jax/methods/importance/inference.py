@@ -27,8 +27,10 @@ MOST_PARAMETERS = 200
 _BATCH = 2048  # the most draws that go through g at once
 _RELIABLE_K = 0.7
 _LARGEST_ERROR = 0.045  # Monte-Carlo, of any mean in SDs and of any SD as a share; 0.15 is then over three of them
-_NEARLY_EXACT = 1.4  # that error times the root of the number of draws; exact draws of a Gaussian give 1
-_REAL_MASS, _FARTHEST = 0.01, 4.0  # a share of the posterior; prior SDs
+# That error times the root of the number of draws, which is 1 for exact draws. Adapting further doubles the rounds.
+_NEARLY_EXACT = 1.4
+# A share of the posterior, and prior SDs. Without a look so far, `Auto` would verify one of two modes.
+_REAL_MASS, _FARTHEST = 0.01, 4.0
 
 LogDensities = Callable[[Joint, jax.Array], jax.Array]
 

@@ -22,9 +22,9 @@ from sparsevl_jax.methods.smc.rounds import GROUPS, MOST_ROUNDS, SCOUTS, SWEEPS,
 from sparsevl_jax.methods.smc.start import Frame, first_frame
 
 PARTICLES = 1250  # by default; the posterior then holds 8,000 draws
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # after one, most fits of several modes or a curved ridge are unverified
 _LARGEST_EVIDENCE_ERROR = 0.3  # nats
-_REAL_MASS = 0.02
+_REAL_MASS = 0.02  # a share of the posterior that only the scouts have found; unheeded, one of two modes is verified
 _SCOUTS_LEAD = 2.0  # nats, by which chance may take the scouts' evidence above the others'
 _LOWER = 6.0  # nats; after a long way their evidence is far too low, so a mode that is this high gets a second attempt
 
@@ -50,7 +50,8 @@ def _has_settled(standardised: jax.Array, sweeps: jax.Array) -> jax.Array:
     moments = jnp.concatenate([by_sweep, by_sweep**2 / 2], axis=3).mean(axis=2)
     is_late = ((np.arange(SWEEPS) - sweeps) % SWEEPS >= SWEEPS // 2)[:, None]
     drifts = moments.mean(axis=1, where=is_late) - moments.mean(axis=1, where=~is_late)
-    by_chance = 2 * jnp.std(drifts, axis=0, ddof=1) / GROUPS**0.5
+    errors = jnp.std(drifts, axis=0, ddof=1) / GROUPS**0.5
+    by_chance = np.sqrt(2 * np.log(len(errors))).item() * errors  # the largest of so many
     return jnp.all(jnp.abs(drifts.mean(axis=0)) <= _allowed(standardised.shape[-1]) / 2 + by_chance)
 
 

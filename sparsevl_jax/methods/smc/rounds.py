@@ -17,7 +17,7 @@ from sparsevl_jax.numerics.special import LOG_2PI
 
 GROUPS, SCOUTS = 8, 2  # the scouts start as wide as the prior, to look for mass that the others miss
 _IS_SCOUT = np.arange(GROUPS + SCOUTS) >= GROUPS
-SWEEPS, _UNKEPT = 8, 2  # of the particles at β = 1
+SWEEPS, _UNKEPT = 8, 2  # of the particles at β = 1; the first still lag behind it
 MOST_ROUNDS = 3000
 # The others wait so many rounds for the scouts: the most in few dimensions, where they can find a narrow mode.
 _SCOUTS_ROUNDS, _SCOUTS_EFFORT = (80, 300), 4000

@@ -395,6 +395,26 @@ def awkward_studies():
         yield row(hard_models.fit_learners(*hard_models.bandit_study(8, 25, seed)[:2]), error=0)
 
 
+def odd_studies():
+    """Group fits: with true copies of a column, of small networks, and with subjects far from all the others."""
+
+    def network(p):
+        return jnp.tanh(TIMES[:, None] / 3 * p[:3] + p[3:6]) @ p[6:]
+
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X, w = np.repeat(rng.standard_normal((8, 10, 2)), 3, axis=2), rng.normal([2, 0, 0, 0.3, 0, 0], 0.05, (8, 6))
+        y = np.einsum("snp,sp->sn", X, w) + rng.standard_normal((8, 10))
+        for prior in (SPIKES(6), dist.Cauchy(0, 0.1).expand([6])):
+            yield of_group(w, jnp.inner, y, prior, args=(X,))
+        own = rng.normal(rng.standard_normal(9), 0.5, (8, 9))
+        y = jax.vmap(network)(own) + 0.02 * rng.standard_normal((8, 30))
+        yield of_group(own, network, y, svl.GaussianPrior(9))
+        own = rng.normal([5, 1], [0.2, 0.1], (10, 2)) + np.outer(np.arange(10) < 2, [2, 0])
+        y = jax.vmap(peak)(own) + 0.4 * rng.standard_normal((10, 30))
+        yield of_group(own, peak, y, svl.GaussianPrior(2, mean=np.array([5.0, 1])))
+
+
 def drifting():
     """A hidden level whose noise runs from far below that of its measurements to far above."""
     model = svl.Dynamic(lambda p, x, u: p[0] * x, lambda p: 0.0, state_sd=lambda p: p[1], initial_sd=lambda p: 1.0)
@@ -486,6 +506,7 @@ TRIALS = {
     "drifting": drifting,
     "studies": studies,
     "awkward-studies": awkward_studies,
+    "odd-studies": odd_studies,
     "studies-float32": partial(studies, np.float32),
 }
 

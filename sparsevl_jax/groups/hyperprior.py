@@ -20,7 +20,7 @@ from sparsevl_jax.priors import Space
 from sparsevl_jax.priors.tilted import Cavity
 
 _DAMPING = 0.6  # the share of each update that a sparse weight takes; at 1, fits on near copies fail
-_LEAST_SITE = 0.1  # times the inverse of the mean's square; a heavy tail would give a site no precision
+_LEAST_SITE = 0.1  # times the inverse of the mean's square; with negative sites, fits on copies of a column diverge
 _EXPECTED_COUNT = 3  # of non-zero weights under a learned share, as in `SpikeSlabPrior`
 
 

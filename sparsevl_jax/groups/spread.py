@@ -14,7 +14,6 @@ from sparsevl_jax.numerics.special import LOG_2PI, slope_and_bend
 
 _NEWTON_STEPS = 3  # with one the spreads lag behind, and some fits never settle
 _LEAST_PRECISION = 1e-6  # in the prior's; stands for no information
-_LARGEST_DEVIATE = 4.0  # a stand-in may rise without end, but the likelihood behind it is taken to peak within this
 
 
 class Cavities(NamedTuple):
@@ -40,7 +39,7 @@ class Profile(NamedTuple):
     def _given_the_others(self, variance: jax.Array) -> tuple[jax.Array, ...]:
         """With the coefficients held: the change of the log evidence, and its slope and curvature in them."""
         pull, true = self.population.pull, self.population.stiffness.diagonal(axis1=1, axis2=2)
-        shape = jnp.maximum(true, jnp.minimum(jnp.maximum(-true, (pull / _LARGEST_DEVIATE) ** 2), 0.5 / self.present))
+        shape = jnp.maximum(true, jnp.minimum(-true, 0.5 / self.present))  # a convex stand-in would rise without end
         growth = jnp.where(shape == true, self.population.unexplained, 1 - self.present * shape) + variance * shape
         change = (variance - self.present) * (pull**2 + (shape - true)) / growth - jnp.log(growth)
         return (

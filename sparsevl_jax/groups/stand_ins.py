@@ -144,7 +144,7 @@ def _matched(problem: Problem, cavity: Cavity, local: _Local, noise: jax.Array, 
         cavity.root @ cavity.root.T,
     )
     mean = weights @ nodes
-    # Where a few nodes carry the weight, the expansion's own covariance must help out.
+    # Where a few nodes carry the weight, the expansion's own covariance must help out, or the estimates stray.
     doubt = jnp.clip(len(mean) * (weights @ weights) - 0.2, 0, 1)
     root = inverse_cholesky((1 - doubt) * ((nodes - mean).T * weights) @ (nodes - mean) + doubt * unit)
     back, inverse = (local.gram + precision) @ local.root, root @ root.T

@@ -440,6 +440,15 @@ def factors():
         yield row(post, served="free_energy_error" in post._diagnostics)
 
 
+def weak_effects():
+    """As large, with more effects near the edge of the set than it has room for."""
+    for seed in range(6):
+        X = noise(seed, (1000, 5000))
+        y = X[:, :60] @ np.geomspace(1, 0.03, 60) + noise(seed + 30, 1000)
+        post = svl.fit(svl.Linear(X), y, (SPIKES, SPARSE)[seed % 2](5000), method=EP)
+        yield row(post, served="free_energy_error" in post._diagnostics)
+
+
 def timed(trial, *arguments):
     """Compiling counts too."""
     start = time.process_time()
@@ -503,6 +512,7 @@ TRIALS = {
     "batches": batches,
     "edges": partial(timed, edges),
     "factors": partial(timed, factors),
+    "weak-effects": partial(timed, weak_effects),
     "drifting": drifting,
     "studies": studies,
     "awkward-studies": awkward_studies,

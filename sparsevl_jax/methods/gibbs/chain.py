@@ -14,7 +14,7 @@ import numpy as np
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods.gibbs.supports import Design, Rows, Support
 
-_EXPLORATION = 5.0  # the total rate at which unlikely weights are tried
+_EXPLORATION = 5.0  # the published method's k: the total rate at which unlikely weights are tried
 
 
 class Target(NamedTuple):

@@ -330,6 +330,7 @@ SHAPES = (
     (heavy, 20, 0, 0.1 * (5 / 3) ** 0.5),
 )
 NEEDLES = [(partial(two_modes, far=2.0, sd=1e-4), size, 1.1, 1.375) for size in (2, 4)]
+FAR_MODES = [(partial(two_modes, far=2.0, sd=sd), size, 1.1, 1.375) for sd, size in ((0.01, 5), (0.02, 10), (0.08, 20))]
 
 
 def shapes(method, count=4, cases=SHAPES):
@@ -507,6 +508,7 @@ TRIALS = {
     "particles": partial(timed, particles),
     "particles-shapes": partial(timed, shapes, svl.SMC()),
     "particles-needles": partial(timed, shapes, svl.SMC(), 10, NEEDLES),
+    "particles-far": partial(shapes, svl.SMC(), 6, FAR_MODES),
     "particles-published": partial(timed, published),
     "auto-shapes": partial(shapes, svl.Auto(), 2),
     "batches": batches,

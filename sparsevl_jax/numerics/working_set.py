@@ -18,7 +18,7 @@ from sparsevl_jax.numerics.matrices import Scaled, Sparse
 from sparsevl_jax.numerics.special import divide_or_zero
 
 _DIRECTIONS = 16  # of the set's size; without them, columns with common factors need a set of hundreds
-_SHARPNESS = 2.0  # of the set's edge. A hard one would make a search circle between two sets.
+_SHARPNESS = 2.0  # of the set's edge; with a hard one, fits of many weak effects take several times as long
 _ACCURACY, _MOST_STEPS = 0.1, 40  # of a step by conjugate gradients, relative to its length
 _CHECKED = 24  # columns
 

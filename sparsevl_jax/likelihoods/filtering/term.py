@@ -21,7 +21,7 @@ from sparsevl_jax.numerics.linalg import inverse_cholesky, too_ill_conditioned
 from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero
 
 _FEW = 12  # parameters, for which EP can afford the Hessian; on the Nile, Fisher's information makes an SD 28% low
-_LEAST_SHARE = 0.2  # of that information, which the Hessian must have in every direction
+_LEAST_SHARE = 0.2  # of that information, which the Hessian must have in every direction, or searches take longer
 _HESSIAN_BATCH = 8  # columns at once, each of which stores every step
 _FIRST_NOISE = 0.25  # of the share that is asked for; the state explains some of y, and from more noise edges are lost
 _MOST_LOST = 0.01  # of a variance, to rounding

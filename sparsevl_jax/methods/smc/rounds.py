@@ -19,18 +19,24 @@ GROUPS, SCOUTS = 8, 2  # the scouts start as wide as the prior, to look for mass
 _IS_SCOUT = np.arange(GROUPS + SCOUTS) >= GROUPS
 SWEEPS, _UNKEPT = 8, 2  # of the particles at β = 1; the first still lag behind it
 MOST_ROUNDS = 3000
-# The others wait so many rounds for the scouts: the most in few dimensions, where they can find a narrow mode.
+# The others wait so many rounds for the scouts: the most in few dimensions, where they can find a narrow mode. To wait
+# for them to the end makes fits slower and no better.
 _SCOUTS_ROUNDS, _SCOUTS_EFFORT = (80, 300), 4000
 # The SD of the log weights that a round adds. It falls with the root of the rounds made, so that the variance of the
 # evidence grows only with the log of the path's length, which is not known beforehand.
-_SURPRISE, _SCOUTS_SURPRISE, _EARLY_ROUNDS = 0.3, 0.55, 14
+_SURPRISE = 0.3
+_EARLY_ROUNDS = 14  # the time scale of that fall; without it the evidence's error is half as large again
+_SCOUTS_SURPRISE = 0.55  # their way is far longer; at the others' pace a fit takes a third more rounds
 _LARGEST_RISE = 0.2  # of β; a Gaussian's draws would miss a heavier tail in one leap
-_ACCEPTANCE, _UNEVEN = 0.7, 1.4  # of moves; the particles over their effective number
-_TRAVEL = 1.8  # the length of a trajectory, in the particles' SDs
-_MOST_STEPS, _MOST_STEPS_AT_END, _MOST_STEPS_IN_SWEEP = 14, 30, 90  # of the leapfrog
+_ACCEPTANCE = 0.7  # of moves
+_UNEVEN = 1.4  # the particles over their effective number; resampling in every round adds error to the evidence
+_TRAVEL = 1.8  # the length of a trajectory, in the particles' SDs; a shorter one leaves more fits unverified
+_MOST_STEPS = 14  # of the leapfrog
+_MOST_STEPS_AT_END = 30  # with no more than on the way, three times as many hard shapes stay unverified
+_MOST_STEPS_IN_SWEEP = 90  # particles that never forget would use up the rounds, and leave no second attempt
 # A tail may be far stiffer than the bulk, to which the steps are tuned. Coarser ones never enter it, nor show it.
 _LEAST_STEPS, _LEAST_STEPS_AT_END = 3, 16
-_FORGOTTEN = 0.25  # a correlation with the last sweep
+_FORGOTTEN = 0.25  # a correlation with the last sweep; if every round were kept, more wrong fits would be verified
 
 _GOLDEN = 0.618034
 

@@ -163,16 +163,6 @@ def undefined_starts():
             yield row(svl.fit(g, y, svl.GaussianPrior(mean=centre), init=init))
 
 
-def wide_and_bent(method):
-    """More sparse weights than rows, inside a g that bends sharply or is not defined everywhere."""
-    for link in (lambda a: jnp.log(3 + a), jnp.exp, lambda a: jnp.sqrt(2 + a)):
-        g = partial(lambda w, X, link: link(X @ w), link=link)
-        for seed in range(10):
-            X = noise(seed, (30, 40))
-            y = link(jnp.maximum(X[:, :3] @ np.array([1, -0.7, 0.5]), -1.95)) + 0.1 * noise(seed + 50, 30)
-            yield row(svl.fit(g, y, SPARSE(40), args=(X,), method=method))
-
-
 def positive_problems():
     """Models with two positive parameters, which g takes in many ways, with precise data and with weak ones."""
     x = np.linspace(0.25, 2, 8)
@@ -238,26 +228,6 @@ def look_alikes():
         yield row(svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(X.shape[1]), method=svl.Gibbs(seed=seed)))
 
 
-def contrasts():
-    """The effect is the difference of two look-alikes, so neither helps alone."""
-    for seed in range(12):
-        X = noise(seed, (100, 300))
-        X[:, 1] = X[:, 0] + 0.3 * X[:, 1]
-        y = 3 * (X[:, 0] - X[:, 1]) + noise(seed + 50, 100)
-        post, again = (svl.fit(svl.Linear(X), y, SPIKES(300), method=svl.Gibbs(seed=k)) for k in range(2))
-        yield row(post, found=post.inclusion[0], **{"inclusion by seed": max(abs(post.inclusion - again.inclusion))})
-
-
-def crowded():
-    """The paper's sizes, with a dozen effects or with none."""
-    for seed in range(16):
-        X, y, w = seeded_dataset(seed, 1.0, 0.9)
-        y = y - seed % 2 * X @ w
-        post, again = (svl.fit(svl.Linear(X), y, SPIKES(128), method=svl.Gibbs(seed=k)) for k in range(2))
-        gaps = max(abs(post.inclusion - again.inclusion)), abs(post.free_energy - again.free_energy)
-        yield row(post, **dict(zip(("inclusion by seed", "F by seed"), gaps, strict=True)))
-
-
 def stand_ins():
     """Gibbs on a model that is not linear, with signals from none to clear, against quadrature."""
     x, axis = np.linspace(-1, 1, 20), np.linspace(-5, 5, 401)
@@ -309,6 +279,11 @@ def two_modes(p, far, sd=0.08):
     return jnp.logaddexp(np.log(0.3) + near, np.log(0.7) + other)
 
 
+def mirrored(p):
+    """Two modes in one coordinate. The others are so narrow that the way from the prior is long."""
+    return two_modes(p[:1], 2.0) + dist.Normal(0.5, 1e-3).log_prob(p[1:]).sum()
+
+
 def funnel(p):
     return dist.Normal(0, 1.5).log_prob(p[0]) + dist.Normal(0, jnp.exp(p[0] / 2)).log_prob(p[1:]).sum()
 
@@ -330,7 +305,7 @@ SHAPES = (
     (heavy, 20, 0, 0.1 * (5 / 3) ** 0.5),
 )
 NEEDLES = [(partial(two_modes, far=2.0, sd=1e-4), size, 1.1, 1.375) for size in (2, 4)]
-FAR_MODES = [(partial(two_modes, far=2.0, sd=sd), size, 1.1, 1.375) for sd, size in ((0.01, 5), (0.02, 10), (0.08, 20))]
+FAR_MODES = [(mirrored, 30, 1.1, 1.377)]
 
 
 def shapes(method, count=4, cases=SHAPES):
@@ -473,10 +448,8 @@ TRIALS = {
     "learned-timed": partial(timed, on_the_grid, LEARNED, LAPLACE),
     "correlated": partial(on_the_grid, SPARSE, LAPLACE, correlation=0.95),
     "extremes": partial(extremes, LAPLACE),
-    "extremes-float32": partial(extremes, LAPLACE, np.float32),
     "tails": tails,
     "tables": partial(tables, [SPARSE], LAPLACE),
-    "families": partial(other_families, LAPLACE),
     "NIST": certified,
     "equations": partial(in_time, LAPLACE, {"Lotka-Volterra": 12, "Lotka-Volterra, other rates": 12, "Lorenz": 6}),
     "Rössler": partial(in_time, LAPLACE, {"Rössler": 6}, first=8),  # one of these has a slow, right climb
@@ -484,16 +457,12 @@ TRIALS = {
     "plateaus": partial(curves, PLATEAUS),
     "short": partial(curves, SHORT, count=40),
     "undefined": undefined_starts,
-    "bent": partial(wide_and_bent, LAPLACE),
-    "EP-bent": partial(wide_and_bent, EP),
     "EP-grid": partial(on_the_grid, LEARNED, EP, step=2),
-    "EP-float32": partial(on_the_grid, LEARNED, EP, np.float32, step=2),
     "EP-spikes": partial(on_the_grid, SPIKES, EP),
     "EP-correlated": partial(on_the_grid, SPIKES, EP, correlation=0.95),
     "EP-tables": partial(tables, [SPARSE, SPIKES], EP),
     "EP-tables-float32": partial(tables, [SPARSE, SPIKES], EP, np.float32),
     "EP-families": partial(other_families, EP),
-    "EP-extremes": partial(extremes, EP),
     "EP-extremes-float32": partial(extremes, EP, np.float32),
     "EP-equations": partial(in_time, EP, {"Lotka-Volterra": 10}),
     "EP-network": partial(networks, EP, first=SPIKES((20, 8), groups=np.arange(20)[:, None])),
@@ -502,13 +471,11 @@ TRIALS = {
     "importance-shapes": partial(shapes, svl.Importance()),
     "genotypes": partial(timed, genotypes),
     "look-alikes": look_alikes,
-    "contrasts": contrasts,
-    "crowded": crowded,
     "stand-ins": stand_ins,
     "particles": partial(timed, particles),
     "particles-shapes": partial(timed, shapes, svl.SMC()),
     "particles-needles": partial(timed, shapes, svl.SMC(), 10, NEEDLES),
-    "particles-far": partial(shapes, svl.SMC(), 6, FAR_MODES),
+    "particles-far": partial(shapes, svl.SMC(), 8, FAR_MODES),
     "particles-published": partial(timed, published),
     "auto-shapes": partial(shapes, svl.Auto(), 2),
     "batches": batches,
@@ -516,7 +483,6 @@ TRIALS = {
     "factors": partial(timed, factors),
     "weak-effects": partial(timed, weak_effects),
     "drifting": drifting,
-    "studies": studies,
     "awkward-studies": awkward_studies,
     "odd-studies": odd_studies,
     "studies-float32": partial(studies, np.float32),

@@ -26,7 +26,9 @@ _ATTEMPTS = 3  # after one, most fits of several modes or a curved ridge are unv
 _LARGEST_EVIDENCE_ERROR = 0.3  # nats
 _REAL_MASS = 0.02  # a share of the posterior that only the scouts have found; unheeded, one of two modes is verified
 _SCOUTS_LEAD = 2.0  # nats, by which chance may take the scouts' evidence above the others'
-_LOWER = 6.0  # nats; after a long way their evidence is far too low, so a mode that is this high gets a second attempt
+# After a long way their evidence is far too low. So a mode of theirs that is at most this many nats lower gets a second
+# attempt; without it, one of two modes in 30 dimensions is usually verified.
+_LOWER = 6.0
 
 
 class _Verdict(NamedTuple):

@@ -31,7 +31,7 @@ _LARGEST_RISE = 0.2  # of β; a Gaussian's draws would miss a heavier tail in on
 _ACCEPTANCE = 0.7  # of moves
 _UNEVEN = 1.4  # the particles over their effective number; resampling in every round adds error to the evidence
 _TRAVEL = 1.8  # the length of a trajectory, in the particles' SDs; a shorter one leaves more fits unverified
-_MOST_STEPS = 14  # of the leapfrog
+_MOST_STEPS = 14  # of the leapfrog; unbounded, the paper's problem takes a quarter longer
 _MOST_STEPS_AT_END = 30  # with no more than on the way, three times as many hard shapes stay unverified
 _MOST_STEPS_IN_SWEEP = 90  # particles that never forget would use up the rounds, and leave no second attempt
 # A tail may be far stiffer than the bulk, to which the steps are tuned. Coarser ones never enter it, nor show it.

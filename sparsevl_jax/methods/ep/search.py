@@ -178,6 +178,8 @@ def _has_failed(state: _State, error: jax.Array) -> jax.Array | None:
 
 def _tightened(point: Point, count: jax.Array, idle: jax.Array, error: jax.Array) -> Restraint:
     wandering, circling = (count % _FLOOR_PERIOD == 0) & (error > 0.1), (idle >= _CIRCLING) & (error > CLOSE_ENOUGH)
+    if point.skew is not None:  # the linearisation may have far to travel, and slowed sites would end short of it
+        circling &= count >= 2 * _FLOOR_PERIOD
     floor, pace = point.restraint.floor * jnp.where(wandering, 3, 1), point.restraint.pace * jnp.where(circling, 0.9, 1)
     # A pace that only dwindled would cost half as many iterations again on real tables.
     return Restraint(jnp.minimum(floor, 1), jnp.where(pace < 0.02, 0, pace))

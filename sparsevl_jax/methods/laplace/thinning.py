@@ -65,8 +65,10 @@ def thin(problem: Problem, point: Point, *, rough: bool) -> Point:
         return *carry, shift, used
 
     initial = (z, z, z, target, jnp.zeros_like(w[0]), 0.7 * problem.data.count)
-    z, _, _, _, shift, _ = jax.lax.fori_loop(0, _ROUNDS, one_round, initial)
-    z, noise = jnp.where(sparse, z, point.z), point.noise + shift
+    z, _, slope, _, shift, _ = jax.lax.fori_loop(0, _ROUNDS, one_round, initial)
+    # A weight that is left a hair off zero keeps the curvature of a kink, which spoils F and the SDs.
+    gone = (jnp.exp(shift) * stiffness * slope**2 < 1e-3) & (jnp.abs(z) < 0.1 * jnp.abs(point.z))
+    z, noise = jnp.where(sparse, jnp.where(gone, 0, z), point.z), point.noise + shift
     # The steps are longer than is safe, and can diverge on data without noise.
     before, after = jax.lax.map(lambda z: energy_at(problem, z, noise), jnp.stack([point.z, z]))
     return select(after > before, Point(z, noise, point.learned), point)

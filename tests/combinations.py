@@ -262,7 +262,7 @@ def every_case():
 
 
 def _seconds(case):
-    """Roughly what its test takes. A sampler's loaded fit in float64 is the plain one, and needs no second program."""
+    """Roughly what its test takes. A loaded fit in float64 is the plain one, which saves a sampler a second run."""
     sampler = "Gibbs" if case.method == "Auto" and "Spike" in case.prior else case.method
     first = {"Gibbs": 12, "SMC": 14, "Auto": 4, "Importance": 4}.get(sampler, 1)
     first *= 1.3 if first > 1 and case.model != "tall" else 1

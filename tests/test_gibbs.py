@@ -48,6 +48,8 @@ def test_equals_enumeration():
         assert_allclose(post.prob_zero, special.expit(np.log(weights @ (1 - supports) / 0.8)), atol=0.02)
         for members in post.credible_sets(0.9):
             assert weights @ supports[:, members].any(axis=1) > 0.88
+    again = svl.fit(svl.Linear(X), y, prior, likelihood=svl.GaussianNoise(1.0), method=GIBBS)
+    assert_allclose(again.inclusion, post.inclusion)
 
 
 @pytest.mark.slow

@@ -45,8 +45,9 @@ def test_exceedance_equals_sampling_also_in_a_float32_trace(counts):
     draws = np.random.default_rng(0).dirichlet(np.add(counts, 1 / len(counts)), 400_000)
     expected = np.bincount(draws.argmax(axis=1), minlength=len(counts)) / len(draws)
     assert_allclose(flat(svl.compare_group(energies).exceedance), expected, atol=0.003)
+    optimised = jax.jit(svl.compare_group, compiler_options={"xla_backend_optimization_level": 2})  # it runs for long
     with jax.enable_x64(False):
-        assert_allclose(flat(jax.jit(svl.compare_group)(energies).exceedance), expected, atol=0.003)
+        assert_allclose(flat(optimised(energies).exceedance), expected, atol=0.003)
 
 
 def by_weighing_the_prior(energies, members):

@@ -1,6 +1,7 @@
 """`SMC`, and `Auto`, which chooses a method whose answer it can verify."""
 
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +27,10 @@ def test_a_linear_model_with_learned_noise_equals_quadrature(tmp_path, capfd):
     )
     joint = evidences + stats.gamma.logpdf(precisions, 2) + np.log(precisions * 0.05)
     noise = svl.GaussianNoise(precision_prior=(2, 1))
-    svl.fit(svl.Linear(X), y, svl.GaussianPrior(5), likelihood=noise, method=SMC, progress=True).save(tmp_path / "fit")
+    fit = partial(svl.fit, svl.Linear(X), y, svl.GaussianPrior(5), likelihood=noise, method=SMC, progress=True)
+    fit().save(tmp_path / "fit")
     post, weights = svl.load(tmp_path / "fit"), special.softmax(joint)
+    assert_allclose(fit().estimate, post.estimate)
     assert abs(post.free_energy - special.logsumexp(joint)) < 4 * post.diagnostics["free_energy_error"] < 0.3
     assert_allclose((post.estimate - weights @ means) / post.sd, 0, atol=0.06)
     assert_allclose(post.noise_precision, weights @ precisions, rtol=0.03)

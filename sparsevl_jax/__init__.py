@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from sparsevl_jax import _legacy
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _legacy.register_old_modules()
 

@@ -33,11 +33,22 @@ def of(page):
     return list(_EXAMPLE.finditer(page.read_text(encoding="utf-8")))
 
 
+def _parts(path):
+    """The code of each example. A notebook's first cell only installs the package."""
+    if path.suffix == ".ipynb":
+        return [f"{cell.source}\n" for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"][1:]
+    command = "from sparsevl_jax.cli import main\nassert main({!r}) == 0\n"
+    return [one["code"] or command.format(shlex.split(one["command"])) for one in of(path)]
+
+
+def code_of(path):
+    """A page or a notebook as one script, which is how a release's manual is kept."""
+    return "\n".join(_parts(path))
+
+
 def run(page, folder):
     """What each example prints, when all of a page's run in turn in a fresh interpreter."""
-    command = "from sparsevl_jax.cli import main\nassert main({!r}) == 0\n"
-    parts = (one["code"] or command.format(shlex.split(one["command"])) for one in of(page))
-    script = "".join(f"{part}print({_END!r})\n" for part in parts)
+    script = "".join(f"{part}print({_END!r})\n" for part in _parts(page))
     return assert_runs_in_a_fresh_interpreter(script, folder).split(f"{_END}\n")[:-1]
 
 

@@ -5,6 +5,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import examples
 import jax
 import numpy as np
 import pytest
@@ -17,8 +18,8 @@ from scipy.special import expit
 import sparsevl_jax as svl
 
 RELEASED = Path(__file__).parent / "fixtures" / "released"
-FIRST, SECOND = RELEASED / "0.1.0", RELEASED / "0.3.1"
-EACH_RELEASE = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda folder: folder.name)
+FIRST, SECOND, THIRD = RELEASED / "0.1.0", RELEASED / "0.3.1", RELEASED / "0.4.0"
+EACH_RELEASE = pytest.mark.parametrize("release", [FIRST, SECOND, THIRD], ids=lambda folder: folder.name)
 SWEEP = {"precision": [0.1, 10], "sparsity": [0.5, 0.9], "n_datasets": 300, "n_obs": 32, "n_params": 48, "seed": 3}
 
 
@@ -35,9 +36,14 @@ def test_names_and_signatures_stay(path):
 
 
 def manual_examples():
-    """An example that several manuals share runs once."""
+    """An example that several manuals share runs once. Those of today's manual run in test_docs.py."""
+    todays = set(map(examples.code_of, [*examples.PAGES, *examples.NOTEBOOKS]))
     paths = {path.read_text(encoding="utf-8"): path for path in sorted(RELEASED.glob("*/manual/*.txt"))}
-    return [pytest.param(code, id=f"{path.parents[1].name}/{path.stem}") for code, path in paths.items()]
+    return [
+        pytest.param(code, id=f"{path.parents[1].name}/{path.stem}")
+        for code, path in paths.items()
+        if code not in todays
+    ]
 
 
 @pytest.mark.slow
@@ -62,7 +68,7 @@ def members(post):
 
 @pytest.mark.parametrize(
     "path",
-    sorted({*RELEASED.glob("*/*.svl")} - {SECOND / "population.svl"}),
+    sorted({*RELEASED.glob("*/*.svl")} - {*RELEASED.glob("*/population.svl")}),
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_saved_posterior_opens_whole_and_saves_again(path, tmp_path):
@@ -84,9 +90,10 @@ def test_saved_group_opens_whole():
         assert group.free_energy == expected["free_energy"]
 
 
-def test_saved_population_opens_whole_and_saves_again(tmp_path):
-    expected = json.loads((SECOND / "expected.json").read_text())["population"]
-    opened = svl.load(SECOND / "population.svl")
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda folder: folder.name)
+def test_saved_population_opens_whole_and_saves_again(release, tmp_path):
+    expected = json.loads((release / "expected.json").read_text())["population"]
+    opened = svl.load(release / "population.svl")
     opened.save(tmp_path / "again")
     for group in (opened, svl.load(tmp_path / "again"), pickle.loads(pickle.dumps(opened))):
         for name, values in expected.items():

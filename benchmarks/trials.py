@@ -89,12 +89,15 @@ def tails():
                 yield row(fit(prior.expand([3]), init=np.full(3, init)))
 
 
-def in_time(method, counts, first=0):
-    for name, count in counts.items():
-        system = hard_models.SYSTEMS[name]
-        for seed in range(first, first + count):
+def in_time(method, systems, repeats=1):
+    for number, system in enumerate(systems):
+        for seed in range(number * repeats, (number + 1) * repeats):
             post = system.fit(system.data(seed), method=method)
             yield row(post, found=system.is_at_the_mode(post))
+
+
+def variants(*names):
+    return [variant for name in names for variant in hard_models.SYSTEMS[name].variants()]
 
 
 def networks(method, **first):
@@ -451,8 +454,9 @@ TRIALS = {
     "tails": tails,
     "tables": partial(tables, [SPARSE], LAPLACE),
     "NIST": certified,
-    "equations": partial(in_time, LAPLACE, {"Lotka-Volterra": 12, "Lotka-Volterra, other rates": 12, "Lorenz": 6}),
-    "Rössler": partial(in_time, LAPLACE, {"Rössler": 6}, first=8),  # one of these has a slow, right climb
+    "equations": partial(in_time, LAPLACE, variants("Lotka-Volterra", "Lotka-Volterra, other rates", "Lorenz")),
+    "saddle": partial(in_time, EP, [hard_models.NEAR_A_SADDLE], repeats=32),
+    "Rössler": partial(in_time, LAPLACE, variants("Rössler"), repeats=2),
     "network": partial(networks, svl.Laplace("gauss-newton")),
     "plateaus": partial(curves, PLATEAUS),
     "short": partial(curves, SHORT, count=40),
@@ -464,7 +468,7 @@ TRIALS = {
     "EP-tables-float32": partial(tables, [SPARSE, SPIKES], EP, np.float32),
     "EP-families": partial(other_families, EP),
     "EP-extremes-float32": partial(extremes, EP, np.float32),
-    "EP-equations": partial(in_time, EP, {"Lotka-Volterra": 10}),
+    "EP-equations": partial(in_time, EP, variants("Lotka-Volterra")),
     "EP-network": partial(networks, EP, first=SPIKES((20, 8), groups=np.arange(20)[:, None])),
     "EP-positive": partial(against_quadrature, EP),
     "importance": partial(against_quadrature, svl.Importance()),

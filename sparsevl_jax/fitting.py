@@ -132,8 +132,8 @@ def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[Any, ...]:
 @program
 def _sds_at_start(inputs: Inputs) -> list[jax.Array]:
     problem, start, _ = inputs.problem()
-    filter = problem.data.filtered.filter
-    return filter.system.beginning(jnp.atleast_2d(start.params)[0], take(filter.rows, 0))[1:]
+    filter, first = problem.data.filtered.filter, jnp.atleast_2d(start.params)[0]
+    return [filter.system.beginning(first, take(filter.rows, 0))[1], inputs.state_sds(problem, first)]
 
 
 def _check_sds(inputs: Inputs) -> None:
@@ -141,7 +141,7 @@ def _check_sds(inputs: Inputs) -> None:
         if len(wrong := sd[~(np.isfinite(sd) & (sd >= 0))]):
             raise ValueError(
                 f"{name} must return finite SDs of at least 0, but gives {wrong[0]:g} at the start; a PositivePrior "
-                "keeps a parameter above 0"
+                "keeps a parameter above 0" + ", and every input that it reads must be known" * bool(np.isnan(wrong[0]))
             )
 
 
@@ -160,6 +160,9 @@ def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
     ]
     if at_start.any() and not all(np.isfinite(array).all() for array in arrays):
         raise ValueError(f"args hold NaN or inf (or masked values), and g is not finite at {rows}")
+    for y, one in inputs.pairs:
+        if one.is_log_density and getattr(one, "values_are", "") == "whole" and len(labels) and np.any(y % 1 > 0):
+            raise ValueError(f"y must be whole numbers under g's distribution, which has no density at {rows}")
     where = f" (at {rows})" if len(labels) else ""
     if any(one.is_log_density for _, one in inputs.pairs):
         where += "; y may lie outside the support of its distribution" if len(labels) else ""

@@ -24,6 +24,16 @@ class System(NamedTuple):
     substeps: int
     scale: float
     noise: float = 0.05
+    other_starts: tuple = ()
+
+    def variants(self):
+        """From each start, at two lengths and under two levels of noise."""
+        return [
+            self._replace(points=round(share * self.points), initial=initial, noise=factor * self.noise)
+            for share in (0.8, 1.2)
+            for initial in (self.initial, *self.other_starts)
+            for factor in (0.5, 1.5)
+        ]
 
     @property
     def truth(self):
@@ -65,7 +75,8 @@ class System(NamedTuple):
 
 
 def lotka_volterra(growth, predation, death, gain, initial, gap):
-    return System({(1, 0): growth, (4, 0): -predation, (2, 1): -death, (4, 1): gain}, initial, 21, gap, 5, 1.0)
+    terms = {(1, 0): growth, (4, 0): -predation, (2, 1): -death, (4, 1): gain}
+    return System(terms, initial, 21, gap, 5, 1.0, other_starts=([0.6, 2.2], [1.8, 2.0]))
 
 
 # The states of Lorenz's and Rössler's systems are divided by 10.
@@ -74,9 +85,11 @@ _ROSSLER = {(2, 0): -1, (3, 0): -1, (1, 1): 1, (2, 1): 0.2, (0, 2): 0.02, (3, 2)
 SYSTEMS = {
     "Lotka-Volterra": lotka_volterra(1.0, 1.0, 1.0, 1.0, [2.0, 0.5], 0.68),
     "Lotka-Volterra, other rates": lotka_volterra(1.5, 1.0, 3.0, 1.0, [1.0, 1.0], 0.35),
-    "Lorenz": System(_LORENZ, [-0.8, 0.7, 2.7], 150, 0.02, 1, 10.0),
-    "Rössler": System(_ROSSLER, [0.5, -0.6, 0.0], 150, 0.1, 2, 3.0),
+    "Lorenz": System(_LORENZ, [-0.8, 0.7, 2.7], 150, 0.02, 1, 10.0, other_starts=([0.5, 0.9, 1.8], [-1.2, -0.4, 3.8])),
+    "Rössler": System(_ROSSLER, [0.5, -0.6, 0.0], 150, 0.1, 2, 3.0, other_starts=([-0.7, 0.2, 0.0], [0.1, 0.8, 0.1])),
 }
+# It passes so near the saddle between the two wings that a search can trade a little misfit for a wild sensitivity.
+NEAR_A_SADDLE = System(_LORENZ, [0.5, 0.9, 1.8], 140, 0.02, 1, 10.0, 0.04)
 
 
 def friedman(n, seed):

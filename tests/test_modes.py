@@ -9,7 +9,7 @@ import time
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hard_models import SYSTEMS, friedman, network, network_prior
+from hard_models import NEAR_A_SADDLE, SYSTEMS, friedman, network, network_prior
 from helpers import assert_same_fit, regression
 from numpy.testing import assert_allclose
 
@@ -28,6 +28,12 @@ def test_equations_are_found_without_a_start(name):
         large = abs(system.truth) >= 0.2 * system.scale
         assert np.asarray(post.support()["coefficients"])[large].all()
         assert_allclose(post.estimate["coefficients"], system.truth, atol=0.3 * system.scale)
+
+
+@pytest.mark.slow
+def test_equations_are_found_though_the_trajectory_passes_a_saddle():
+    posts = [NEAR_A_SADDLE.fit(NEAR_A_SADDLE.data(seed), method=svl.EP()) for seed in range(16)]
+    assert sum(map(NEAR_A_SADDLE.is_at_the_mode, posts)) >= 14
 
 
 def test_steps_follow_a_curved_valley():

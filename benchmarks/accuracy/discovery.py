@@ -1,4 +1,5 @@
-"""Equation discovery from the default start, beside PySINDy if it is installed."""
+"""Equation discovery from the default start, on several starts, lengths and noise levels of each system, beside
+PySINDy if it is installed."""
 
 import importlib.util
 import sys
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 from common import show
-from hard_models import SYSTEMS
+from hard_models import NEAR_A_SADDLE, SYSTEMS
 
 import sparsevl_jax as svl
 
@@ -41,10 +42,12 @@ def sindy(system, y):
     )
 
 
-for name in sys.argv[1:] or SYSTEMS:
-    system = SYSTEMS[name]
+STUDIES = {name: 3 * system.variants() for name, system in SYSTEMS.items()} | {"saddle": 32 * [NEAR_A_SADDLE]}
+
+for name in sys.argv[1:] or STUDIES:
     rows = []
-    for y in map(system.data, range(20)):
+    for seed, system in enumerate(STUDIES[name]):
+        y = system.data(seed)
         for way in ("EP", "EP, as Dynamic"):
             post = system.fit(y, as_dynamic=way != "EP", method=svl.EP())
             found = (np.asarray(member["coefficients"]) for member in (post.estimate, post.support()))

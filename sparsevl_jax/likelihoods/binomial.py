@@ -11,8 +11,9 @@ from sparsevl_jax._core.checks import Condition, as_flag, as_setting
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, or_unknown, safe_log
 from sparsevl_jax.likelihoods.protocols.draws import counts
+from sparsevl_jax.numerics.counts import binomial
+from sparsevl_jax.numerics.densities import log_binomial
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
-from sparsevl_jax.numerics.special import log_poisson
 
 
 def logit(probability: jax.Array) -> jax.Array:
@@ -109,15 +110,11 @@ class Binomial(_Successes, saved_as="binomial"):
         yield or_missing(y, is_count(y) & (self.trials >= y)), "y must be whole numbers from 0 to trials under Binomial"
 
     def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
-        return jax.random.binomial(key, givens["trials"], jax.nn.sigmoid(eta), dtype=eta.dtype)
+        return binomial(key, givens["trials"], jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta))
 
     def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> "Binomial":
         flat = super().bound(y, shape, interpolating)
         return flat._replace(observed=flat.observed & (flat.trials > 0), trials=jnp.maximum(flat.trials, 1))
 
     def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        """Two Poisson counts, given their sum."""
-        log_trials = jnp.log(self.trials)
-        successes = log_poisson(self.y, log_trials - jax.nn.softplus(-eta))
-        failures = log_poisson(self.trials - self.y, log_trials - jax.nn.softplus(eta))
-        return successes + failures - log_poisson(self.trials, log_trials)
+        return log_binomial(self.y, self.trials, -jax.nn.softplus(-eta), -jax.nn.softplus(eta))

@@ -11,7 +11,8 @@ from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, safe_log
 from sparsevl_jax.likelihoods.protocols.draws import counts
 from sparsevl_jax.likelihoods.protocols.least_squares import floored_root, scale_rows
-from sparsevl_jax.numerics.special import log_poisson
+from sparsevl_jax.numerics.counts import multinomial
+from sparsevl_jax.numerics.densities import log_multinomial
 
 
 class Categorical(Likelihood, saved_as="categorical"):
@@ -66,24 +67,20 @@ class Categorical(Likelihood, saved_as="categorical"):
     def where_observed(self, eta: jax.Array) -> jax.Array:
         return jnp.where(self.observed, eta.reshape(self.y.shape), 0).ravel()
 
-    def _log_expected(self, eta: jax.Array) -> Pair:
-        """The log probabilities, and the log of each row's total."""
-        total = jnp.maximum(self.y.sum(axis=1, keepdims=True), 1)
-        return jax.nn.log_softmax(self.where_observed(eta).reshape(self.y.shape)), jnp.log(total)
+    def _log_probabilities(self, eta: jax.Array) -> jax.Array:
+        return jax.nn.log_softmax(self.where_observed(eta).reshape(self.y.shape))
 
     def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        """Poisson counts, given their sum."""
-        log_p, log_total = self._log_expected(eta)
-        return log_poisson(self.y, log_p + log_total).sum(axis=1) - log_poisson(self.y.sum(axis=1), log_total[:, 0])
+        return log_multinomial(self.y, self._log_probabilities(eta))
 
     def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         return jnp.sum(self.log_densities(eta, h), where=self.observed[:, 0])
 
     def expected(self, eta: jax.Array) -> jax.Array:
-        return jnp.exp(self._log_expected(eta)[0]) * self.y.sum(axis=1, keepdims=True)
+        return jnp.exp(self._log_probabilities(eta)) * self.y.sum(axis=1, keepdims=True)
 
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
-        probability = jnp.exp(self._log_expected(eta)[0])
+        probability = jnp.exp(self._log_probabilities(eta))
         expected = probability * self.y.sum(axis=1, keepdims=True)
         # A class that cannot be chosen has an infinite logit.
         by_class = jnp.where(expected[..., None] > 0, jacobian.reshape(*self.y.shape, -1), 0)
@@ -112,7 +109,7 @@ class Categorical(Likelihood, saved_as="categorical"):
         if not eta.ndim:
             raise ValueError("Categorical needs a logit for each class, but g returns one number")
         if givens:
-            return jax.random.multinomial(key, givens["totals"], jax.nn.softmax(eta), dtype=eta.dtype)
+            return multinomial(key, givens["totals"], jax.nn.softmax(eta))
         return counts(jax.random.categorical(key, eta), eta.max(axis=-1))
 
     def response(self, eta: jax.Array) -> jax.Array:

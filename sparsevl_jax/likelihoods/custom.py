@@ -35,6 +35,8 @@ class Custom(Likelihood, saved_as="custom"):
     study: tuple[int, ...] | None = None
     subject: Any = None
 
+    is_users = True
+
     static = ("function", "study", "bends")
     is_concave = knows_typical_eta = False
 

@@ -145,6 +145,10 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
             return white._replace(ar=self.ar, partials=partials, coefficients=levinson(partials)[0])
         return white if self.correlation is None else white._replace(correlation=self.correlation)
 
+    def unfitted(self) -> tuple[Self, list[jax.Array]]:
+        stated, parts = super().unfitted()
+        return stated, [*parts, jnp.arctanh(self.partials)] if self.ar else parts
+
     def hyperparameters(self) -> dict[str, jax.Array]:
         return {"ar": self.coefficients} if self.ar else {}
 

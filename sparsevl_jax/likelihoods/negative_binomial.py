@@ -12,7 +12,7 @@ from sparsevl_jax._core.checks import Condition, as_setting
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.poisson import Poisson
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, positive_setting
-from sparsevl_jax.numerics.special import log_gamma_excess, log_poisson
+from sparsevl_jax.numerics.densities import log_negative_binomial
 
 
 class NegativeBinomial(Poisson, saved_as="negative binomial"):
@@ -48,13 +48,7 @@ class NegativeBinomial(Poisson, saved_as="negative binomial"):
         return h[0] if self.dispersion is None else jnp.log(self.dispersion)
 
     def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        """Two Poisson counts, y and 1 / dispersion, given their sum. The usual terms cancel near Poisson's limit."""
-        log_dispersion = self._log_dispersion(h)
-        size, odds = jnp.exp(-log_dispersion), eta + log_dispersion
-        growth = jnp.log1p(self.y / size)
-        gap = growth - jax.nn.softplus(odds)
-        other = log_gamma_excess(size + self.y) - log_gamma_excess(size) - size * (jnp.expm1(gap) - gap)
-        return log_poisson(self.y, eta + gap) + other
+        return log_negative_binomial(self.y, eta, -self._log_dispersion(h))
 
     def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
         log_dispersion = self._log_dispersion(h)
@@ -81,6 +75,9 @@ class NegativeBinomial(Poisson, saved_as="negative binomial"):
 
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         return self._replace(dispersion=weights @ jnp.exp(h[:, 0])) if self.learned_size else self
+
+    def unfitted(self) -> tuple[Self, list[jax.Array]]:
+        return self._replace(dispersion=None), [jnp.log(self.dispersion)]
 
     def hyperparameters(self) -> dict[str, jax.Array]:
         return {"dispersion": self.dispersion}

@@ -3,6 +3,7 @@
 A learned λ has a Gamma prior, and h begins with its log.
 """
 
+import math
 from typing import Any, ClassVar, Self
 
 import jax
@@ -20,6 +21,24 @@ _DEFAULT_SHAPE = 1e-3
 _DEFAULT_RATE = 1e-12
 _DEFAULT_RATE_IF_INTERPOLATING = 1e-7
 _FLOOR_SHARE = 0.2  # of the learned variance; if the cut-off makes up more, it widens every SD by a tenth
+_UNEQUAL = 1.3  # a ratio of two columns' noise SDs, from which one level for both misleads their tests
+_FEWEST_ROWS = 8  # of a column whose noise is compared
+
+
+def _unequal_noise(residuals: jax.Array, observed: jax.Array) -> jax.Array:
+    """The largest column's noise over the smallest's, if that is large beyond chance; otherwise 0.
+
+    It goes by mean absolute residuals, which an outlier moves less. The log of one has an SD of √((π / 2 - 1) / n).
+    """
+    counts = observed.sum(axis=0, dtype=residuals.dtype)
+    logs, is_long = jnp.log(jnp.sum(abs(residuals), axis=0, where=observed) / counts), counts >= _FEWEST_ROWS
+    margins = math.sqrt(4 + 2 * math.log(len(counts))) * jnp.sqrt((math.pi / 2 - 1) / counts)
+
+    def gap(margins: Any) -> jax.Array:
+        largest = jnp.max(logs - margins, where=is_long, initial=-jnp.inf)
+        return largest - jnp.min(logs + margins, where=is_long, initial=jnp.inf)
+
+    return jnp.where((gap(margins) > 0) & (gap(0) > math.log(_UNEQUAL)), jnp.exp(gap(0)), 0)
 
 
 class Noise(Likelihood):
@@ -33,6 +52,7 @@ class Noise(Likelihood):
     variance: Any  # of the weighted data; never 0
     # Once fitted:
     precision: Any
+    stated_prior: Any = None  # the `precision_prior` of the fit
 
     static: ClassVar[tuple[str, ...]] = ("has_default_prior",)
     by_row = ("sd", "weights")
@@ -105,6 +125,13 @@ class Noise(Likelihood):
         if not (self.learns_precision and self.has_default_prior):
             return {}
         return {"noise_at_floor": 2 * self.precision_prior[1] * jnp.exp(h[0]) > _FLOOR_SHARE * self.count}
+
+    def diagnosed(self, eta: jax.Array, h: jax.Array, shape: tuple[int, ...]) -> dict[str, jax.Array]:
+        found = super().diagnosed(eta, h, shape)
+        if math.prod(shape[1:]) < 2:
+            return found
+        residuals, observed = (x.reshape(shape[0], -1) for x in (self.residuals(eta, h), self.observed))
+        return found | {"unequal_noise": _unequal_noise(residuals, observed)}
 
     # Learning.
 
@@ -206,7 +233,11 @@ class Noise(Likelihood):
 
     def fitted(self, h: jax.Array, weights: jax.Array) -> Self:
         precision = weights @ jnp.exp(h[:, 0]) if self.sd is None else jnp.asarray(self.sd, weights.dtype) ** -2
-        return self._of(precision=precision, weights=self.weights, sd=self.sd, precision_prior=None)
+        fitted = self._of(precision=precision, weights=self.weights, sd=self.sd, precision_prior=None)
+        return fitted if self.precision_prior is None else fitted._replace(stated_prior=self.precision_prior)
+
+    def unfitted(self) -> tuple[Self, list[jax.Array]]:
+        return self._replace(precision_prior=self.stated_prior), [jnp.log(self.precision)] * (self.sd is None)
 
     @property
     def noise_precision(self) -> Any:

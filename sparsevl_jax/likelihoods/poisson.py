@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from sparsevl_jax._core.checks import Condition
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing
-from sparsevl_jax.likelihoods.protocols.draws import counts
-from sparsevl_jax.numerics.special import log_poisson
+from sparsevl_jax.numerics.counts import poisson
+from sparsevl_jax.numerics.densities import log_poisson
 
 
 class Poisson(Likelihood, saved_as="poisson"):
@@ -42,7 +42,7 @@ class Poisson(Likelihood, saved_as="poisson"):
         return jnp.log(self.y + 0.5)
 
     def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
-        return counts(jax.random.poisson(key, jnp.exp(eta)), eta)
+        return poisson(key, jnp.exp(eta))
 
     def response(self, eta: jax.Array) -> jax.Array:
         return jnp.exp(eta)

@@ -1,5 +1,7 @@
 """From what g returns, be it arrays or distributions, to eta and a likelihood for each leaf of y."""
 
+import itertools
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.tree import PyTree, flatten, is_distribution, is_traced
 from sparsevl_jax.likelihoods import distributions, observations
 from sparsevl_jax.likelihoods.base import Likelihood, flatten_likelihoods
@@ -75,6 +78,7 @@ def _read(likelihood: PyTree, output: PyTree, y: PyTree, dtype: Any, stated: boo
     found = []
     for one, part, own in zip(likelihoods, structure.flatten_up_to(output), structure.flatten_up_to(y), strict=True):
         if isinstance(one, LogLikelihood):
+            _check_no_outer_product(one.function, part, own)
             found += _terms(one.function(part, own), own)
             continue
         leaves, of_part = flatten(part, is_distribution)
@@ -86,6 +90,36 @@ def _read(likelihood: PyTree, output: PyTree, y: PyTree, dtype: Any, stated: boo
                 distributions.read(leaf, values) if is_distribution(leaf) else (_linked(one, leaf, dtype), one)
             )
     return found
+
+
+def _check_no_outer_product(function: Any, eta: PyTree, y: PyTree) -> None:
+    """Shapes (n,) and (n, 1) broadcast to every pair of a prediction and an observation, which no one means."""
+    shapes = ({leaf.shape for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")} for tree in (eta, y))
+    for of_eta, of_y in itertools.product(*shapes):
+        if of_eta == of_y or [k for k in of_eta if k != 1] != [k for k in of_y if k != 1]:
+            continue
+        crossed = tuple(map(max, itertools.zip_longest(of_eta[::-1], of_y[::-1], fillvalue=1)))[::-1]
+        if math.prod(crossed) == math.prod(of_y):
+            continue
+        if _makes(crossed, function, eta, y) and not _makes(crossed, function, _as_shaped(eta, of_eta, of_y), y):
+            raise ValueError(
+                f"y has shape {of_y} and g returns shape {of_eta}, which LogLikelihood's f broadcasts to {crossed}; "
+                "give both one shape"
+            )
+
+
+def _as_shaped(tree: PyTree, old: tuple[int, ...], new: tuple[int, ...]) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.reshape(new) if getattr(leaf, "shape", None) == old else leaf, tree)
+
+
+def _makes(shape: tuple[int, ...], function: Any, *arguments: PyTree) -> bool:
+    """Whether the function makes an array of that shape. One that cannot take the arguments may."""
+    try:
+        traced = jax.make_jaxpr(lambda: function(*arguments))()
+    except (TypeError, ValueError, IndexError):
+        return True
+    results = (result.aval for equation in equations(traced.jaxpr) for result in equation.outvars)
+    return any(getattr(result, "shape", None) == shape for result in results)
 
 
 def _linked(likelihood: Likelihood, output: Any, dtype: Any) -> Any:

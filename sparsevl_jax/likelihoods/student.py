@@ -14,7 +14,8 @@ from sparsevl_jax.likelihoods.noise import Noise
 from sparsevl_jax.likelihoods.protocols.definition import Pair, positive_setting
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.numerics import quadrature
-from sparsevl_jax.numerics.special import LOG_2PI, log_gamma_excess
+from sparsevl_jax.numerics.densities import log_student_peak
+from sparsevl_jax.numerics.special import log_gamma_excess
 
 _NODES = 64
 _WILD = 100.0  # median deviations from the median
@@ -84,9 +85,7 @@ class StudentT(Noise, saved_as="student"):
         return jnp.where(self.observed, self.weights / self.row_copies, 1) * jnp.exp(jnp.sum(h))
 
     def _log_peak(self, h: jax.Array) -> jax.Array:
-        half = self.df / 2
-        ratio = log_gamma_excess(half + 0.5) - log_gamma_excess(half) + (half + 0.5) * jnp.log1p(0.5 / half) - 0.5
-        return self.row_copies * (ratio + (jnp.log(self._row_precision(h)) - LOG_2PI) / 2)
+        return self.row_copies * (log_student_peak(self.df) + jnp.log(self._row_precision(h)) / 2)
 
     def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         gap, beyond = self._gap(eta, h)

@@ -41,11 +41,16 @@ class Terms(Likelihood, saved_as="terms"):
     """eta holds the log densities. Their curvature is all the model's, and `Problem.with_rows_of_g` supplies it."""
 
     is_aligned: bool = False  # each term is that of one row of y
+    values_are: str = "real"  # or "whole" numbers, or "bounds" of intervals, which may be infinite
     values: Any  # once bound: how many of y were observed
 
     static = ("is_aligned",)
-    is_log_density = True
+    is_log_density = is_users = True
     has_row_sites = knows_typical_eta = responds_by_row = False
+
+    def data_conditions(self, y: Any) -> Iterator[Condition]:
+        if self.values_are != "bounds":
+            yield from super().data_conditions(y)
 
     def output_conditions(self, y: Any, shape: tuple[int, ...]) -> Iterator[Condition]:
         yield from ()

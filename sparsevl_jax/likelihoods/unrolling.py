@@ -66,9 +66,9 @@ class Unrolled(TracedModel):
         assert self.system
         y, seen, inputs = (list(map(jnp.asarray, part)) for part in self._parts())
         rows, settings = rows_of(inputs, y, seen), [(x, getattr(one, name)) for x, one in pairs for name in one.by_row]
-        varies = self.system.varies(w, jax.tree.map(lambda leaf: leaf[0], rows))
+        with_state, varies = self.system.varies(w, jax.tree.map(lambda leaf: leaf[0], rows))
         varies |= any(np.ndim(value) == x.ndim and len(value) > 1 for x, value in settings)
-        return Filter(self.system, Sensors(data.terms, len(y[0])), rows, not varies)
+        return Filter(self.system, Sensors(data.terms, len(y[0])), rows, not varies, not with_state)
 
 
 class Unroller:

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.numerics.linalg import inverse_cholesky
-from sparsevl_jax.numerics.matrices import scale_columns
+from sparsevl_jax.numerics.projection import Residuals
 from sparsevl_jax.numerics.special import divide_or_zero, irregular
 from sparsevl_jax.posterior.approximation import Marginals
 
 _LEADS = 64  # the strongest weights, whose look-alikes are recorded
-_MOST_COVARIATES = 32
+_CONFLICT = 3.0  # in standard errors, beyond the largest score that chance gives
 _SHORT = 0.05  # in posterior SDs
 
 
@@ -29,20 +28,23 @@ def of_residuals(problem: Problem, eta: jax.Array, noise: jax.Array) -> dict[str
 
 def of_design(problem: Problem, marginals: Marginals, rows: Any) -> dict[str, jax.Array]:
     """How the strongest sparse weights' columns correlate with all others, given a few plain covariates."""
-    sparse, eps = problem.space.sparse, jnp.finfo(rows.dtype).eps
-    rows = scale_columns(rows, divide_or_zero(1 + 0 * marginals.sd, (rows**2).sum(axis=0) ** 0.5))
+    sparse = problem.space.sparse
     strength: Any = marginals.inclusion if marginals.score is None else jnp.abs(marginals.score)
     leads = jax.lax.top_k(jnp.where(sparse, strength, -1).astype(jnp.float32), min(_LEADS, int(sparse.sum())))[1]
-    columns, left = rows.take(leads, axis=1), jnp.ones_like(marginals.sd)
-    if 0 < len(plain := np.flatnonzero(~sparse)) <= _MOST_COVARIATES:
-        covariates = rows.take(plain, axis=1) * (problem.space.native_sd[plain] > 0)
-        gram = covariates.T @ covariates + 100 * eps * jnp.eye(len(plain), dtype=rows.dtype)
-        basis = covariates @ inverse_cholesky(gram)
-        columns, left = columns - basis @ (basis.T @ columns), 1 - jnp.sum((basis.T @ rows) ** 2, axis=0)
-    # A column that the covariates explain, as far as rounding lets one tell, is like no other.
-    inverse = jnp.where(sparse & (left > 1000 * eps), jax.lax.rsqrt(jnp.maximum(left, eps)), 0)
-    likeness = inverse[leads, None] * (columns.T @ rows) * inverse
-    return {"leads": leads, "likeness": likeness.clip(-1, 1).astype(jnp.float32)}
+    apart = Residuals.of(rows, np.flatnonzero(~sparse), problem.space.native_sd > 0)
+    return {"leads": leads, "likeness": (apart.correlations(leads) * sparse).astype(jnp.float32)}
+
+
+def held_back(problem: Problem, rows: Any, residual: jax.Array) -> jax.Array:
+    """The position of a weight whose column the residuals still follow, far beyond chance; otherwise -1.
+
+    A prior in the wrong units does that. One that bounds a weight is meant to.
+    """
+    space = problem.space
+    is_unbounded = space.where(lambda prior: prior.is_gaussian or (prior.sticks_at_zero and not prior.one_sided))
+    scores = divide_or_zero(abs(residual @ rows), jnp.sqrt((rows**2).sum(axis=0)))
+    scores = jnp.where(is_unbounded & space.each(lambda prior: ~prior.is_fixed()), scores, 0)
+    return jnp.where(scores.max() > _CONFLICT + np.sqrt(2 * np.log(len(scores))).item(), jnp.argmax(scores), -1)
 
 
 def has_learned_nothing(problem: Problem, marginals: Marginals) -> jax.Array:

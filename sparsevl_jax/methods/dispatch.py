@@ -11,7 +11,7 @@ from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.likelihoods import observations
 from sparsevl_jax.likelihoods.unrolling import Unrolled
-from sparsevl_jax.methods import auto, diagnostics
+from sparsevl_jax.methods import angles, auto, diagnostics, rounding
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import inference as gibbs
 from sparsevl_jax.methods.importance import inference as importance
@@ -39,6 +39,7 @@ _INFER: dict[type, Callable[..., Inference]] = {
 def sparsevl_fit(inputs: Inputs, method: Method) -> Posterior:
     """Checkpoints look for this name in a trace."""
     problem, start, valid = inputs.problem()
+    problem, start = angles.recentred(problem, start)
     return as_posterior(_INFER[type(method)](method, problem, start), problem, inputs, method, valid)
 
 
@@ -56,6 +57,8 @@ def as_posterior(
     found = diagnostics.of_residuals(still, eta, noise) | (inference.diagnostics or {})
     if problem.space.is_sparse and (seen.score is not None or seen.inclusion is not None):
         found |= diagnostics.of_design(still, seen, still.data.least_squares(eta, jacobian, noise)[0])
+    if problem.model.is_affine and method:
+        found["held_back"] = diagnostics.held_back(still, *still.data.least_squares(eta, jacobian, noise))
     if not problem.model.is_linear:
         found["learned_nothing"] = diagnostics.has_learned_nothing(still, seen)
         if not (method and method.sees_g_bend) and not all(
@@ -74,6 +77,15 @@ def as_posterior(
         found["improper"] = jnp.array(True)
         is_open = jnp.any(seen.native_sd > 0.1 * FLAT**-0.5 * still.space.native_sd)
         status = jnp.where(is_open & report.converged, int(Status.ILL_CONDITIONED), status)
+    if estimate.dtype != jnp.float64 and method and not still.data.filtered:
+        # Laplace's search asks that itself.
+        is_lost = not isinstance(method, Laplace) and rounding.is_beyond_precision(still, seen, eta, jacobian, noise)
+        if any(term.is_users for term in data.terms):
+            error, is_too_large = rounding.of_densities(still, seen, noise)
+            is_lost |= is_too_large
+            if "free_energy_error" in found:
+                found["free_energy_error"] = jnp.hypot(found["free_energy_error"], error)
+        status = jnp.where(is_lost & (status != Status.NOT_FINITE), int(Status.ILL_CONDITIONED), status)
     if filtered := still.data.filtered:
         is_lost, data = filtered.loses_digits(eta, noise), data.filtered.stated
         status = jnp.where(is_lost & (status != Status.NOT_FINITE), int(Status.ILL_CONDITIONED), status)

@@ -23,6 +23,7 @@ from sparsevl_jax.methods import sizes
 from sparsevl_jax.methods import starts as starting
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.methods.reference import with_reference_scales
 from sparsevl_jax.models import LinearModel, Model, flatten_model
 from sparsevl_jax.models.signature import rows_of
 from sparsevl_jax.models.traced import TracedModel
@@ -120,14 +121,21 @@ class Inputs:
             unrolled: Any = problem.model
             model, data = Filtered.of(unrolled.filter(problem.data, self.pairs, first), problem.data, first)
             problem = replace(problem, model=model, data=data)
-        problem = problem.with_reference_scales(first)
+        problem = with_reference_scales(problem, first)
         if self.count > 1:
             start = starting.drawn(problem.space, start, self.count)
         # Priors check themselves when they are built, so theirs count only here.
         traced = [condition for prior in flatten_priors(self.prior)[0] for condition in prior.conditions()]
         valid = all_hold([*self.conditions(), *traced, *problem.model.conditions()])
         valid &= self.minds_gaps(problem, first)
+        if filtered and self.has_state_noise:
+            valid &= ~jnp.isnan(self.state_sds(problem, first)).any()
         return problem, jax.lax.stop_gradient(start), valid
+
+    def state_sds(self, problem: Problem, w: jax.Array) -> jax.Array:
+        """Of each step but the last, from the inputs as they were given: the problem has filled their gaps."""
+        unrolled: Any = self.with_y()
+        return unrolled.filter(problem.data.filtered.stated, self.pairs, w).state_sds(w)[:-1]
 
     def with_y(self, gap: Any = None) -> Model:
         """The model, which may read y; with this value for each NaN, if one is given."""

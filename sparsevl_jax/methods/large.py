@@ -23,7 +23,8 @@ FIRST_SIZE, _LARGEST_SIZE = 64, 1024
 LEAST_WORK = 2e9
 LARGEST_DENSE = 2**22  # elements; a sparse matrix of no more is fitted as a dense one
 LARGEST_FALLBACK = 2**25  # and one of no more, if no set has served
-_ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25)  # type: ignore[arg-type]
+_ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25, worst=0.2)  # type: ignore[arg-type]
+_LARGEST_WHOLE = 8192  # columns; a sparse matrix too large for that gets a set of them all, if it has no more
 _COPIES = 22  # of the rows that it factorises, that a fit may need
 ADVICE = "no working set could stand in for X, and the full method needs too much memory; try a sparser prior"
 
@@ -49,7 +50,9 @@ def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
     while may_repeat and (larger := min(4 * size, min(n, p) // 4, _LARGEST_SIZE)) >= 1.5 * size:
         size = larger
         found += [size] * has_room(rows_of_a_set(size, n, p))
-    return found + [0] * (may_repeat and has_room(n) and (not is_sparse or n * p <= LARGEST_FALLBACK))
+    if may_repeat and has_room(n) and (not is_sparse or n * p <= LARGEST_FALLBACK):
+        return [*found, 0]
+    return found + [p] * (may_repeat and p <= _LARGEST_WHOLE and has_room(rows_of_a_set(p, n, p)))
 
 
 def _searches(inputs: "Inputs", method: Method) -> int:
@@ -88,6 +91,7 @@ def judged(inference: Inference, errors: Errors | None) -> Inference:
     if errors is None:
         return inference
     report, serves = inference.report, (errors.precision <= _ALLOWED.precision) & (errors.noise <= _ALLOWED.noise)
+    serves &= errors.worst <= _ALLOWED.worst
     status = jnp.where(report.converged & ~serves, int(Status.UNVERIFIED), report.status)
     return inference._replace(
         report=report._replace(status=status), diagnostics={"free_energy_error": errors.log_evidence}

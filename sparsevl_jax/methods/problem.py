@@ -19,7 +19,7 @@ from sparsevl_jax.likelihoods.protocols.least_squares import scale_rows
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import LinearModel, Model
 from sparsevl_jax.numerics.curvature import as_least_squares
-from sparsevl_jax.numerics.special import divide_or_zero, irregular
+from sparsevl_jax.numerics.special import irregular
 from sparsevl_jax.posterior.approximation import Approximation
 from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors import Space
@@ -120,10 +120,10 @@ class Problem:
         """Outputs that are log densities themselves have no rows of their own. p more stand in for their Hessian."""
         if not self.data.has_log_densities:
             return rows, residual
-        H, slopes = self._of_log_densities(w, jacobian)
+        H, slopes = self.of_log_densities(w, jacobian)
         return concatenate([(rows, residual), as_least_squares(H, slopes.sum(axis=0))])
 
-    def _of_log_densities(self, w: jax.Array, jacobian: jax.Array) -> Pair:
+    def of_log_densities(self, w: jax.Array, jacobian: jax.Array) -> Pair:
         """The curvature of their sum, and the gradient of each."""
         model: Any = self.model
         counted = jnp.concatenate(
@@ -137,28 +137,6 @@ class Problem:
         """The observed rows in which g or its Jacobian is not finite."""
         rows, residual = self.data.least_squares(eta, jacobian, self.data.at_noise_share(1.0))
         return ~(jnp.isfinite(rows.sum(axis=1)) & jnp.isfinite(residual))
-
-    def with_reference_scales(self, w: jax.Array) -> "Problem":
-        """Centre each learned scale where its weights alone would explain the spread of y near `w`."""
-        if not any(prior.learns_scale for prior in self.space.priors):
-            return self
-        eta, jacobian = self.linearise(w)
-        squares = concatenate([term.relative_rows(eta[at], jacobian[at]) for term, at in self.data]) ** 2
-        copies = jnp.concatenate([term.row_copies + jnp.zeros_like(eta[at]) for term, at in self.data])
-
-        of_g = self._of_log_densities(w, jacobian) if self.data.has_log_densities else None
-
-        def centred(prior: Any, at: slice) -> Any:
-            power = squares @ jnp.zeros_like(w).at[at].set(1)
-            if of_g is not None:  # the curvature over the spread of the scores is free of where the noise has started
-                scores = jnp.sum(of_g[1][:, at] ** 2, axis=1)
-                power += scores * divide_or_zero(jnp.trace(of_g[0][at, at]), scores.sum()) ** 2
-            informative = power.sum() > 0
-            count = jnp.where(informative, jnp.sum(copies, where=power > 0), 1)
-            variance = count / jnp.where(informative, power.sum(), 1)
-            return prior.with_reference_scale(jnp.sqrt(variance)) if prior.learns_scale else prior
-
-        return replace(self, space=self.space.mapped(centred, self.space.layout.slices))
 
     @property
     def may_interpolate(self) -> jax.Array:
@@ -207,5 +185,5 @@ class Inference(NamedTuple):
 
 
 def rows_of_a_set(size: int, n: int, p: int) -> int:
-    """How many rows of length p take the memory of a working set's panels."""
-    return 2 * size * (1 + n // p)
+    """How many rows of length p take the memory of a working set's panels, or of the whole precision."""
+    return p if size >= p else 2 * size * (1 + n // p)

@@ -11,7 +11,7 @@ from sparsevl_jax.methods.laplace.equations import with_prior_at
 from sparsevl_jax.methods.problem import Inference
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.numerics.blocks import Stack, invert, times
-from sparsevl_jax.numerics.special import divide_or_zero, safe_sqrt
+from sparsevl_jax.numerics.special import divide_or_zero, safe_sqrt, weighted_mean
 from sparsevl_jax.posterior.approximation import Marginals
 from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors import Prior
@@ -22,7 +22,7 @@ _SEEN = 2.5  # in SDs; draws beyond it are too few for so narrow a kernel
 
 def moments(weights: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and SD of each column."""
-    mean = values[0] + weights @ (values - values[0])
+    mean = weighted_mean(weights, values)
     return mean, safe_sqrt(weights @ (values - mean) ** 2)
 
 

@@ -1,6 +1,7 @@
 """A g with a hidden state that it carries from step to step."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,7 +27,8 @@ class Dynamic:
         learn: `learn(params, state, u, y)` gives the state once y has been seen. A missed step skips it.
         evolve: `evolve(params, state, u)` then gives the state of the next step.
         reset: `reset(u)` says whether a step begins a new block.
-        state_sd: `state_sd(params)` gives the SD of Gaussian noise that joins the state after `evolve`.
+        state_sd: `state_sd(params)` gives the SD of Gaussian noise that joins the state after `evolve`; or
+            `state_sd(params, u)`, with the `u` that `evolve` got.
         initial_sd: `initial_sd(params)` gives that of the initial state.
 
     Examples:
@@ -49,6 +51,8 @@ class Dynamic:
             if not callable(function) and (function is not None or name in ("observe", "initial")):
                 example = f", such as lambda params: {function!r}" * (name in ("initial", "state_sd", "initial_sd"))
                 raise TypeError(f"{name} must be a function{example[:60]}, not a {type(function).__name__}")
+        if self.initial_sd and _takes_inputs(self.initial_sd):
+            raise TypeError("initial_sd takes params alone, as initial does; only state_sd may also take u")
 
     def __call__(self, params: PyTree, inputs: PyTree = None, *, y: PyTree = None) -> PyTree:
         """What `observe` gives at every step, for a model without noise in its state."""
@@ -80,6 +84,17 @@ class Dynamic:
             [0. 2. 2. 2.]
         """
         return posterior._states(self, y, args)
+
+
+def _takes_inputs(function: Callable[..., Any]) -> bool:
+    """Whether it needs an argument after the parameters. One with a default is the function's own."""
+    try:
+        inspect.signature(function).bind(None)
+    except ValueError:  # it does not tell its arguments
+        return False
+    except TypeError:
+        return True
+    return False
 
 
 def has_noise(model: Dynamic) -> bool:
@@ -144,9 +159,10 @@ class Stepper(NamedTuple):
         is_whole = jnp.all(jnp.stack([one.all() for one in seen]))
         return jax.tree.map(lambda old, a, b: jnp.where(is_whole | (a == b), a, old), state, new, other)
 
-    def sd(self, name: str, state: PyTree) -> PyTree:
+    def sd(self, name: str, state: PyTree, u: PyTree = None) -> PyTree:
         """`state_sd` or `initial_sd`, spread over the state."""
-        sd = getattr(self.model, name)(self.params) if getattr(self.model, name) else 0.0
+        function = getattr(self.model, name)
+        sd = 0.0 if function is None else function(self.params, u) if _takes_inputs(function) else function(self.params)
 
         def spread(own: Any, part: PyTree) -> PyTree:
             return jax.tree.map(lambda x: jnp.broadcast_to(own, x.shape) * (1.0 if x.dtype.kind == "f" else 0.0), part)

@@ -19,6 +19,7 @@ from sparsevl_jax.montecarlo.results import FORMAT_VERSION, Results, Rows
 
 _FORMAT = "sparsevl_jax.montecarlo checkpoint"
 _MANIFEST = "manifest.json"
+_REPRODUCED = 0.75  # rounding may tip a fit into another optimum, but not many
 _MERGE_EVERY = 256  # files; a long run would otherwise leave millions
 
 
@@ -33,11 +34,12 @@ class Checkpoint:
         self._unmerged: dict[Path, np.ndarray] = {}
         self.other_versions: list[dict[str, str]] = []  # under which some of its fits were made
 
-    def open(self, reproduces: Callable[[], bool], calls_fit: bool) -> None:
+    def open(self, share_reproduced: Callable[[], float], calls_fit: bool, is_described: bool) -> None:
         """Start the checkpoint or load it into `results`. A refusal leaves every file as it was.
 
-        Traces cannot be compared across versions. `reproduces` then says whether the experiment still gives the
-        loaded results. It need not if it `calls_fit`, whose search a release may change.
+        Traces cannot be compared across versions. `share_reproduced` then says how many of the loaded results the
+        experiment still gives. It need not if it `calls_fit`, whose search a release may change, or if it
+        `is_described` fully by its settings.
         """
         manifest = self._read_manifest()
         if manifest is None:
@@ -49,12 +51,15 @@ class Checkpoint:
         self._run_digest = stored.digest()
         for rows in self._read_chunks():
             self._results.add(rows)
-        if stored.program != self._identity.program and not reproduces():
+        if stored.program != self._identity.program and not (is_described and self._results.done.all()):
+            share, is_new_release = share_reproduced(), stored.versions.get("sparsevl_jax") != versions["sparsevl_jax"]
             change = f"was written under {stored.versions}, and the experiment now gives other results"
-            if not calls_fit or stored.versions.get("sparsevl_jax") == versions["sparsevl_jax"]:
+            may_differ = is_described or (calls_fit and is_new_release)
+            if share < _REPRODUCED and not may_differ:
                 raise self._refusal(change)
-            message = f"checkpoint {str(self._folder)!r} {change}. Its rows are kept, since fit itself has changed."
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            if share < 1 and may_differ:
+                advice = "Its rows are kept, since fit itself has changed; for rows of one version, give another path."
+                warnings.warn(f"checkpoint {str(self._folder)!r} {change}. {advice}", RuntimeWarning, stacklevel=1)
         resumed = manifest.get("resumed_under", [])
         self.other_versions = [one for one in (stored.versions, *resumed) if one != versions and calls_fit]
         if versions not in (stored.versions, *resumed) and not self._results.done.all():

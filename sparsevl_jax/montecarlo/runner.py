@@ -25,14 +25,14 @@ from sparsevl_jax.montecarlo.results import Results, Rows, concatenate, warn_of_
 if TYPE_CHECKING:
     import xarray
 
-_SPOT_CHECKS = 8
+_SPOT_CHECKS = 32
 
 
 class Description(NamedTuple):
     """What one of the package's own experiments offers as its `checkpoint_description`."""
 
     settings: dict[str, Any]  # JSON values, compared on resuming and returned as text in `attrs["settings"]`
-    complete: bool = False  # they alone say which experiment this is, so results need no check across versions
+    complete: bool = False  # they alone say which experiment this is, so other results under other versions only warn
 
 
 def monte_carlo(
@@ -102,7 +102,9 @@ class _Run:
         self._results = Results(grid, [trace.out_info for trace in self._traces])
         self.other_versions: list[dict[str, str]] = []
 
-    def complete(self, hosts: Hosts, folder: str | os.PathLike[str] | None, progress: bool, trusted: bool) -> Results:
+    def complete(
+        self, hosts: Hosts, folder: str | os.PathLike[str] | None, progress: bool, is_described: bool
+    ) -> Results:
         results, checkpoint = self._results, None
         if hosts.count > 1:
             _check_same_run(hosts, self._identity())
@@ -111,7 +113,7 @@ class _Run:
             names = {
                 str(equation.params.get("name")) for trace in self._traces for equation in equations(trace.jaxpr.jaxpr)
             }
-            checkpoint.open(lambda: trusted or self._reproduces_loaded_results(), calls_fit="sparsevl_fit" in names)
+            checkpoint.open(self._share_reproduced, calls_fit="sparsevl_fit" in names, is_described=is_described)
             self.other_versions = checkpoint.other_versions
         mine = _share_out(hosts, results.done)
 
@@ -141,11 +143,11 @@ class _Run:
         run = {"grid": axes, "order of the grid axes": list(axes), **self._options}
         return identify(run, self._experiment, self._arrays, self._traces)
 
-    def _reproduces_loaded_results(self) -> bool:
-        """Compute a few loaded data sets again. Rounding may tip one into another optimum, but not many."""
+    def _share_reproduced(self) -> float:
+        """Of some loaded data sets, when they are computed again."""
         loaded = np.flatnonzero(self._results.done)
         if len(loaded) == 0:
-            return True
+            return 1.0
         wanted = np.zeros_like(self._results.done)
         wanted[loaded[np.linspace(0, len(loaded) - 1, _SPOT_CHECKS).astype(int)]] = True
         chunks: list[Rows] = []
@@ -155,7 +157,7 @@ class _Run:
         for name, stored in self._results.rows(fresh.positions).outputs.items():
             close = np.isclose(fresh.outputs[name], stored, rtol=1e-3, atol=1e-6, equal_nan=True)
             agrees &= close.all(axis=tuple(range(1, close.ndim)))
-        return bool(agrees.mean() >= 0.75)
+        return float(agrees.mean())
 
 
 def _check_same_run(hosts: Hosts, identity: Identity) -> None:

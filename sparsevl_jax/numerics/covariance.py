@@ -21,7 +21,7 @@ def diagonal_of(square: jax.Array) -> jax.Array:
     return jax.lax.slice(square.ravel(), (0,), (square.size,), (len(square) + 1,))
 
 
-def _upper_inverse(triangle: jax.Array) -> jax.Array:
+def upper_inverse(triangle: jax.Array) -> jax.Array:
     return jax.lax.linalg.triangular_solve(triangle, jnp.eye(len(triangle), dtype=triangle.dtype))
 
 
@@ -113,12 +113,12 @@ class Covariance:
 
     def precision(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         """A and c such that the inverse is AᵀA + diag(c), and its log determinant."""
-        inverse, rest = _upper_inverse(self.root), self.remainder
+        inverse, rest = upper_inverse(self.root), self.remainder
         log_det = 2 * jnp.sum(jnp.log(inverse.diagonal()))
         if rest is None:
             return inverse, jnp.zeros_like(inverse[0]), log_det
         spread, reduced = rest.spread.at[rest.core].set(1), rest.coupling @ inverse
-        A = (rest.basis / spread).at[:, rest.core].set(_upper_inverse(rest.whitener.T).T @ reduced)
+        A = (rest.basis / spread).at[:, rest.core].set(upper_inverse(rest.whitener.T).T @ reduced)
         c = (spread**-2).at[rest.core].set(jnp.sum(inverse**2, axis=0) - jnp.sum(reduced**2, axis=0))
         return A, c, log_det - 2 * jnp.sum(jnp.log(rest.whitener.diagonal())) - 2 * jnp.sum(jnp.log(spread))
 

@@ -147,12 +147,16 @@ def _traced_lines(matrix: Any, dtype: Any) -> tuple[_Lines, _Lines]:
 
 
 def _entries(matrix: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Of one of JAX's sparse matrices, which pads them with places outside it."""
+    """Of one of JAX's sparse matrices, which pads them with places outside it. A negative one counts from the end."""
     if not hasattr(matrix, "n_batch"):
         raise TypeError(f"X must be a BCOO or a BCSR among JAX's sparse matrices, not a {type(matrix).__name__}")
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    shape = np.array(matrix.shape, np.int32)
+    places = jnp.where(matrix.indices < 0, matrix.indices + shape, matrix.indices)
+    places = jnp.where(places < 0, shape, places)
+    matrix = type(matrix)((matrix.data, places), shape=matrix.shape, unique_indices=matrix.unique_indices)
     if is_traced(matrix) and not matrix.unique_indices:
         matrix = matrix.sum_duplicates(nse=matrix.nse)
     inside = (matrix.indices < np.array(matrix.shape)).all(axis=1)

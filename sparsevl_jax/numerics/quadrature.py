@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax.numerics.special import log_normal_cdf, safe_sqrt
+from sparsevl_jax.numerics.special import log_normal_cdf, safe_sqrt, weighted_mean
 
 # An integrand this many nats below its peak is negligible.
 DEPTH = 25.0
@@ -92,7 +92,7 @@ def gaussian_moments(
     """Mean and SD of function(N(mean, sd²)), element by element, by Gauss-Hermite quadrature."""
     nodes, weights = (x.astype(mean.dtype) for x in np.polynomial.hermite_e.hermegauss(40))
     values, weights = function(mean + sd * nodes[:, None]), weights / weights.sum()
-    centre = weights @ values
+    centre = weighted_mean(weights, values)
     return centre, safe_sqrt(weights @ (values - centre) ** 2)
 
 

@@ -28,14 +28,6 @@ def log_gamma_excess(a: jax.Array) -> jax.Array:
     return jnp.where(a < 20, direct, (LOG_2PI + jnp.log(inverse)) / 2 + stirling)
 
 
-def log_poisson(count: jax.Array, log_mean: jax.Array) -> jax.Array:
-    """The log probability, as a deviance from its peak: the usual three terms cancel for large counts."""
-    positive = jnp.where(count > 0, count, 1)
-    gap = jnp.where(count > 0, log_mean, 0) - jnp.log(positive)
-    peak = -log_gamma_excess(positive) - jnp.log(positive)
-    return jnp.where(count > 0, peak - positive * (jnp.expm1(gap) - gap), -jnp.exp(log_mean))
-
-
 def log_normal_cdf(x: jax.Array) -> jax.Array:
     near, far = jnp.maximum(x, -12), jnp.minimum(x, -12)
     series = 1 - far**-2 * (1 - 3 * far**-2 * (1 - 5 * far**-2 * (1 - 7 * far**-2 * (1 - 9 * far**-2))))
@@ -49,12 +41,27 @@ def irregular(size: int, dtype: Any) -> np.ndarray:
 
 
 def between(theta: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-    """The logistic map onto that range, from the nearer bound."""
-    near = (high - low) * jax.nn.sigmoid(jnp.where(theta < 0, theta, -theta))
-    return jnp.where(theta < 0, low + near, high - near)
+    """The logistic map onto that range, measured from the nearest of its bounds and its middle."""
+    half = (high - low) / 2
+    from_bound = 2 * half * jax.nn.sigmoid(jnp.where(theta < 0, theta, -theta))
+    outer = jnp.where(theta < 0, low + from_bound, high - from_bound)
+    return jnp.where(abs(theta) < 1, (low + high) / 2 + half * jnp.tanh(theta / 2), outer)
+
+
+def logit_between(w: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    """The inverse of `between`."""
+    share = (2 * w - (low + high)) / (high - low)
+    is_central = abs(share) < 0.5
+    return jnp.where(is_central, 2 * jnp.arctanh(is_central * share), jnp.log(w - low) - jnp.log(high - w))
 
 
 def slope_and_bend(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The first two derivatives, as every element of x moves alike."""
     ones = (jnp.ones_like(x),)
     return jax.jvp(lambda x: jax.jvp(function, (x,), ones)[1], (x,), ones)
+
+
+def weighted_mean(weights: jax.Array, values: jax.Array) -> jax.Array:
+    """Along the first axis. The second pass removes the rounding of the first, which grows with the mean itself."""
+    rough = weights @ values
+    return rough + jnp.where(jnp.isfinite(rough), weights @ (values - rough), 0)

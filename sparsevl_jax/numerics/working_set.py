@@ -4,6 +4,7 @@ Let Q span the columns that the data dominate most, and A's leading directions. 
 few rows. What E holds is weak and nearly uncorrelated, so it acts as noise on each row of A, and as a precision d on
 each weight: H is close to GᵀG + diag(c + d), which `linalg` factorises.
 Means are those of H itself, by conjugate gradients, and `errors` holds the rest against H too.
+A set as large as A has columns forms H itself, a panel at a time, and is exact.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +15,15 @@ import numpy as np
 
 from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.numerics import linalg
+from sparsevl_jax.numerics.covariance import Covariance, diagonal_of
 from sparsevl_jax.numerics.matrices import Scaled, Sparse
 from sparsevl_jax.numerics.special import divide_or_zero
 
 _DIRECTIONS = 16  # of the set's size; without them, columns with common factors need a set of hundreds
 _SHARPNESS = 2.0  # of the set's edge; with a hard one, fits of many weak effects take several times as long
 _ACCURACY, _MOST_STEPS = 0.1, 40  # of a step by conjugate gradients, relative to its length
-_CHECKED = 24  # columns
+_CHECKED, _PROBES, _SUSPECTS = 24, 8, 8  # columns that are sampled; random vectors; columns that those point to
+_PANEL = 128  # columns that are formed at once, if the set has all
 
 
 @record
@@ -47,6 +50,10 @@ class Large(Scaled):
         )
         fourths = squares**2 if isinstance(entries, Sparse) else None
         return cls(entries, rows, columns, squares, fourths, directions, shares, size)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.size >= self.shape[1]
 
     def __pow__(self, power: int) -> Scaled:
         return Scaled({2: self.squares, 4: self.fourths}[power], self.rows**power, self.columns**power)
@@ -105,7 +112,30 @@ class _Gradients(NamedTuple):
 
 def factorise(A: Any, c: jax.Array) -> linalg.Factor:
     """Any A, in the way that suits it."""
-    return _factorise(A, c) if isinstance(A, Large) else linalg.factorise(A, c)
+    if not isinstance(A, Large):
+        return linalg.factorise(A, c)
+    return _factorise_whole(A, c) if A.is_whole else _factorise(A, c)
+
+
+@jax.jit
+def _factorise_whole(A: Large, c: jax.Array) -> Factor:
+    size = len(c)
+    panels = np.arange(size + -size % _PANEL, dtype=np.int32).reshape(-1, _PANEL)
+
+    def rows_of_gram(panel: jax.Array) -> jax.Array:
+        return (A @ (jnp.arange(size)[:, None] == panel).astype(c.dtype)).T @ A
+
+    H = jax.lax.map(rows_of_gram, panels).reshape(-1, size)[:size] + jnp.diag(c)
+    root = linalg.inverse_cholesky(H)
+    variances = jnp.sum(root**2, axis=1)
+
+    def with_panel(leverage: jax.Array, panel: jax.Array) -> tuple[jax.Array, None]:
+        return leverage + jnp.sum((A @ root.take(panel, axis=1, fill_value=0)) ** 2, axis=1), None
+
+    leverage, _ = jax.lax.scan(with_panel, jnp.zeros_like(A.rows), panels)
+    log_det = -2 * jnp.sum(jnp.log(diagonal_of(root)))
+    condition = (jnp.max(diagonal_of(H) * variances) / 10) ** 2  # forming H squares the effect of rounding
+    return Factor(Covariance(root, None), root[:0], leverage, log_det, condition, A, c, 1 - c * variances, 0 * A.rows)
 
 
 @jax.jit
@@ -190,19 +220,33 @@ class Errors(NamedTuple):
     precision: jax.Array  # of what the data give a weight: relative, as a root mean square
     log_evidence: jax.Array
     noise: jax.Array  # its mean, which is the relative error of a variance along a row of A
+    worst: jax.Array  # of any one weight's variance, as the log of a ratio
 
 
 def errors(A: Any, c: jax.Array) -> Errors:
-    """From exact variances of some weights, each chosen by how much the data explain of it."""
+    """From exact variances of some weights. Most are chosen by how much the data explain of them.
+
+    That would miss a rare column. So random vectors also go through H⁻¹ and through its approximation, which shows the
+    length of every row of their difference. The weights with the longest rows are checked too.
+    """
+    if A.is_whole:
+        return Errors(*[jnp.zeros((), c.dtype)] * 4)
     factor = _factorise(A, c)
     explained, variances = factor.marginals(factor.c)
-    totals = jnp.cumsum(jnp.abs(explained))
+    totals, sds = jnp.cumsum(jnp.abs(explained)), jnp.sqrt(variances)
+
+    def units(chosen: jax.Array) -> jax.Array:
+        return (jnp.arange(len(totals)) == chosen[:, None]).astype(totals.dtype)
+
+    probes = jnp.asarray(np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(sds))), sds.dtype) / sds
+    differences = (factor.times(probes, 1e-3) - factor.covariance.times(probes)) / sds
+    suspects = jax.lax.top_k(jnp.sum(differences**2, axis=0).astype(jnp.float32), _SUSPECTS)[1]
     levels = (np.arange(_CHECKED, dtype=totals.dtype) + 0.5) / _CHECKED * totals[-1]
-    chosen = jnp.sum(totals < levels[:, None], axis=1)
-    units = (jnp.arange(len(totals)) == chosen[:, None]).astype(totals.dtype)
-    exact = jnp.sum(factor.times(units, 1e-3) * units, axis=1)
-    relative = divide_or_zero(variances[chosen] / exact - 1, jnp.abs(explained[chosen]))
+    chosen = jnp.concatenate([jnp.sum(totals < levels[:, None], axis=1, dtype=suspects.dtype), suspects])
+    ratios = variances[chosen] / jnp.sum(factor.times(units(chosen), 1e-3) * units(chosen), axis=1)
+
+    relative = divide_or_zero(ratios - 1, jnp.abs(explained[chosen]))[:_CHECKED]
     # The determinant's error is of second order in the weights, and so is half the sum of its derivatives.
     of_evidence = totals[-1] / 4 * jnp.hypot(relative.mean(), relative.std() / _CHECKED**0.5)
     noise = factor.noise.sum() / jnp.sum(factor.A.rows != 0)
-    return Errors(jnp.sqrt(jnp.mean(relative**2)), of_evidence, noise)
+    return Errors(jnp.sqrt(jnp.mean(relative**2)), of_evidence, noise, jnp.max(jnp.abs(jnp.log(ratios))))

@@ -150,7 +150,11 @@ def _how_checked(posterior: Any) -> list[str]:
         "Gibbs": "checked by four chains that agree"
         + ", and against the true likelihood" * ("effective_draws" in found),
     }
-    return [checks[sampler]] if (sampler := _sampler(found)) else []
+    if not (sampler := _sampler(found)):
+        return []
+    if np.any(found.get("filter_approximates", False)):
+        return [checks[sampler], "the filter only approximates the likelihood, and that is not checked"]
+    return [checks[sampler]]
 
 
 def _free_energy(posterior: Any) -> list[str]:
@@ -192,7 +196,12 @@ def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]
         lines.append(
             f"residuals are autocorrelated ({size:.2f}), so the SDs are off; check g{_or_autoregression(posterior)}"
         )
-    if count := int(found("outliers").sum()):
+    if ratio := found("unequal_noise").max(initial=0):
+        lines.append(
+            f"the columns of y have unequal noise, by a factor of {ratio:.2g}, so the SDs and tests are off; "
+            "give y and g's output as a dict of columns, each of which gets its own level"
+        )
+    elif count := int(found("outliers").sum()):
         lines.append(f"residuals have outliers ({count:,}); check those rows, or use StudentT()")
     if posterior._method == "EP" and (alike := lookalikes.pairs(posterior, selected)):
         example = " and ".join(labels[i] for i in alike[0])
@@ -201,6 +210,16 @@ def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]
     if posterior._diagnostics.get("learned_nothing", False) and posterior._method != "hierarchical":
         lines.append(
             "the posterior is the prior: g does not respond here; check g and the priors' scales, or give an init"
+        )
+    if (held := int(posterior._diagnostics.get("held_back", -1))) >= 0:
+        lines.append(
+            f"the prior holds {labels[held]} far from where the data put it; check the prior's scale against its "
+            "units, and standardise columns that share a scale"
+        )
+    if found("filter_is_rough").any():
+        lines.append(
+            "the filter is rough here, since counts or choices leave a state wide open, and the evidence may be nats "
+            "off; narrow initial_sd or state_sd"
         )
     if posterior._diagnostics.get("misses_curvature", False):
         lines.append("most of the curvature is g's own, so the SDs are too wide; use Laplace() or Importance()")

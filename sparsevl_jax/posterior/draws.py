@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.tree import record
 from sparsevl_jax.models import Model
+from sparsevl_jax.numerics.special import weighted_mean
 from sparsevl_jax.posterior.approximation import Marginals
 from sparsevl_jax.priors import Space
 
@@ -22,7 +23,7 @@ class Draws:
     marginals: Marginals
 
     def _deviations(self, values: jax.Array) -> jax.Array:
-        return (values - self.weights @ values) * jnp.sqrt(self.weights)[:, None]
+        return (values - weighted_mean(self.weights, values)) * jnp.sqrt(self.weights)[:, None]
 
     def native_cov(self) -> jax.Array:
         deviations = self._deviations(self.space.native(self.z))
@@ -36,7 +37,7 @@ class Draws:
     def predict(self, model: Model) -> tuple[jax.Array, jax.Array]:
         """The mean and variance of g."""
         values = outputs_at(model, self.params)
-        mean = model(self.marginals.estimate) if model.is_linear else self.weights @ values
+        mean = model(self.marginals.estimate) if model.is_linear else weighted_mean(self.weights, values)
         return mean, jnp.sum(self._deviations(values) ** 2, axis=0)
 
     def interval(self, level: jax.Array, wanted: jax.Array | None = None) -> jax.Array:

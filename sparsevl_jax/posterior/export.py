@@ -1,8 +1,8 @@
 """A posterior as ArviZ's data tree."""
 
+import math
 import warnings
-from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,17 @@ from sparsevl_jax._core.execution import by_trace
 from sparsevl_jax._core.jaxprs import to_numpy
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import warn
-from sparsevl_jax._core.tree import PyTree, concatenate, flatten
+from sparsevl_jax._core.tree import PyTree, Static, flatten
 from sparsevl_jax.likelihoods import Custom, Likelihood, LogLikelihood, observations, reading
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.filtering import kalman
 from sparsevl_jax.models import Model
 from sparsevl_jax.models.steps import is_observed
-from sparsevl_jax.posterior import hidden
+from sparsevl_jax.posterior import noise_draws
 from sparsevl_jax.simulation.data import drawn
 from sparsevl_jax.simulation.outputs import Fitted
 
+_BATCH = 200  # draws at once
 _MOST_VALUES = 5e7  # of a log likelihood that was not asked for
 
 
@@ -38,11 +39,15 @@ def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args
     source = _source(posterior, g, y, args)
     if source is not None and (g is not None or 4 * draws * source[0].outputs.size <= _MOST_VALUES):
         flat = np.concatenate([x.reshape(4 * draws, -1) for x in samples], axis=1)
-        values, observed = posterior._compute(_pointwise, posterior._likelihoods, *source, flat)
-        values = np.asarray(values)[:, np.asarray(observed)]
-        groups["log_likelihood"] = {"y": values.reshape(4, draws, -1)}
+        learned, keys = (
+            Static(_is_learned(posterior, source[0])),
+            jax.random.split(jax.random.fold_in(key, 2), len(flat)),
+        )
+        noise, terms = posterior._compute(_pointwise, posterior._likelihoods, *source, flat, keys, learned)
+        groups["log_likelihood"], masks = _log_likelihood(posterior, source[1], jax.device_get(terms), draws)
         try:
-            groups |= _replicates(posterior, jax.random.fold_in(key, 1), flat, source, g, y, args, feedback)
+            sample = _Sample(flat, noise, learned.value, jax.random.split(jax.random.fold_in(key, 1), len(flat)))
+            groups |= _replicates(posterior, sample, masks, source, g, y, args, feedback)
         except Exception as error:  # g runs again, and whatever it raises must not cost the other groups
             if feedback is not None:
                 raise
@@ -52,8 +57,42 @@ def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
 
+class _Sample(NamedTuple):
+    params: np.ndarray  # flat, with a row for each draw
+    noise: list[Any]  # for each output, what its likelihood learns, with a row for each draw
+    is_learned: tuple[bool, ...]  # of each output
+    keys: jax.Array  # for the replicates
+
+
+def _is_learned(posterior: Any, model: Model) -> tuple[bool, ...]:
+    """For each output, whether its likelihood may have learned anything."""
+    count = model.outputs.structure.num_leaves
+    if getattr(model, "system", None):
+        return (True,) * count
+    return tuple(one is not None for one in posterior._diagnostics.get("noise_freedom", [None] * count))
+
+
+def _log_likelihood(
+    posterior: Any, y: PyTree, terms: list[tuple[np.ndarray, np.ndarray]], draws: int
+) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+    """ArviZ's group, with y's names and shapes where the terms have those; and which values of each leaf count."""
+    pairs = observations.pair_with_likelihoods(y, posterior._likelihoods)
+    masks = [np.asarray(one.is_observed(leaf)) for leaf, one in pairs]
+    if len(terms) != len(pairs) or not all(getattr(one, "is_aligned", True) for _, one in pairs):
+        return {"y": np.hstack([values[:, counts] for values, counts in terms]).reshape(4, draws, -1)}, masks
+    arrays = []
+    for k, ((leaf, _), (values, counts)) in enumerate(zip(pairs, terms, strict=True)):
+        # A term may cover the last axes of y, as that of a multivariate normal does.
+        shape = next(
+            leaf.shape[:rank] for rank in range(leaf.ndim, -1, -1) if math.prod(leaf.shape[:rank]) == len(counts)
+        )
+        masks[k] = counts.reshape(shape) if shape == leaf.shape else masks[k]
+        arrays.append(values.reshape(4, draws, *shape) if counts.all() else values[:, counts].reshape(4, draws, -1))
+    return _named(Layout.of(y).leaf_names("y"), arrays), masks
+
+
 def _replicates(
-    posterior: Any, key: jax.Array, draws: np.ndarray, source: Any, g: Any, y: PyTree, args: Any, feedback: Any
+    posterior: Any, sample: _Sample, masks: list[np.ndarray], source: Any, g: Any, y: PyTree, args: Any, feedback: Any
 ) -> dict[str, Any]:
     """ArviZ's groups of the data and of their replicates. A value that was not observed is in neither."""
     if is_kept := g is None:
@@ -66,17 +105,19 @@ def _replicates(
     pairs, structure = observations.pair_with_likelihoods(y := source[1], posterior._likelihoods), flatten(y)[1]
     g, args = posterior._signature.aligned(g, args)
 
-    def of_draw(own: tuple[jax.Array, jax.Array]) -> PyTree:
-        known = structure.unflatten([one.as_known().like(leaf) for leaf, one in pairs])
-        fitted = Fitted(known, [leaf.shape for leaf, _ in pairs])
-        return drawn(g, posterior._layout.unflatten(own[0]), own[1], args, fitted, feedback, data=y)[0]
+    def of_draw(own: tuple[jax.Array, list[jax.Array], jax.Array]) -> PyTree:
+        w, noise, key = own
+        as_drawn = noise_draws.as_fitted(noise_draws.unfitted(pairs, sample.is_learned, w.dtype)[0], noise)
+        known = [one.as_known().like(leaf) for one, (leaf, _) in zip(as_drawn, pairs, strict=True)]
+        fitted = Fitted(structure.unflatten(known), [leaf.shape for leaf, _ in pairs])
+        return drawn(g, posterior._layout.unflatten(w), key, args, fitted, feedback, data=y)[0]
 
     with posterior._own_precision():
-        given = draws, jax.random.split(key, len(draws))
-        replicates = by_trace(lambda given: jax.lax.map(of_draw, given, batch_size=min(len(draws), 200)), given)
+        given, batch = (sample.params, sample.noise, sample.keys), min(len(sample.params), _BATCH)
+        replicates = by_trace(lambda given: jax.lax.map(of_draw, given, batch_size=batch), given)
     groups: dict[str, list[np.ndarray]] = {"observed_data": [], "posterior_predictive": []}
-    for (leaf, one), own in zip(pairs, map(np.asarray, jax.tree.leaves(replicates)), strict=True):
-        leaf, seen = np.asarray(leaf), np.asarray(one.is_observed(leaf))
+    for (leaf, one), seen, own in zip(pairs, masks, map(np.asarray, jax.tree.leaves(replicates)), strict=True):
+        leaf = np.asarray(leaf)
         if own[0].size != leaf.size:
             raise ValueError(f"g returns a distribution that lacks the shape {leaf.shape} of y")
         own = own.reshape(4, -1, *leaf.shape)
@@ -118,23 +159,33 @@ def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> Any:
     return model, observations.as_data(y)
 
 
-def _pointwise(likelihoods: PyTree, model: Model, y: PyTree, draws: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For each draw and each observation, of all outputs in turn; and which observations count."""
-    flat = model.given(jax.tree.leaves(y)).in_precision(draws.dtype)
+def _pointwise(
+    likelihoods: PyTree, model: Model, y: PyTree, draws: jax.Array, keys: jax.Array, is_learned: Static
+) -> tuple[list[jax.Array], list[tuple[jax.Array, jax.Array]]]:
+    """For each output: draws of what its likelihood learns; and its log densities by draw, with those that count."""
+    flat: Any = model.given(jax.tree.leaves(y)).in_precision(draws.dtype)
     pairs = observations.pair_with_likelihoods(y, likelihoods)
+    stated, start = noise_draws.unfitted(pairs, is_learned.value, draws.dtype)
+    data = observations.Observations.of(stated, model.outputs, draws.shape[1], draws.dtype)
 
-    if getattr(flat, "system", None):  # a step's values are one observation, given the steps before
-        filter = hidden.filter_of(cast(Any, flat), [(leaf, one.as_known()) for leaf, one in pairs], draws[0])
-        values = jax.lax.map(partial(kalman.log_densities, filter), draws, batch_size=min(len(draws), 200))
-        return values, is_observed([one.is_observed(leaf) for leaf, one in pairs])
+    def by_value(w: jax.Array, key: jax.Array) -> tuple[Any, ...]:
+        eta = flat(w)
+        noise = data.split(noise_draws.given(data, start, eta, key))
+        outputs = zip(pairs, noise_draws.as_fitted(stated, noise), model.outputs.shapes, data, strict=True)
+        return noise, [
+            one.pointwise(jnp.asarray(leaf, w.dtype), shape, eta[at]) for (leaf, _), one, shape, (_, at) in outputs
+        ]
 
-    def of_draw(w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        eta, outputs = flat(w), zip(pairs, model.outputs.shapes, model.outputs.slices, strict=True)
-        parts = [one.pointwise(jnp.asarray(leaf, w.dtype), shape, eta[at]) for (leaf, one), shape, at in outputs]
-        return concatenate(parts)
+    def by_step(w: jax.Array, key: jax.Array) -> tuple[Any, ...]:
+        """A step's values are one observation, given the steps before."""
+        filter = flat.filter(data, stated, w)
+        h = noise_draws.given_a_filter(filter, data, start, w, key)
+        counts = is_observed([one.is_observed(leaf) for leaf, one in pairs])
+        return data.split(h), [(kalman.log_densities(filter, jnp.concatenate([w, h])), counts)]
 
-    values, observed = jax.lax.map(of_draw, draws, batch_size=min(len(draws), 200))
-    return values, observed[0]
+    of_draw = by_step if getattr(flat, "system", None) else by_value
+    noise, terms = jax.lax.map(lambda own: of_draw(*own), (draws, keys), batch_size=min(len(draws), _BATCH))
+    return noise, [(values, counts[0]) for values, counts in terms]
 
 
 def _named(names: list[str], arrays: list[np.ndarray]) -> dict[str, np.ndarray]:

@@ -13,6 +13,7 @@ from sparsevl_jax._core.tree import PyTree, flatten, is_traced, record, static, 
 from sparsevl_jax.likelihoods import observations, reading
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.filtering import kalman
+from sparsevl_jax.likelihoods.filtering.smoother import smoothed
 from sparsevl_jax.likelihoods.filtering.system import Piece, observed
 from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.likelihoods.unrolling import Unrolled, Unroller
@@ -80,7 +81,7 @@ class _Moments:
 @kalman.whole_pass
 def _moments(filter: kalman.Filter, report: Piece | None, w: jax.Array) -> jax.Array:
     if report is None:
-        return jnp.stack(kalman.smoothed(filter, w)).ravel()
+        return jnp.stack(smoothed(filter, w)).ravel()
 
     def predicted(belief: kalman.Belief, row: Any) -> tuple[jax.Array, jax.Array]:
         mean, slope = report.linearise(w, belief.mean, row)

@@ -58,7 +58,7 @@ def credible_sets(posterior: Any, level: float) -> list[CredibleSet]:
         for lead in np.unique(leads[~free & (inclusion >= level)]):
             sets.append(CredibleSet(np.flatnonzero((leads == lead) & (inclusion > 0)).tolist(), inclusion[lead]))
     for lead in sorted(likenesses, key=lambda lead: -inclusion[lead]):
-        if free[lead] and inclusion[lead] > 0:
+        if free[lead] and inclusion[lead] > 0 and likenesses[lead][lead] >= _PURITY:  # an empty column has no set
             candidates = np.flatnonzero(free & (np.abs(likenesses[lead]) >= _PURITY))
             order, gains = grow(posterior, lead, candidates, likenesses[lead][candidates], inclusion[candidates], level)
             if (enough := np.flatnonzero(np.cumsum(gains) >= level)).size:

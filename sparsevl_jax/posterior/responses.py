@@ -9,7 +9,7 @@ from sparsevl_jax._core.tree import PyTree, Static, flatten
 from sparsevl_jax.likelihoods import reading
 from sparsevl_jax.likelihoods.observations import pair_with_likelihoods
 from sparsevl_jax.models import Model
-from sparsevl_jax.numerics.special import safe_sqrt
+from sparsevl_jax.numerics.special import safe_sqrt, weighted_mean
 from sparsevl_jax.posterior import hidden
 from sparsevl_jax.posterior.approximation import Approximation
 from sparsevl_jax.posterior.draws import Draws, outputs_at, quantiles
@@ -47,7 +47,10 @@ def of_g(lane: tuple[Approximation, PyTree, Any], model: Model, noise: PyTree) -
                 means[k], variances[k] = means[k].mean, variances[k].mean + means[k].variance
             else:
                 raise ValueError("g returns a distribution, which has its own noise; give noise=True")
-    return Prediction(structure.unflatten(means), structure.unflatten(list(map(safe_sqrt, variances))))
+    sds = [
+        jnp.where(jnp.isnan(mean), mean, safe_sqrt(variance)) for mean, variance in zip(means, variances, strict=True)
+    ]
+    return Prediction(structure.unflatten(means), structure.unflatten(sds))
 
 
 def of_data(lane: tuple[Approximation | Draws, PyTree, Any], model: Model, level: jax.Array) -> Response:
@@ -73,5 +76,6 @@ def of_data(lane: tuple[Approximation | Draws, PyTree, Any], model: Model, level
             weights, w = jnp.full(_DRAWS, 1 / _DRAWS, dtype), approximation.sample(jax.random.key(0), _DRAWS)
         for one, eta in zip(terms, jax.tree.leaves(outputs.unflatten(outputs_at(model, w))), strict=True):
             values = one.response(eta).reshape(len(w), -1)
-            parts.append([x.reshape(eta.shape[1:]) for x in (weights @ values, *quantiles(values, weights, level))])
+            summaries = weighted_mean(weights, values), *quantiles(values, weights, level)
+            parts.append([x.reshape(eta.shape[1:]) for x in summaries])
     return Response(*map(outputs.structure.unflatten, zip(*parts, strict=True)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
-from sparsevl_jax.numerics.special import between
+from sparsevl_jax.numerics.special import between, logit_between
 from sparsevl_jax.priors.base import Affine, Prior
 from sparsevl_jax.priors.protocols.definition import Shape
 
@@ -31,6 +31,7 @@ class BoundedPrior(Prior, saved_as="bounded"):
     high: Any
     median: Any = None
     logit_scale: Any
+    origin: Any = None  # of EP's coordinate: the point of the range that is nearest to zero; None stands for `low`
 
     def __init__(
         self,
@@ -56,7 +57,8 @@ class BoundedPrior(Prior, saved_as="bounded"):
 
     def flat(self, dtype: Any) -> Self:
         low, high, sd = (self._spread(value, dtype) for value in (self.low, self.high, self.logit_scale))
-        flat = self._of(shape=self.shape, low=low, high=high, native_mean=0 * low, native_sd=sd)
+        origin = jnp.where(low >= 0, low, jnp.minimum(high, 0))
+        flat = self._of(shape=self.shape, low=low, high=high, origin=origin, native_mean=0 * low, native_sd=sd)
         return (
             flat if self.median is None else flat._replace(native_mean=flat.to_native(self._spread(self.median, dtype)))
         )
@@ -65,7 +67,7 @@ class BoundedPrior(Prior, saved_as="bounded"):
         return between(theta, self.low, self.high)
 
     def to_native(self, w: jax.Array) -> jax.Array:
-        return jnp.log(w - self.low) - jnp.log(self.high - w)
+        return logit_between(w, self.low, self.high)
 
     def _holds_zero(self) -> jax.Array:
         return (self.low < 0) & (self.high > 0)
@@ -78,8 +80,13 @@ class BoundedPrior(Prior, saved_as="bounded"):
 
     def site_coordinates(self) -> Prior:
         fixed = self.is_fixed()
-        origin = jnp.where(fixed, self.to_params(self.native_mean), self.low)
+        origin = jnp.where(fixed, self.to_params(self.native_mean), self._origin)
         return Affine.of(self.shape, origin, jnp.where(fixed, 0, self.high - self.low))
 
+    @property
+    def _origin(self) -> jax.Array:
+        return self.low if self.origin is None else self.origin
+
     def to_site(self, z: jax.Array) -> jax.Array:
-        return jnp.where(self.is_fixed(), z, jax.nn.sigmoid(self.native_mean + self.colour(z)))
+        gap = between(self.native_mean + self.colour(z), self.low - self._origin, self.high - self._origin)
+        return jnp.where(self.is_fixed(), z, gap / (self.high - self.low))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
 from sparsevl_jax.priors.base import Affine
 from sparsevl_jax.priors.protocols.definition import Shape, as_shape, scale_conditions
+from sparsevl_jax.priors.sparse import SparsePrior
 
 
 class GaussianPrior(Affine, saved_as="gaussian"):
@@ -19,7 +20,8 @@ class GaussianPrior(Affine, saved_as="gaussian"):
 
     Args:
         shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
-        mean, scale: the mean and SD of each element.
+        mean, scale: the mean and SD of each element. `scale="learn"` learns one SD for all, around a mean of 0, and
+            gives `SparsePrior(shape, scale="learn", rho=0, omega=1)`, which is that prior.
         cov: in place of `scale`, a covariance matrix over the flattened parameter.
 
     Examples:
@@ -31,8 +33,21 @@ class GaussianPrior(Affine, saved_as="gaussian"):
     scale: Any
     cov: Any
 
+    def __new__(cls, *given: Any, **named: Any) -> Any:
+        if not isinstance(scale := named.get("scale"), str):
+            return super().__new__(cls, *given, **named)
+        mean, cov = as_numbers(named.pop("mean", 0), "mean"), named.pop("cov", None)
+        if scale == "learn" and (cov is not None or not isinstance(mean, np.ndarray) or mean.any()):
+            raise ValueError('scale="learn" takes neither a mean nor a cov; add the mean to the parameter in g')
+        return SparsePrior(*given, **named, rho=0, omega=1)
+
     def __init__(
-        self, shape: Shape = (), *, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0, cov: ArrayLike | None = None
+        self,
+        shape: Shape = (),
+        *,
+        mean: ArrayLike = 0.0,
+        scale: ArrayLike | Literal["learn"] = 1.0,
+        cov: ArrayLike | None = None,
     ) -> None:
         self.__dict__["cov"] = None if cov is None else as_numbers(cov, "cov")
         size = math.prod(as_shape(shape))

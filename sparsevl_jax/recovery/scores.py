@@ -115,7 +115,8 @@ class Recovery:
         parts: list[tuple[str, Any]] = [(title + "all fits converged", None)]
         if count:
             codes = np.unique(results["status"].to_numpy()[~results["converged"].to_numpy()])
-            causes = ", ".join("g was NaN" if Status(code).is_converged() else Status(code).name for code in codes)
+            names = ("g was NaN" if Status(code).is_converged() else Status(code).name for code in codes)
+            causes = ", ".join(dict.fromkeys(names))
             parts = [(title + f"{count:,} fits failed ({causes}), and are left out of the scores", failed)]
         if len(self._layouts) > 1:
             parts.append(("share of the data sets that each model wins", self.confusion))

@@ -15,8 +15,8 @@ from sparsevl_jax.likelihoods.observations import as_data
 from sparsevl_jax.models import Dynamic
 from sparsevl_jax.models.arguments import Call, Columns, readings
 from sparsevl_jax.models.flattening import in_any_reading, precision_of
-from sparsevl_jax.simulation.loop import Feedback, Played, play
-from sparsevl_jax.simulation.outputs import Sampler
+from sparsevl_jax.simulation.loop import STAGES, Feedback, Played, play
+from sparsevl_jax.simulation.outputs import Sampler, largest_count
 
 
 class Simulation(NamedTuple):
@@ -98,16 +98,24 @@ def _check(y: PyTree, played: Played) -> None:
     for name, least in played.least_sds.items():
         if not least >= 0:
             raise ValueError(f"{name} must return SDs of at least 0, but gives {float(least):g}")
-    is_lost = any(
-        np.isnan(x).any() for x, own in zip(played.y, jax.tree.leaves(y), strict=True) if own.dtype.kind == "i"
-    )
-    if is_lost:
+    if played.reads_its_answer:
         raise ValueError(
-            "g or the likelihood holds NaN at these parameters and args, so no count or choice can be drawn"
+            "observe reads an input that feedback changes within the same step, so y was drawn before it was known; "
+            f"{STAGES}"
         )
+    counts = [x for x, own in zip(played.y, jax.tree.leaves(y), strict=True) if own.dtype.kind == "i"]
+    if any(np.isnan(x).any() for x in counts):
+        raise ValueError(
+            "g or the likelihood holds NaN at these parameters and args, or a value outside its range such as a "
+            "negative or infinite rate, so no count or choice can be drawn"
+        )
+    if (largest := max((float(np.max(np.abs(x), initial=0)) for x in counts), default=0)) >= largest_count():
+        remedy = "" if jax.enable_x64.value else ", or set jax_enable_x64"
+        raise ValueError(f"a count of {largest:.3g} is too large for JAX's integers; check g's units{remedy}")
     if not played.is_defined:
         warn(
-            "simulate: g is NaN at these parameters and args, or its distribution is not valid, so y holds NaN",
+            "simulate: g is NaN or overflows at these parameters and args, or its distribution is not valid, so y "
+            "holds NaN or inf",
             UserWarning,
         )
 

@@ -13,6 +13,7 @@ from sparsevl_jax.models.steps import Row, checked_inputs, rows_of
 from sparsevl_jax.simulation.outputs import Sampler
 
 Feedback = Callable[[jax.Array, PyTree, PyTree], PyTree]
+STAGES = "give each stage of a trial a row of its own, and let learn carry the first stage's outcome in the state"
 
 
 class Played(NamedTuple):
@@ -21,6 +22,7 @@ class Played(NamedTuple):
     states: PyTree
     is_defined: jax.Array
     least_sds: dict[str, jax.Array]
+    reads_its_answer: Any = False  # `observe` would have given another y had it known what `feedback` made of that
 
 
 def play(
@@ -40,7 +42,15 @@ def play(
     if not (arrays := jax.tree.leaves((inputs, data))):
         raise ValueError("a Dynamic model needs inputs to know its number of steps; args=(np.zeros(steps),) will do")
     steps, keys, u = len(arrays[0]), jax.random.split(key, 3), take(inputs, 0)
-    output = model.observe(params, jax.tree.map(jnp.asarray, model.initial(params)), u)
+    try:
+        output = model.observe(params, jax.tree.map(jnp.asarray, model.initial(params)), u)
+    except KeyError as error:
+        if feedback is None:
+            raise
+        raise ValueError(
+            f"observe reads {error}, which is not there yet: feedback answers only once a step's whole y has been "
+            f"drawn; {STAGES}"
+        ) from error
     sampler = Sampler.of(output, likelihood, keys[0], dtype, (steps,))
     stepper = Stepper(model, params, sampler.whole)
     # For a reset, the feedback, the state noise and each leaf of y. Splitting inside the loop would be slow.
@@ -55,21 +65,39 @@ def play(
         return y, is_defined, row or Row(u, u, *map(sampler.structure.unflatten, (values, seen)))
 
     first = stepper.initial(lambda: respond(by_step[0], output, u, *take((sampler.givens, taught), 0))[2])
-    sds = {name: stepper.sd(name, first) for name in ("initial_sd", "state_sd") if getattr(model, name)}
+    initial_sd = stepper.sd("initial_sd", first) if model.initial_sd else None
 
     def step(state: PyTree, given: tuple[Any, ...]) -> tuple[PyTree, Any]:
         keys, u = given[:2]
         if model.reset:
-            state = select(stepper.resets(u), _shaken(first, sds.get("initial_sd"), keys[0]), state)
-        y, is_defined, row = respond(keys, model.observe(params, state, u), *given[1:])
-        return _shaken(stepper.advance(state, row), sds.get("state_sd"), keys[2]), (y, row.u, state, is_defined)
+            state = select(stepper.resets(u), _shaken(first, initial_sd, keys[0]), state)
+        output = model.observe(params, state, u)
+        y, is_defined, row = respond(keys, output, *given[1:])
+        reads_answer = feedback is not None and _differ(output, model.observe(params, state, row.u))
+        state_sd = stepper.sd("state_sd", first, row.u) if model.state_sd else None
+        following = _shaken(stepper.advance(state, row), state_sd, keys[2])
+        return following, (y, row.u, state, is_defined, reads_answer, state_sd)
 
     if model.reset and inputs is None:
         raise ValueError("reset needs inputs that say where a block begins, as in args=(inputs,)")
     given = by_step, inputs, sampler.givens, taught
-    y, inputs, states, is_defined = jax.lax.scan(step, _shaken(first, sds.get("initial_sd"), keys[2]), given)[1]
-    least = {name: jnp.min(jnp.stack([leaf.min() for leaf in jax.tree.leaves(sd)])) for name, sd in sds.items()}
-    return sampler, Played(y, inputs, states, is_defined.all(), least)
+    _, (y, inputs, states, is_defined, reads_answer, state_sd) = jax.lax.scan(
+        step, _shaken(first, initial_sd, keys[2]), given
+    )
+    sds = {"initial_sd": initial_sd, "state_sd": take(state_sd, slice(-1))}  # the last step's noise reaches no y
+    least = {name: _least(sd) for name, sd in sds.items() if sd is not None}
+    return sampler, Played(y, inputs, states, is_defined.all() & ~reads_answer.any(), least, reads_answer.any())
+
+
+def _least(tree: PyTree) -> jax.Array:
+    return jnp.min(jnp.stack([leaf.min(initial=jnp.inf) for leaf in jax.tree.leaves(tree)]))
+
+
+def _differ(first: PyTree, second: PyTree) -> jax.Array:
+    """Whether two outputs of `observe` hold other numbers."""
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    numbers = [(a, b) for a, b in pairs if isinstance(a, jax.Array)]
+    return ~jnp.all(jnp.array([jnp.allclose(a, b, atol=0, equal_nan=True) for a, b in numbers], bool))
 
 
 def _copy(u: PyTree) -> PyTree:

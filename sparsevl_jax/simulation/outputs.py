@@ -1,6 +1,5 @@
 """Drawing y from what g returns."""
 
-import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from sparsevl_jax._core.tree import PyTree, flatten, is_distribution
 from sparsevl_jax.likelihoods import GaussianNoise, Likelihood
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
+from sparsevl_jax.likelihoods.families.draws import draw
 from sparsevl_jax.models.dynamic import is_discrete
 
 
@@ -63,41 +63,29 @@ class Sampler(NamedTuple):
         parts = zip(self.likelihoods, leaves, keys, self.givens, strict=True)
         for k, (one, leaf, own, givens) in enumerate(parts):
             if one is None:
-                y.append(_from_distribution(leaf if self.shapes is None else _spread(leaf, self.shapes[k]), own, dtype))
+                y.append(draw(leaf if self.shapes is None else _spread(leaf, self.shapes[k]), own, dtype))
                 is_defined &= jnp.isfinite(y[-1]).all()
             else:
                 eta = jnp.asarray(leaf, dtype) if one.link is None else one.link(jnp.asarray(leaf, dtype))
                 y.append(one.draw(own, eta, givens))
-                is_defined &= ~jnp.isnan(eta).any()
+                is_defined &= ~jnp.any(jnp.isnan(eta)) & ~jnp.any(jnp.isinf(y[-1]))
         return y, is_defined
 
     def as_given(self, y: list[jax.Array]) -> PyTree:
-        """With integers for whole numbers, and then -1 for NaN."""
+        """With integers for whole numbers, and then -1 for NaN or for one that is too large."""
+
+        def as_integers(x: jax.Array) -> jax.Array:
+            return jnp.where(abs(x) < largest_count(), x, -1).astype(int)
+
         pairs = zip(y, self.whole, strict=True)
-        return self.structure.unflatten([jnp.nan_to_num(x, nan=-1).astype(int) if whole else x for x, whole in pairs])
+        return self.structure.unflatten([as_integers(x) if whole else x for x, whole in pairs])
+
+
+def largest_count() -> float:
+    return float(jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
 
 
 def _spread(distribution: Any, shape: tuple[int, ...]) -> Any:
     if not hasattr(distribution, "expand"):
         return distribution
     return distribution.expand(shape[: len(shape) - len(distribution.event_shape)])
-
-
-def _from_distribution(distribution: Any, key: jax.Array, dtype: Any) -> jax.Array:
-    """NaN where its own density does not know the draw, as with a negative scale."""
-    kind = type(distribution).__name__
-    try:
-        is_numpyro = type(distribution).__module__.startswith("numpyro.")
-        y = distribution.sample(key) if is_numpyro or not _wants_seed(distribution) else distribution.sample(seed=key)
-    except (AttributeError, NotImplementedError):
-        raise ValueError(
-            f"g returns a {kind}, which cannot be drawn from; give one with a sample(key) method"
-        ) from None
-    is_unknown = jnp.isnan(distribution.log_prob(y))
-    is_unknown = is_unknown.reshape(is_unknown.shape + (1,) * (jnp.ndim(y) - is_unknown.ndim))
-    return jnp.where(is_unknown, jnp.nan, jnp.asarray(y, dtype))
-
-
-def _wants_seed(distribution: Any) -> bool:
-    """As Distrax and TensorFlow Probability do."""
-    return "seed" in inspect.signature(distribution.sample).parameters

@@ -111,7 +111,7 @@ def gradient_and_information(filter: Filter, x: jax.Array, directions: jax.Array
     """Along each row of `directions`."""
     along, count = Dual(x, directions), len(directions)
     work = _Pass(filter, along, _along(filter.opening, along))
-    belief, resets = Dual(*(one[0] for one in work.opening)), filter.resets(x)
+    belief, resets = work.opening, filter.resets(x)
     gain = zeros_like_result(lambda: work.step(belief, (0, False))[1])
     nothing = jnp.zeros((count, count), x.dtype)
     carry = _Carry(belief, gain, nothing, jnp.array(False), nothing[0], nothing)

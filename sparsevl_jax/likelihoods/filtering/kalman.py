@@ -1,7 +1,8 @@
-"""The extended Kalman filter and its smoother. For a linear Gaussian model they are exact."""
+"""The extended Kalman filter. For a linear Gaussian model it is exact."""
 
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -15,6 +16,7 @@ from sparsevl_jax.likelihoods.filtering.system import System
 from sparsevl_jax.models.steps import Row
 from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.linalg import small_inverse_cholesky
+from sparsevl_jax.numerics.special import divide_or_zero
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,7 +40,8 @@ class Step(NamedTuple):
     after: Belief
     mean: jax.Array  # of eta
     root: jax.Array
-    innovation: jax.Array  # whitened
+    residual: jax.Array  # in noise SDs
+    A: jax.Array
     gain: Gain
     rows: jax.Array  # Uᵀ A
     slope: jax.Array  # of the next state
@@ -52,6 +55,7 @@ class Filter:
     sensors: Sensors
     rows: Row
     settles: bool = static(default=False)  # its covariance follows the same recursion at all steps with the same gaps
+    is_linear: bool = static(default=False)  # in the state
 
     @property
     def steps(self) -> int:
@@ -60,11 +64,14 @@ class Filter:
     def _split(self, x: jax.Array) -> list[jax.Array]:
         return jnp.split(x, [len(x) - self.sensors.learned_size])
 
-    def opening(self, x: jax.Array) -> tuple[Belief, jax.Array]:
-        """The initial state, and the covariance of the state noise. A negative SD gives NaN."""
-        mean, *sds = self.system.beginning(self._split(x)[0], take(self.rows, 0))
-        initial, noise = (jnp.diag(jnp.where(sd < 0, jnp.nan, sd**2)) for sd in sds)
-        return Belief(mean, initial), noise
+    def opening(self, x: jax.Array) -> Belief:
+        """The initial state."""
+        mean, sd = self.system.beginning(self._split(x)[0], take(self.rows, 0))
+        return Belief(mean, jnp.diag(_variance(sd)))
+
+    def state_sds(self, w: jax.Array) -> jax.Array:
+        """With a row for each step."""
+        return jax.vmap(partial(self.system.state_sd, w, jnp.zeros(self.system.size, w.dtype)))(self.rows)
 
     def resets(self, x: jax.Array) -> jax.Array:
         if (resets := self.system.resets) is None:
@@ -73,10 +80,10 @@ class Filter:
         return jax.vmap(lambda row: resets(w, state, row)[0] != 0)(self.rows)
 
     def step(
-        self, x: jax.Array, opening: tuple[Belief, jax.Array], before: Belief, at: Any, gain: Gain | None = None
+        self, x: jax.Array, first: Belief, before: Belief, at: Any, gain: Gain | None = None
     ) -> tuple[Belief, Step]:
         """`at` is its number, and whether it resets. Given the `gain` of a settled filter, only the mean moves."""
-        (w, h), (first, noise), row = self._split(x), opening, take(self.rows, at[0])
+        (w, h), row = self._split(x), take(self.rows, at[0])
         if self.system.resets is not None:
             before = select(at[1], first, before)
         (state, P), sensors = before, self.sensors.at(at[0])
@@ -93,8 +100,8 @@ class Filter:
         log_density = offset.sum() + jnp.log(diagonal_of(gain.whitener)).sum() - innovation @ innovation / 2
         after = Belief(state + gain.reach @ innovation, _after(P, gain, rows))
         following, slope = self.system.advance.linearise(w, after.mean, row)
-        cov = slope @ after.cov @ slope.T
-        step = Step(log_density, before, after, mean, root, innovation, gain, rows, slope)
+        cov, noise = slope @ after.cov @ slope.T, jnp.diag(_variance(self.system.state_sd(w, state, row)))
+        step = Step(log_density, before, after, mean, root, residual, A, gain, rows, slope)
         return Belief(following, P if is_settled else (cov + cov.T) / 2 + noise), step
 
     def run(self, x: jax.Array, kept: Callable[[Step], Any]) -> Any:
@@ -105,7 +112,12 @@ class Filter:
             following, step = self.step(x, opening, before, at)
             return following, kept(step)
 
-        return jax.lax.scan(advance, opening[0], (np.arange(self.steps, dtype=np.int32), self.resets(x)))[1]
+        return jax.lax.scan(advance, opening, (np.arange(self.steps, dtype=np.int32), self.resets(x)))[1]
+
+
+def _variance(sd: jax.Array) -> jax.Array:
+    """A negative SD gives NaN."""
+    return jnp.where(sd < 0, jnp.nan, sd**2)
 
 
 def _kept_share(gain: Gain, rows: jax.Array) -> jax.Array:
@@ -143,15 +155,12 @@ def rounding(filter: Filter, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return sizes.sum(), jnp.finfo(x.dtype).eps * losses.max()
 
 
-def smoothed(filter: Filter, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean and variance of each state, given all of y. The Bryson-Frazier form inverts no covariance."""
+@whole_pass
+def widest_count(filter: Filter, x: jax.Array) -> jax.Array:
+    """The largest SD of a log rate or logit that is left once its own count or choice has been seen."""
 
-    def back(later: tuple[jax.Array, jax.Array], at: tuple[Step, jax.Array]) -> tuple[Any, Any]:
-        (step, is_last), (mean, P) = at, at[0].after
-        slope = jnp.where(is_last, 0, step.slope)
-        pull, stiffness, kept = later[0] @ slope, slope.T @ later[1] @ slope, _kept_share(step.gain, step.rows)
-        earlier = step.innovation @ step.rows + pull @ kept, step.rows.T @ step.rows + kept.T @ stiffness @ kept
-        return earlier, (mean + P @ pull, jnp.maximum(P.diagonal() - jnp.sum((P @ stiffness) * P, axis=1), 0))
+    def of_step(step: Step) -> jax.Array:
+        variances = jnp.sum((step.A @ step.after.cov) * step.A, axis=1)
+        return jnp.max(divide_or_zero(variances, step.root**2), where=~filter.sensors.is_gaussian, initial=0)
 
-    zero, ends = jnp.zeros(filter.system.size, x.dtype), jnp.append(filter.resets(x)[1:], True)
-    return jax.lax.scan(back, (zero, jnp.diag(zero)), (filter.run(x, lambda step: step), ends), reverse=True)[1]
+    return jnp.sqrt(filter.run(x, of_step).max())

@@ -76,7 +76,8 @@ def observed(stepper: Stepper, state: PyTree, row: Row) -> PyTree:
 
 @record
 class System:
-    start: Piece  # the initial state, its SD, and the SD of the state noise
+    start: Piece  # the initial state, and its SD
+    state_sd: Piece
     resets: Piece | None
     observe: Piece
     advance: Piece
@@ -86,19 +87,22 @@ class System:
     def of(cls, blueprint: Blueprint, dtype: Any, read: Reader) -> "System":
         def start(stepper: Stepper, _: PyTree, row: Row) -> list[jax.Array]:
             state = jax.tree.map(lambda leaf: leaf.astype(dtype), first := stepper.initial(lambda: row))
-            parts = (state, stepper.sd("initial_sd", first), stepper.sd("state_sd", first))
-            return [ravel_pytree(part)[0] for part in parts]
+            return [ravel_pytree(part)[0] for part in (state, stepper.sd("initial_sd", first))]
+
+        def state_sd(stepper: Stepper, state: PyTree, row: Row) -> PyTree:
+            return stepper.sd("state_sd", state, row.u)
 
         def scales(stepper: Stepper, state: PyTree, row: Row) -> list[Any]:
             return [0.0, *distributions.scales(stepper.model.observe(stepper.params, state, row.u))]
 
         piece = partial(blueprint.piece, dtype=dtype)
         resets = piece(lambda stepper, _, row: stepper.resets(row.u)) if blueprint.model.reset else None
-        return cls(piece(start), resets, piece(observed, read=read), piece(Stepper.advance), piece(scales))
+        of_step = piece(observed, read=read), piece(Stepper.advance), piece(scales)
+        return cls(piece(start), piece(state_sd), resets, *of_step)
 
     @property
     def allows_reverse(self) -> bool:
-        return all(piece.model.allows_reverse for piece in (self.start, self.observe, self.advance))
+        return all(piece.model.allows_reverse for piece in (self.start, self.state_sd, self.observe, self.advance))
 
     @property
     def size(self) -> int:
@@ -106,19 +110,20 @@ class System:
         return self.advance.model.outputs.size
 
     def beginning(self, w: jax.Array, row: Row) -> list[jax.Array]:
-        return jnp.split(self.start(w, jnp.zeros(self.size, w.dtype), row), 3)
+        return jnp.split(self.start(w, jnp.zeros(self.size, w.dtype), row), 2)
 
-    def varies(self, w: jax.Array, row: Row) -> bool:
-        """Whether its Jacobians or its noise may change with the state or the inputs."""
+    def varies(self, w: jax.Array, row: Row) -> tuple[bool, bool]:
+        """Whether its Jacobians or its noise may change with the state; and whether with that or the inputs."""
 
         def parts(x: jax.Array, given: Row) -> tuple[Any, ...]:
             own = given._replace(seen=row.seen)
-            return self.scales(w, x, own), self.observe.linearise(w, x, own)[1], self.advance.linearise(w, x, own)[1]
+            slopes = (piece.linearise(w, x, own)[1] for piece in (self.observe, self.advance))
+            return self.scales(w, x, own), self.state_sd(w, x, own), *slopes
 
         jaxpr = jax.make_jaxpr(parts)(jnp.zeros(self.size, w.dtype), row._replace(seen=None)).jaxpr
-        if depends(jaxpr, [0])[0]:
+        if (with_state := depends(jaxpr, [0]))[0]:
             raise ValueError(
                 "observe gives a noise level that depends on a noisy state, which the filter cannot see; let it depend "
                 "on the parameters and the inputs alone"
             )
-        return any(depends(jaxpr, list(range(len(jaxpr.invars)))))
+        return any(with_state), any(depends(jaxpr, list(range(len(jaxpr.invars)))))

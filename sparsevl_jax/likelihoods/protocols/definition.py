@@ -64,6 +64,7 @@ class Density(Stated):
 
     bends: bool = True  # its log density is not linear in eta
     is_log_density: ClassVar[bool] = False  # eta is the log density itself, and the model reads y
+    is_users: ClassVar[bool] = False  # the formula is not ours, and may lose its digits
 
     def log_densities(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         """One for each row, along the last axis."""

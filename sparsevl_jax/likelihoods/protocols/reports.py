@@ -50,6 +50,10 @@ class Fitted(Density):
         """`h` has a row for each member of an average, with these weights."""
         return self
 
+    def unfitted(self) -> tuple[Self, list[jax.Array]]:
+        """Undoes `fitted`: the likelihood as stated, and the parts of an h near the one that it learned."""
+        return self, []
+
     def hyperparameters(self) -> dict[str, jax.Array]:
         return {}
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from sparsevl_jax._core.tree import select
 from sparsevl_jax.methods.gibbs.supports import Design, Rows, Support
+from sparsevl_jax.methods.gibbs.tally import Tally
 
 _EXPLORATION = 5.0  # the published method's k: the total rate at which unlikely weights are tried
 
@@ -49,12 +50,13 @@ class View(NamedTuple):
 class Block(NamedTuple):
     """What a run of steps gives."""
 
-    totals: jax.Array  # (4, p) the weighted sums of 1, and of each weight's inclusion, mean and square
+    tally: Tally
     draw: jax.Array  # of the weights at its start
     log_weight: jax.Array  # of that draw
     hyperparameters: jax.Array  # with it: the precision, each slab's log variance, and each share
     full: jax.Array  # the weight of the states that had no slot left
     supports: jax.Array  # some of its states, chosen by weight, with a bit for each weight
+    loses_digits: jax.Array
 
 
 class Chance(NamedTuple):
@@ -140,23 +142,25 @@ def advance(target: Target, steps: int, kept: int, chain: Chain, chance: Chance)
         chain, support = select(taken, (offer, offered), (chain, support))
     prior_precision = prior_precision_of(target, chain.slab_precisions)
 
-    def step(carry: tuple[Support, jax.Array, jax.Array], uniform: jax.Array) -> tuple[tuple, tuple]:
-        support, totals, full = carry
+    loses_digits = (
+        jnp.array(False) if design.is_careful else support.loses_digits(design, chain.precision, prior_precision)
+    )
+
+    def step(carry: tuple[Support, Tally, jax.Array], uniform: jax.Array) -> tuple[tuple, tuple]:
+        support, tally, full = carry
         inclusion, mean, variance, rates, log_weight = _view(target, support, prior_precision)
         weight, which = jnp.exp(log_weight), _pick(rates, uniform)
-        totals += weight * jnp.stack(
-            [jnp.ones_like(mean), inclusion, inclusion * mean, inclusion * (mean**2 + variance)]
-        )
+        tally = tally.joined(Tally.of_state(weight, inclusion, mean, variance))
         full += weight * ((support.members >= 0).all() & (slots < len(mean)))
-        following = support.flipped(design, which, chain.precision, mean[which], variance[which])
-        return (following, totals, full), (support.members, weight)
+        following = support.flipped(design, which, chain.precision, prior_precision, mean[which], variance[which])
+        return (following, tally, full), (support.members, weight)
 
-    initial = (support, jnp.zeros((4, len(draw)), dtype), jnp.zeros((), dtype))
-    (support, totals, full), (visited, weights) = jax.lax.scan(step, initial, uniforms[:steps])
+    initial = (support, Tally.empty(draw.shape, dtype), jnp.zeros((), dtype))
+    (support, tally, full), (visited, weights) = jax.lax.scan(step, initial, uniforms[:steps])
     levels = (np.arange(kept, dtype=dtype) + uniforms[steps, 1]) / kept * weights.sum()
     supports = _as_bits(visited[jnp.sum(jnp.cumsum(weights)[:-1] < levels[:, None], axis=1)], len(draw))
     chain = chain._replace(members=support.members, rows=support.rows)
-    return chain, Block(totals, draw, log_weight, hyperparameters, full, supports)
+    return chain, Block(tally, draw, log_weight, hyperparameters, full, supports, loses_digits)
 
 
 def _as_bits(members: jax.Array, size: int) -> jax.Array:

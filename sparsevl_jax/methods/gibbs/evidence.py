@@ -38,12 +38,17 @@ def _log_joint(target: Target, slots: int, inside: jax.Array, h: jax.Array) -> j
     design, precision, slab_precisions = target.design, jnp.exp(h[0]), jnp.exp(h[1:])
     used, members = jax.lax.top_k(inside.astype(jnp.float32), slots)
     columns = jnp.where(used[:, None] > 0, design.columns[members], 0)
-    prior = jnp.where(used > 0, prior_precision_of(target, slab_precisions)[members], 1)
-    gram = columns @ columns.T if design.gram is None else design.gram[members[:, None], members]
-    root = inverse_cholesky(jnp.where(jnp.outer(used, used) > 0, precision * gram, 0) + jnp.diag(prior))
-    mean = root @ (precision * (columns @ design.target) @ root)
+    prior_precision = prior_precision_of(target, slab_precisions)
+    prior = jnp.where(used > 0, prior_precision[members], 1)
+    if design.is_careful:
+        basis, root = design.orthogonalised(jnp.where(used > 0, members, -1), precision, prior_precision)
+        mean = root @ (jnp.sqrt(precision) * design.target @ basis[:-slots])
+    else:
+        gram = columns @ columns.T if design.gram is None else design.gram[members[:, None], members]
+        root = inverse_cholesky(jnp.where(jnp.outer(used, used) > 0, precision * gram, 0) + jnp.diag(prior))
+        mean = root @ (precision * (columns @ design.target) @ root)
     misfit = precision * jnp.sum((design.target - mean @ columns) ** 2) + prior @ mean**2
-    total = jnp.sum(jnp.log(root.diagonal() * prior**0.5)) - misfit / 2 + jnp.sum(h[1:] - slab_precisions)
+    total = jnp.sum(jnp.log(abs(root.diagonal()) * prior**0.5)) - misfit / 2 + jnp.sum(h[1:] - slab_precisions)
     return jnp.where(inside.sum() <= slots, total + _log_prior(target, inside), -jnp.inf)
 
 

@@ -1,6 +1,7 @@
 """From a problem to its posterior over supports: the model that is sampled, the chains, and their verdict."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -91,16 +92,18 @@ def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
         data, noise = stand_in.data - stand_in.A @ centre, stand_in.result.noise
         target = _target(space, stand_in.A, data, stand_in.sites.precision, 1 + zero[0], None)
 
-    def sampled(slots: int, is_last_try: bool) -> _Sampled:
+    def sampled(is_careful: bool, slots: int, is_last_try: bool) -> _Sampled:
         """Compiled apart, so that the stand-in and the summaries need not be."""
         run = on_xla(partial(_sampled, method, slots, is_last_try), "chains")
-        return run(problem.watch, target, term.with_rows(zero[:1]) if term and is_exact else None)
+        own = target._replace(design=replace(target.design, is_careful=is_careful))
+        return run(problem.watch, own, term.with_rows(zero[:1]) if term and is_exact else None)
 
-    run, (free_energy, error) = _with_enough_slots(sampled, problem)
-
-    _, inclusion, mean, square = run.totals.sum(axis=0) / run.totals[:, 0].sum(axis=0)
+    quickly, carefully = (partial(_with_enough_slots, partial(sampled, care), problem) for care in (False, True))
+    first = quickly()
+    run, (free_energy, error) = when(first[0].loses_digits, carefully, first)
+    _, inclusion, mean, variance = run.tally.pooled(axis=0)
     weights, hyperparameters = run.weights.ravel() / run.weights.sum(), run.hyperparameters / run.weights.sum()
-    draws, variance = run.draws.reshape(-1, size), jnp.maximum(square - mean**2, 0)
+    draws = run.draws.reshape(-1, size)
     status = jnp.where(run.agrees & ~run.is_full, int(Status.CONVERGED), int(Status.CHAINS_DISAGREE))
     found = {"supports": run.supports, "support_weights": run.support_weights}
     if is_exact:
@@ -139,16 +142,16 @@ def _with_enough_slots(sampled: Callable[[int, bool], _Sampled], problem: Proble
     first, *later = (partial(sampled, min(size, always + slots), slots == many) for slots in tries)
     found = first()
     for again in later:
-        found = when(found[0].is_full, again, found)
+        found = when(found[0].is_full & ~found[0].loses_digits, again, found)
     return found
 
 
 def _sampled(method: Gibbs, slots: int, is_last_try: bool, watch: Watch | None, target: Target, noise: Any) -> _Sampled:
     run = runs.sample(method, watch, target, slots, is_last_try)
-    drawn, totals = _some(run.drawn_hyperparameters), run.totals.sum(axis=0)
+    drawn, inclusion = _some(run.drawn_hyperparameters), run.tally.pooled(axis=0).inclusion
     h = jnp.concatenate([jnp.log(drawn[..., :1]), -drawn[..., 1 : 1 + len(target.scales)]], axis=2)
     sample, key = (_some(run.weights), _some(run.draws) != 0, h), jax.random.key(method.seed + 1)
-    return run, evidence.estimate(target, partial(_of_noise, noise), slots, key, totals[1] / totals[0], sample)
+    return run, evidence.estimate(target, partial(_of_noise, noise), slots, key, inclusion, sample)
 
 
 def _some(by_chain: jax.Array) -> jax.Array:

@@ -13,6 +13,7 @@ from sparsevl_jax._core.watching import Watch, is_called_off
 from sparsevl_jax.methods.gibbs import chain as chains
 from sparsevl_jax.methods.gibbs.chain import Chain, Target
 from sparsevl_jax.methods.gibbs.supports import Rows
+from sparsevl_jax.methods.gibbs.tally import Tally
 from sparsevl_jax.methods.options import Gibbs
 from sparsevl_jax.posterior.draws import CHAINS
 
@@ -24,7 +25,7 @@ _AGREEMENT = 0.05  # the largest standard error of an inclusion probability, jud
 
 
 class Run(NamedTuple):
-    totals: jax.Array  # by chain
+    tally: Tally  # by chain
     draws: jax.Array
     weights: jax.Array
     drawn_hyperparameters: jax.Array
@@ -33,15 +34,15 @@ class Run(NamedTuple):
     rounds: jax.Array
     supports: jax.Array  # by chain and block
     support_weights: jax.Array
+    loses_digits: jax.Array  # and has stopped, since only a careful design can go on
 
     @property
     def is_full(self) -> jax.Array:
-        return self.full > _NEGLIGIBLE * self.totals[:, 0, 0].sum()
+        return self.full > _NEGLIGIBLE * self.tally.weight.sum()
 
     @property
     def agrees(self) -> jax.Array:
-        inclusion = self.totals[:, 1] / self.totals[:, 0]
-        return jnp.max(jnp.std(inclusion, axis=0, ddof=1)) <= _AGREEMENT * CHAINS**0.5
+        return jnp.max(jnp.std(self.tally.inclusion, axis=0, ddof=1)) <= _AGREEMENT * CHAINS**0.5
 
 
 def schedule(method: Gibbs, size: int) -> tuple[int, int]:
@@ -67,8 +68,9 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_la
             (state, stopped), (number, chance) = carry, given
             stopped = when(~stopped & (number % period == 0), lambda: is_called_off(watch, number), stopped)
             state, new = when(~stopped, lambda: advance(state, chance), zeros_like_result(advance, state, chance))
-            is_short = (new.full.sum() > new.totals[:, 0, 0].sum() / 2) & (not is_last_try)
-            return (state, stopped | is_short), new._replace(full=jnp.where(is_short, jnp.inf, new.full))
+            is_short = (new.full.sum() > new.tally.weight.sum() / 2) & (not is_last_try)
+            stopped |= is_short | new.loses_digits.any()
+            return (state, stopped), new._replace(full=jnp.where(is_short, jnp.inf, new.full))
 
         chance = jax.vmap(lambda key: chains.Chance.of(target, key, blocks, steps, slots), out_axes=1)(keys)
         (state, _), new = jax.lax.scan(block, (state, jnp.array(False)), (jnp.arange(blocks), chance))
@@ -89,11 +91,11 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_la
         weights = counted * jnp.exp(new.log_weight)
         # Each stored draw stands for all that have had its place, and is one of them by weight.
         chance = jax.random.uniform(jax.random.fold_in(start_key, last.rounds), weights.shape, weights.dtype)
-        of_blocks = counted * new.totals[..., 0, 0]
+        of_blocks = new.tally.weight[..., 0] * counted
         displaces = chance * (last.support_weights + of_blocks) <= of_blocks
         replaces = chance * (last.weights + weights) <= weights
         return state, Run(
-            totals=last.totals + jnp.sum(new.totals, axis=1, where=counted[:, None, None]),
+            tally=last.tally.joined(new.tally._replace(weight=of_blocks[..., None]).pooled(axis=1)),
             draws=jnp.where(replaces[..., None], new.draw, last.draws),
             weights=last.weights + weights,
             drawn_hyperparameters=jnp.where(replaces[..., None], new.hyperparameters, last.drawn_hyperparameters),
@@ -102,17 +104,25 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_la
             rounds=last.rounds + 1,
             supports=jnp.where(displaces[..., None, None], new.supports, last.supports),
             support_weights=last.support_weights + of_blocks,
+            loses_digits=new.loses_digits.any(),
         )
 
     def goes_on(carry: tuple[Chain, Run]) -> jax.Array:
         last = carry[1]
-        return (last.rounds == 0) | (
-            ~last.agrees & ~last.is_full & (last.rounds < (1 if method.draws else _MOST_ROUNDS))
-        )
+        is_over = last.agrees | last.is_full | last.loses_digits
+        return (last.rounds == 0) | (~is_over & (last.rounds < (1 if method.draws else _MOST_ROUNDS)))
 
-    shapes = (CHAINS, 4, size), (CHAINS, blocks, size), (CHAINS, blocks), 1 + len(target.scales) + len(target.shares)
-    totals, draws, weights, hyperparameters = (jnp.zeros(shape, target.noise.dtype) for shape in shapes)
-    supports = jnp.zeros((CHAINS, blocks, kept, -(-size // 8)), jnp.uint8)
-    drawn = jnp.ones((CHAINS, blocks, len(hyperparameters)), totals.dtype)
-    nothing = Run(totals, draws, weights, drawn, hyperparameters, 0 * target.noise, jnp.int32(0), supports, weights)
+    dtype, learned = target.noise.dtype, 1 + len(target.scales) + len(target.shares)
+    nothing = Run(
+        tally=Tally.empty((CHAINS, size), dtype),
+        draws=jnp.zeros((CHAINS, blocks, size), dtype),
+        weights=jnp.zeros((CHAINS, blocks), dtype),
+        drawn_hyperparameters=jnp.ones((CHAINS, blocks, learned), dtype),
+        hyperparameters=jnp.zeros(learned, dtype),
+        full=jnp.zeros((), dtype),
+        rounds=jnp.int32(0),
+        supports=jnp.zeros((CHAINS, blocks, kept, -(-size // 8)), jnp.uint8),
+        support_weights=jnp.zeros((CHAINS, blocks), dtype),
+        loses_digits=jnp.array(False),
+    )
     return jax.lax.while_loop(goes_on, one_round, (jax.vmap(first)(jax.random.split(start_key, CHAINS)), nothing))[1]

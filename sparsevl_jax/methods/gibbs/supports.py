@@ -1,6 +1,8 @@
 """A linear Gaussian model given its support, with the weights integrated out, and adding or dropping one weight.
 
-The weights in the support sit in a fixed number of slots, so a change costs slots × p products.
+The weights in the support sit in a fixed number of slots, so a change costs slots × p products. That works on AᵀA,
+and loses digits as the square of the condition. Where too few would be left, as for a year beside an intercept in
+float32, a careful design works each support out afresh, from a QR factorisation of the columns themselves.
 """
 
 from typing import NamedTuple
@@ -9,13 +11,16 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.batching import unbatched_on_cpu, when
-from sparsevl_jax.numerics.covariance import diagonal_of, inner
+from sparsevl_jax._core.tree import record, static
+from sparsevl_jax.numerics.covariance import diagonal_of, inner, upper_inverse
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 
+_MOST_ROUNDING = 0.01  # in SDs
 _GRAM_LIMIT = 1024  # parameters; with more, a row of AᵀA is computed when it is needed
 
 
-class Design(NamedTuple):
+@record
+class Design:
     """The log likelihood -precision · ‖target - A x‖² / 2."""
 
     columns: jax.Array  # Aᵀ
@@ -23,15 +28,34 @@ class Design(NamedTuple):
     gram: jax.Array | None
     norms: jax.Array  # diag(AᵀA)
     overlap: jax.Array  # Aᵀ target
+    is_careful: bool = static(default=False)
 
     @classmethod
     def of(cls, A: jax.Array, target: jax.Array) -> "Design":
         gram = A.T @ A if A.shape[1] <= max(_GRAM_LIMIT, len(A)) else None
         return cls(A.T, target, gram, jnp.sum(A**2, axis=0), target @ A)
 
+    def orthogonalised(
+        self, members: jax.Array, precision: jax.Array, prior_precision: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Q and R⁻¹, where QR holds the members' columns in noise SDs, above the roots of their prior precisions.
+
+        R⁻¹ is a root of their covariance. An empty slot counts as a weight of variance 1 without a column.
+        """
+        used = members >= 0
+        of_data = jnp.where(used, jnp.sqrt(precision) * self.columns[members].T, 0)
+        of_prior = jnp.diag(jnp.sqrt(jnp.where(used, prior_precision[members], 1)))
+        return _orthogonalised(jnp.vstack([of_data, of_prior]))
+
     def gram_rows(self, at: jax.Array) -> jax.Array:
         # With the large factor first, XLA takes half the time.
         return (self.columns @ self.columns[at].T).T if self.gram is None else self.gram[at]
+
+
+@unbatched_on_cpu
+def _orthogonalised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    Q, R = jnp.linalg.qr(matrix)
+    return Q, upper_inverse(R)
 
 
 class Rows(NamedTuple):
@@ -70,20 +94,34 @@ class Support(NamedTuple):
         cls, design: Design, members: jax.Array, rows: Rows, precision: jax.Array, prior_precision: jax.Array
     ) -> tuple["Support", jax.Array]:
         """Also a root of the covariance."""
-        used = members >= 0
-        among = jnp.where(used[:, None] & used, precision * rows.values[:, members], 0)
-        root = inverse_cholesky(among + jnp.diag(jnp.where(used, prior_precision[members], 1))) * used
-        whitened, overlap = inner(precision * root.T, rows.values.T), precision * design.overlap
-        mean, holds = root @ (overlap[members] @ root), members[:, None] == jnp.arange(len(overlap))
-        return cls(
-            members=members,
-            slot=jnp.max(jnp.where(holds, jnp.arange(len(members), dtype=members.dtype)[:, None], -1), axis=0),
-            covariance=inner(root, root),
-            mean=mean,
-            rows=rows,
-            stiffness=precision * design.norms - jnp.sum(whitened**2, axis=0),
-            pull=overlap - (precision * mean) @ rows.values,
-        ), root
+        used, holds = members >= 0, members[:, None] == jnp.arange(len(prior_precision))
+        if design.is_careful:
+            basis, root = design.orthogonalised(members, precision, prior_precision)
+            table = jnp.sqrt(precision) * jnp.vstack([design.columns, design.target])
+            table, root = jnp.pad(table, ((0, 0), (0, len(members)))), root * used
+            fitted = table @ basis
+            residuals = table - inner(fitted, basis)
+            mean = root @ fitted[-1]
+            stiffness, pull = jnp.sum(residuals[:-1] ** 2, axis=1), residuals[:-1] @ residuals[-1]
+        else:
+            among = jnp.where(used[:, None] & used, precision * rows.values[:, members], 0)
+            root = inverse_cholesky(among + jnp.diag(jnp.where(used, prior_precision[members], 1))) * used
+            whitened, overlap = inner(precision * root.T, rows.values.T), precision * design.overlap
+            mean = root @ (overlap[members] @ root)
+            stiffness = precision * design.norms - jnp.sum(whitened**2, axis=0)
+            pull = overlap - (precision * mean) @ rows.values
+        slot = jnp.max(jnp.where(holds, jnp.arange(len(members), dtype=members.dtype)[:, None], -1), axis=0)
+        return cls(members, slot, inner(root, root), mean, rows, stiffness, pull), root
+
+    def loses_digits(self, design: Design, precision: jax.Array, prior_precision: jax.Array) -> jax.Array:
+        """Whether updates on AᵀA may move a weight's mean or its SD by a hundredth of that SD.
+
+        With κ the largest factor by which the other columns inflate a variance, the variances err by up to eps · κ² of
+        themselves, and the means by eps · κ · ‖target‖ in SDs.
+        """
+        inflation = jnp.max((precision * design.norms + prior_precision) * self.conditionals(prior_precision)[1])
+        size = jnp.sqrt(precision * design.target @ design.target)
+        return ~(jnp.finfo(size.dtype).eps * inflation * jnp.maximum(inflation, size) < _MOST_ROUNDING)
 
     def conditionals(self, prior_precision: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and variance that each weight has in the support, given which of the others are in it."""
@@ -92,10 +130,20 @@ class Support(NamedTuple):
         return jnp.where(inside, self.mean[self.slot], self.pull * outer), variance
 
     def flipped(
-        self, design: Design, which: jax.Array, precision: jax.Array, mean: jax.Array, variance: jax.Array
+        self,
+        design: Design,
+        which: jax.Array,
+        precision: jax.Array,
+        prior_precision: jax.Array,
+        mean: jax.Array,
+        variance: jax.Array,
     ) -> "Support":
         """With weight `which`, whose conditionals these are, added or dropped. Either is an update of rank one."""
         adding = self.slot[which] < 0
+        if design.is_careful:
+            slot = jnp.where(adding, jnp.argmin(self.members), self.slot[which])
+            members = self.members.at[slot].set(jnp.where(adding, which, -1))
+            return Support.of(design, members, self.rows, precision, prior_precision)[0]
         rows, slot = self.rows.with_row(design, which, jnp.argmin(self.members))
         here, shared = jnp.arange(len(self.members)) == slot, rows.values[slot, self.members]
         column = jnp.where(adding, self.covariance @ (precision * shared) - here, -self.covariance[slot])

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from sparsevl_jax._core.execution import on_xla
 from sparsevl_jax._core.tree import concatenate, stack, take
 from sparsevl_jax.numerics.linalg import inverse_cholesky
+from sparsevl_jax.numerics.special import weighted_mean
 
 _DEGREES = 4  # of freedom, as lighter tails underrate SDs; `standard_draws` relies on it
 # Without these, a thin tail gets a draw so seldom that a mixture's SDs can be 40% off.
@@ -67,7 +68,7 @@ class Student(NamedTuple):
         candidates = jax.nn.softmax(powers * log_weights, axis=1)
         enough = 1 / jnp.sum(candidates**2, axis=1) >= min(per_dimension * size + 20, len(x) / 5)
         weights = candidates[jnp.argmax(enough | (np.arange(12) == 11))]
-        centre, kept = weights @ x, size / (size + 1 / (weights @ weights))
+        centre, kept = weighted_mean(weights, x), size / (size + 1 / (weights @ weights))
         spread = (weights * (x - centre).T) @ (x - centre)
         return Student.of(centre, (1 - kept) * spread + kept * self.root @ self.root.T)
 

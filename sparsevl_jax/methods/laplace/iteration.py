@@ -16,7 +16,9 @@ from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING
 from sparsevl_jax.numerics.acceleration import Secant
 
 _START_ITERATIONS = 100  # a network's start never settles, and would use up its time
-_WINDOW_TOLERANCE = 0.1  # a window needs no more, and the full one costs up to a fifth more time
+# In posterior SDs. Nearer to a window's mode lie models that fit its noise by an unstable trajectory, and from those
+# no longer window can be fitted.
+_WINDOW_TOLERANCE = 2.0
 
 
 class State(NamedTuple):

@@ -86,7 +86,8 @@ def _climbs(method: Laplace, problem: Problem, given: Start, opening: start.Open
 
     @jax.jit
     def climb(next: _Next) -> _Climb:
-        point, damping = next.point, opening.damping
+        # A window starts near its mode. Damping would shorten its first step so much that it seemed to be there.
+        point, damping = next.point, opening.damping * ~next.second_attempt
         if next.stage.relaxed is not None:
             point = when(
                 next.wanted & next.from_relaxed, lambda: start.from_relaxed(problem, point, method.tolerance), point
@@ -123,7 +124,7 @@ def _with_windows(problem: Problem, given: Start, origin: Point, before: _Plan, 
 
     afresh = origin._replace(noise=problem.data.at_noise_share(windows.NOISE_SHARE))
     point = select(retries, afresh, select(in_window, solution.point, best.point))
-    longer = windows.following(problem, jnp.where(retries, 1, stage.window))
+    longer = windows.following(problem, jnp.where(retries, 1, stage.window), residual)
     stage = stage._replace(window=jnp.where(goes_on, longer, windows.length(problem.data.layout)))
     return plan._replace(
         next=plan.next._replace(stage=stage, point=point, second_attempt=goes_on, wanted=goes_on), best=best

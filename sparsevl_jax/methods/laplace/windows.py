@@ -16,6 +16,8 @@ from sparsevl_jax.methods.problem import Problem
 _GROWTH = 1.25  # straight from the first window to the whole, most searches for Lorenz's equations fail
 _LEAST_LENGTH = 8  # a shorter output gains nothing from windows, and need not compile them
 NOISE_SHARE = 0.01  # of the variance of y; a few points cannot tell the noise, and under much of it they teach nothing
+# In noise SDs. Points that are missed by more, as on the wrong wing of Lorenz's attractor, pull toward a wrong mode.
+_SURPRISE = 10.0
 # An autocorrelation of the residuals, in its standard errors. Unheeded, it leaves three in ten searches for
 # Lotka and Volterra's equations converged at a wrong mode.
 _SUSPECT = 2.5
@@ -52,6 +54,8 @@ def within(problem: Problem, window: jax.Array) -> Problem:
     return replace(problem, data=data.with_least_noise(NOISE_SHARE * (window < length(data.layout))))
 
 
-def following(problem: Problem, window: jax.Array) -> jax.Array:
-    """A quarter longer."""
-    return jnp.minimum(jnp.ceil(_GROWTH * window).astype(jnp.int32), length(problem.data.layout))
+def following(problem: Problem, window: jax.Array, residual: jax.Array) -> jax.Array:
+    """A quarter longer, or up to the first new point that the fit so far does not foresee."""
+    times, longest = _times(problem.data.layout), jnp.ceil(_GROWTH * window).astype(jnp.int32)
+    is_surprising = (times > window) & ~(jnp.abs(residual) < _SURPRISE)
+    return jnp.minimum(jnp.min(jnp.where(is_surprising, times, longest)), jnp.minimum(longest, times.max()))

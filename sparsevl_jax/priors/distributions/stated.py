@@ -11,7 +11,10 @@ import numpy as np
 
 from sparsevl_jax._core.checks import Condition, raise_on_failure
 from sparsevl_jax._core.layout import Layout
+from sparsevl_jax.likelihoods.families import parts
+from sparsevl_jax.likelihoods.families.densities import log_density
 from sparsevl_jax.models import flatten_model
+from sparsevl_jax.numerics.densities import log_dirichlet_of_logs
 from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.distributions import densities
 from sparsevl_jax.priors.distributions.supports import bound_conditions, support_of
@@ -22,7 +25,7 @@ class Stated(Prior, saved_as="stated distribution"):
     name: str
     # Once prepared:
     support: Any = None
-    program: Any  # the log density of theta
+    program: Any  # the log density: of w in a range, and of theta on a manifold
     centre: Any  # of a joint one
     has_joint_density: bool
 
@@ -32,11 +35,16 @@ class Stated(Prior, saved_as="stated distribution"):
         kind = type(distribution).__name__
         if not all(hasattr(distribution, member) for member in ("support", "shape", "event_shape")):
             raise TypeError(f"{name} is a {kind} without a support and a shape; give one of NumPyro's distributions")
-        if distribution.support.is_discrete or type(_innermost(distribution)).__name__ == "Delta":
+        made_of = {*parts.families(distribution)}
+        if distribution.support.is_discrete or "Delta" in made_of:
             raise ValueError(
                 f"{name} has the discrete prior {kind}, and parameters must be continuous; sum over its values in a "
                 "LogLikelihood, or fit each value and use compare"
             )
+        if made_of & {*parts.HURDLES, *parts.ZERO_INFLATED}:
+            raise ValueError(f"{name} is a {kind}, with a point mass at zero; for such a prior use SpikeSlabPrior")
+        if made_of & {*parts.CENSORED, "Unit"}:
+            raise ValueError(f"{name} is a {kind}, which describes data and is no density of a parameter")
         self._store(shape=tuple(distribution.shape()), distribution=distribution, name=name)
 
     def prepared(self, dtype: Any) -> Self:
@@ -45,17 +53,23 @@ class Stated(Prior, saved_as="stated distribution"):
         distribution, like = self.distribution, np.zeros(self.shape, dtype)
         support = support_of(distribution, self.name)
         raise_on_failure(bound_conditions(support, self.name))
-        while type(distribution).__name__ == "Independent":
-            distribution = distribution.base_dist
-        is_flat = _is_flat(distribution)
-        is_joint = support.mixes or (bool(distribution.event_shape) and not is_flat)
+        inner, is_flat = parts.unwrapped(distribution), _is_flat(distribution)
+        is_joint = support.mixes or (bool(inner.event_shape) and not is_flat)
 
-        def log_density(theta: jax.Array) -> jax.Array:
+        def in_range(w: jax.Array) -> jax.Array:
+            if is_flat:
+                return 0 * w
+            return log_density(inner, w).sum() if is_joint else log_density(inner, w)
+
+        def on_manifold(theta: jax.Array) -> jax.Array:
             flat, theta = _spread(support, dtype), theta.ravel()
-            of_w = 0 * theta if is_flat else distribution.log_prob(flat.to_params(theta).reshape(self.shape)).ravel()
-            return of_w.sum() + flat.log_slope(theta).sum() if is_joint else of_w + flat.log_slope(theta)
+            if parts.family(inner) == "Dirichlet":  # under small concentrations, most of w is too small for floats
+                return log_dirichlet_of_logs(flat.log_simplex(theta), jnp.asarray(inner.concentration, dtype)).sum()
+            of_w = 0 if is_flat else log_density(inner, flat.to_params(theta).reshape(self.shape)).sum()
+            return of_w + flat.log_slope(theta).sum()
 
-        traced: Any = flatten_model(log_density, (), Layout.of(like), [like], exactly=True).model
+        function = on_manifold if support.mixes else in_range
+        traced: Any = flatten_model(function, (), Layout.of(like), [like], exactly=True).model
         return self._of(
             shape=self.shape,
             name=self.name,
@@ -91,21 +105,16 @@ def _spread(support: Any, dtype: Any) -> Any:
     return Prior.flat(support, dtype)
 
 
-def _innermost(distribution: Any) -> Any:
-    return _innermost(distribution.base_dist) if hasattr(distribution, "base_dist") else distribution
-
-
 def _is_flat(distribution: Any) -> bool:
-    if type(distribution).__name__ in ("Independent", "ExpandedDistribution"):
-        return _is_flat(distribution.base_dist)
-    return type(distribution).__name__ == "ImproperUniform" or getattr(distribution, "_mask", None) is False
+    inner = parts.unwrapped(distribution)
+    return parts.family(inner) == "ImproperUniform" or getattr(inner, "_mask", None) is False
 
 
 def _is_improper(distribution: Any) -> bool:
     """A mask leaves some of its density out."""
     if _is_flat(distribution) or getattr(distribution, "_mask", True) is not True:
         return True
-    return hasattr(distribution, "base_dist") and _is_improper(distribution.base_dist)
+    return any(map(_is_improper, parts.components(distribution)))
 
 
 def _centre(distribution: Any, support: Any, like: np.ndarray) -> Any:

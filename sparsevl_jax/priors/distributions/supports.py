@@ -10,10 +10,11 @@ import numpy as np
 
 from sparsevl_jax._core.checks import Condition, as_numbers
 from sparsevl_jax._core.tree import is_traced
-from sparsevl_jax.numerics.special import between
+from sparsevl_jax.likelihoods.families import parts
+from sparsevl_jax.numerics.special import between, logit_between
 from sparsevl_jax.priors.base import Affine, Prior
 
-_STATIC: tuple[str, ...] = ("shape", "is_proper", "is_a_record", "can_be_zero", "event_dim")
+_STATIC: tuple[str, ...] = ("shape", "is_proper", "is_a_record", "can_be_zero", "is_circular", "event_dim")
 
 
 class Range(Prior, saved_as="range"):
@@ -36,7 +37,7 @@ class Range(Prior, saved_as="range"):
     def _back(self, w: jax.Array) -> jax.Array:
         if self.low is None:
             return w if self.high is None else -jnp.log(self.high - w)
-        return jnp.log(w - self.low) - (0 if self.high is None else jnp.log(self.high - w))
+        return jnp.log(w - self.low) if self.high is None else logit_between(w, self.low, self.high)
 
     def log_slope(self, theta: jax.Array) -> jax.Array:
         if self.low is None:
@@ -46,6 +47,13 @@ class Range(Prior, saved_as="range"):
         return jnp.log(self.high - self.low) - 2 * jnp.logaddexp(theta / 2, -theta / 2)
 
     to_params, to_native = _onto, _back
+
+    def log_distances(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Of w from the lower and from the upper bound, however small. Only those of its bounds have a meaning."""
+        if self.low is None or self.high is None:
+            return theta, -theta
+        log_width = jnp.log(self.high - self.low)
+        return log_width - jax.nn.softplus(-theta), log_width - jax.nn.softplus(theta)
 
     def contains(self, w: Any) -> Any:
         return (True if self.low is None else w > self.low) & (True if self.high is None else w < self.high)
@@ -116,6 +124,14 @@ class Manifold(Prior, saved_as="manifold"):
         free = self._free(theta)
         return jnp.sum(self._transform.log_abs_det_jacobian(free, self._transform(free)))
 
+    def log_simplex(self, theta: jax.Array) -> jax.Array:
+        """The log of a w that lies on simplices, however small. The transform breaks a stick, and centres theta."""
+        free = self._free(theta)
+        logits = free - np.log(np.arange(free.shape[-1], 0, -1)).astype(free.dtype)
+        taken, left = jax.nn.log_sigmoid(logits), jnp.cumsum(jax.nn.log_sigmoid(-logits), axis=-1)
+        none = jnp.zeros_like(free[..., :1])
+        return jnp.concatenate([taken, none], axis=-1) + jnp.concatenate([none, left], axis=-1)
+
     def slope(self, theta: jax.Array) -> jax.Array:
         return jnp.ones_like(theta)
 
@@ -143,11 +159,12 @@ def support_of(distribution: Any, name: str) -> Any:
     """A `Range` or a `Manifold`, not yet flat."""
     from numpyro.distributions import biject_to, constraints
 
-    support, shape = distribution.support, tuple(distribution.shape())
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
+    support, shape = parts.of_each_element(distribution.support), tuple(distribution.shape())
     if support.event_dim == 0 and (support is constraints.real or {"lower_bound", "upper_bound"} & {*dir(support)}):
-        found = Range._of(shape=shape, low=_bound(support, "lower"), high=_bound(support, "upper"))
+        low, high = map(_bound, parts.bounds(distribution), ("lower", "upper"))
+        found = Range._of(shape=shape, low=low, high=high)
+        if parts.is_circular(distribution):
+            found = found._replace(is_circular=True)
         return found._replace(can_be_zero=is_traced(found) or bool(np.any(found.contains(0.0))))
     names = [k for k, one in vars(constraints).items() if k[0] != "_" and (one is support or one is type(support))]
     try:
@@ -159,8 +176,8 @@ def support_of(distribution: Any, name: str) -> Any:
     raise ValueError(f"{name} has the support {support}, onto which NumPyro has no map from plain numbers")
 
 
-def _bound(support: Any, side: str) -> Any:
-    value = as_numbers(getattr(support, f"{side}_bound", np.inf), f"the {side} bound")
+def _bound(value: Any, side: str) -> Any:
+    value = as_numbers(value, f"the {side} bound")
     return None if not is_traced(value) and np.isinf(value).all() else value
 
 

@@ -34,6 +34,7 @@ class Definition(Settings):
     mixes: ClassVar[bool] = False  # an element of w depends on others of theta, and not by way of a `grouping`
     has_density: ClassVar[bool] = True  # it has no point mass
     runs_users_map: ClassVar[bool] = False  # which has been traced in one precision
+    is_circular: bool = False  # its elements are angles
     is_a_record: bool = False  # it is only what a posterior has kept of a prior
 
     def to_params(self, theta: jax.Array) -> jax.Array:
@@ -104,6 +105,10 @@ class Coordinates(Definition):
 
     def is_fixed(self) -> jax.Array:
         return self.native_sd == 0
+
+    def around(self, centres: jax.Array) -> Any:
+        """If it is circular, with ranges of one turn around these."""
+        return self
 
     def kept(self, mean: jax.Array, sd: jax.Array) -> Any:
         """What a posterior keeps of the map, which holds no function of the user's. Its theta has these moments."""

@@ -46,7 +46,7 @@ CONTINUOUS = {
     "LowerTruncatedPowerLaw": lambda a: dist.LowerTruncatedPowerLaw(-6 * a, 1.0),
     "MixtureGeneral": lambda a: dist.MixtureGeneral(HALVES, [dist.Uniform(0, 1), dist.Uniform(0, 10 * a)]),
     "MixtureGeneral, with a gap": lambda a: dist.MixtureGeneral(HALVES, [dist.Uniform(0, 1), dist.Uniform(2, 3 * a)]),
-    "MixtureSameFamily": lambda a: dist.MixtureSameFamily(HALVES, dist.Uniform(-PAIR, a * PAIR[::-1])),
+    "MixtureSameFamily": lambda a: dist.MixtureSameFamily(HALVES, dist.Gamma(3.0, a * PAIR**3)),
     "Normal": lambda a: dist.Normal(a, 2.0),
     "Pareto": lambda a: dist.Pareto(1.5, 6 * a),
     "RelaxedBernoulliLogits": lambda a: dist.RelaxedBernoulli(1.5, logits=a),
@@ -114,8 +114,8 @@ WITH_ATOMS = {
     "MixtureGeneral, of counts": lambda a: dist.MixtureGeneral(
         HALVES, [dist.Binomial(3, 0.5), dist.Binomial(12, a / 2)]
     ),
-    "MixtureSameFamily, of classes": lambda a: dist.MixtureSameFamily(
-        HALVES, dist.Categorical(jnp.stack([_simplex(a), _simplex(9 * a)]))
+    "MixtureGeneral, of classes": lambda a: dist.MixtureGeneral(
+        HALVES, [dist.Categorical(_simplex(a)), dist.Categorical(_simplex(9 * a))]
     ),
     "MixtureSameFamily, of counts": lambda a: dist.MixtureSameFamily(HALVES, dist.Poisson(a * PAIR**4)),
     "MultinomialLogits": lambda a: dist.Multinomial(12, logits=4 * _simplex(a)),

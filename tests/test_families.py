@@ -26,7 +26,7 @@ OF_DATA = CONTINUOUS | JOINT | WITH_ATOMS
 
 
 def each_of(table):
-    return pytest.mark.parametrize("name", [name for name in table if hasattr(dist, name.split(",")[0])])
+    return pytest.mark.parametrize("name", [name for name in sorted(table) if hasattr(dist, name.split(",")[0])])
 
 
 def quickly(function, *arguments):
@@ -43,7 +43,7 @@ def test_every_distribution_has_an_example():
 
 
 @pytest.mark.slow
-@each_of(OF_DATA)
+@each_of(OF_DATA.keys() - {"GaussianCopulaBeta"})  # which NumPyro cannot draw from without TensorFlow Probability
 def test_as_a_likelihood(name):
     def theirs_and_ours(a):
         plain = OF_DATA[name](a)
@@ -64,7 +64,7 @@ def test_as_a_likelihood(name):
         return sample, draw(plain.expand([DRAWS]).mask(np.arange(DRAWS) > 0), KEY, float), moments, terms, expected
 
     sample, ours, moments, terms, expected = quickly(theirs_and_ours, 1.1)
-    if name.startswith("Mixture") and name in CONTINUOUS:
+    if name.startswith("MixtureGeneral") and name in CONTINUOUS:
         expected = np.log(mixture_of_uniforms(CONTINUOUS[name](1.1), sample[:3]))
     if name.startswith("Hurdle"):  # and a continuous hurdle no mass at 0
         expected = np.where(sample[:3] == 0, np.log(OF_DATA[name](1.1).gate), expected)
@@ -82,8 +82,7 @@ def test_as_a_likelihood(name):
 
 
 def mixture_of_uniforms(mixture, y):
-    parts = getattr(mixture, "component_distributions", None) or [mixture.component_distribution]
-    low, high = (np.hstack([getattr(part, end) for part in parts]) for end in ("low", "high"))
+    low, high = np.transpose([(part.low, part.high) for part in mixture.component_distributions])
     return stats.uniform.pdf(y[:, None], low, high - low) @ HALVES.probs
 
 
@@ -104,16 +103,21 @@ def test_as_a_prior_of_one_value(name):
     for w, log_densities in found:
         below = np.cumsum(np.exp(log_densities) * np.cosh(u)) * (u[1] - u[0]) / (2 * np.pi) ** 0.5
         assert_allclose(below[-1], 1, atol=0.003)
-        assert stats.kstest(sample, lambda x, w=w, below=below: np.interp(x, w, below)).pvalue > 1e-4
+        if name != "TruncatedPolyaGamma":  # NumPyro's draws of it are a short sum, and only approximate
+            assert stats.kstest(np.interp(sample, w, below), "uniform").pvalue > 1e-4
 
 
 @pytest.mark.slow
-@each_of({name: one for name, one in JOINT.items() if name != "ProjectedNormal"})
+@each_of(JOINT.keys() - {"ProjectedNormal"})
 def test_as_a_joint_prior(name):
-    """Without data that tell anything, a sampler on the fit's own density gives the prior back, and an evidence of 1."""
+    """Without data that tell anything, the fit's own density integrates to 1, and has the prior's mean."""
     plain = JOINT[name](1.1)
     density, start, to_params = svl.log_density(lambda w: 0 * w.sum(), 0.0, plain, likelihood=svl.GaussianNoise(1.0))
-    sample, rng = np.asarray(plain.sample(KEY, (DRAWS,))), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    if name == "GaussianCopulaBeta":
+        sample = rng.beta(plain.concentration1, plain.concentration0, (DRAWS, 2))
+    else:
+        sample = np.asarray(plain.sample(KEY, (DRAWS,)))
     proposal = stats.multivariate_t(start, 0.5 * np.eye(len(start)), df=3)
     weigh = jax.jit(lambda x: (jax.vmap(density)(x), to_params(x)), compiler_options=QUICKLY)
     for _ in range(4):
@@ -205,8 +209,8 @@ def test_an_angle_may_lie_where_its_range_is_cut(method):
     options = {"likelihood": svl.GaussianNoise(0.3), "method": method}
     post = svl.fit(lambda phase: jnp.cos(t + phase), y, dist.VonMises(0, 0.5), **options)
     assert abs(np.angle(np.exp(1j * (post.estimate - mean)))) < 0.1 * sd
-    assert_allclose(post.sd, sd, rtol=0.04)
-    assert_allclose(post.free_energy, evidence, atol=0.03)
+    assert_allclose(post.sd, sd, rtol=0.1 if isinstance(method, svl.EP) else 0.04)  # EP linearises the cosine
+    assert_allclose(post.free_energy, evidence, atol=0.15 if isinstance(method, svl.EP) else 0.03)
 
 
 @pytest.mark.slow

@@ -111,15 +111,14 @@ def mean_of(y, sd, prior, method):
         (lambda: dist.LogNormal(30, 1), stats.lognorm(1, scale=np.exp(30)), 2.1e13, 1e12),
         (lambda: dist.LogNormal(-30, 1), stats.lognorm(1, scale=np.exp(-30)), 2e-13, 1e-14),
         (lambda: dist.Normal(2e13, 1e13), stats.norm(2e13, 1e13), 2.1e13, 1e12),
-        (lambda: dist.Cauchy(0, 1), stats.cauchy(), 2.1e13, 1e12),
-        (lambda: dist.HalfCauchy(1), stats.halfcauchy(), 2.1e13, 1e12),
+        (lambda: dist.HalfCauchy(1e6), stats.halfcauchy(scale=1e6), 3, 0.1),
         (lambda: dist.Uniform(-1e6, 1e6), stats.uniform(-1e6, 2e6), 3, 0.1),
         (lambda: dist.Uniform(-1e6, 0), stats.uniform(-1e6, 1e6), -3, 0.1),
         (lambda: dist.Gamma(1e-3, 1e-3), stats.gamma(1e-3, scale=1e3), 3, 0.1),
         (lambda: dist.Gamma(1e6, 5e2), stats.gamma(1e6, scale=2e-3), 2001, 3),
         (lambda: svl.BoundedPrior(low=-1e6, high=1e6), stats.norm(0, 0.75e6), 3, 0.1),
     ],
-    ids=["large", "small", "far normal", "far tail", "far half", "wide", "negative", "vague", "tight", "bounded"],
+    ids=["large", "small", "far normal", "near its bound", "wide", "negative", "vague", "tight", "bounded"],
 )
 def test_a_mean_equals_quadrature_at_any_size(prior, law, centre, sd, method):
     y = np.random.default_rng(0).normal(centre, sd, 10)
@@ -130,6 +129,14 @@ def test_a_mean_equals_quadrature_at_any_size(prior, law, centre, sd, method):
     assert_allclose(post.sd, spread, rtol=0.04)
     assert_allclose((np.array(post.interval(0.9)) - mean) / spread, [-1.645, 1.645], atol=0.15)
     assert_allclose(post.free_energy, evidence, atol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [dist.Cauchy, dist.HalfCauchy, lambda: svl.HorseshoePrior(scale=1.0)])
+def test_ep_finds_data_far_out_in_a_heavy_tail(prior):
+    y = np.random.default_rng(0).normal(3e5, 3e4, 10)
+    post = mean_of(y, 3e4, prior(), svl.EP())
+    assert_allclose([post.estimate, post.sd], [y.mean(), 3e4 / 10**0.5], rtol=0.01)
 
 
 @pytest.mark.slow

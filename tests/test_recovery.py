@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sparsevl_jax as svl
+from sparsevl_jax.montecarlo import FailedDatasetsWarning
 
 X = np.linspace(-1, 1, 10)
 NESTED = {"slope": (lambda w: w * X, svl.GaussianPrior()), "none": (lambda w: w * X, svl.GaussianPrior(scale=0.0))}
@@ -100,3 +101,11 @@ def test_many_subjects_give_the_truth_and_its_noise(kind):
     slopes, error = y @ X / (X @ X), (own["slope_estimate"] - own["slope_true"]).std()
     assert_allclose([own["slope_true"].mean(), own["slope_true"].std()], [slopes.mean(), slopes.std()], rtol=0.12)
     assert_allclose(error, 0.1 / (X @ X) ** 0.5, rtol=0.2)
+
+
+def test_one_cause_of_failure_is_named_once():
+    with pytest.warns(FailedDatasetsWarning):
+        result = svl.recover({"root": (lambda w: jnp.sqrt(w) * X, svl.GaussianPrior())}, n_datasets=8, **NOISE)
+    result.results["status"][0, :2, 0] = [0, 1]  # two ways to converge, on data that could not be drawn
+    result.results["converged"][0, :2, 0] = False
+    assert repr(result).count("g was NaN") == 1

@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+import warnings
 from pathlib import Path
 
 import examples
@@ -150,7 +151,10 @@ def test_sweep_results_open_and_plot(release):
 @EACH_RELEASE
 def test_killed_sweep_resumes_with_its_rows(release, tmp_path):
     folder = shutil.copytree(release / "killed_sweep", tmp_path / "run")
-    resumed, released = svl.sweep(**SWEEP, checkpoint=folder), xr.load_dataset(release / "sweep.nc")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        resumed, released = svl.sweep(**SWEEP, checkpoint=folder), xr.load_dataset(release / "sweep.nc")
+    has_another_search = release != THIRD
+    assert any("now gives other results" in str(one.message) for one in caught) == has_another_search
     for path in (release / "killed_sweep").glob("chunk-*"):
         assert (folder / path.name).read_bytes() == path.read_bytes()
         with np.load(path) as chunk:

@@ -38,12 +38,12 @@ def of_design(problem: Problem, marginals: Marginals, rows: Any) -> dict[str, ja
 def held_back(problem: Problem, rows: Any, residual: jax.Array) -> jax.Array:
     """The position of a weight whose column the residuals still follow, far beyond chance; otherwise -1.
 
-    A prior in the wrong units does that. One that bounds a weight is meant to.
+    A prior in the wrong units does that. One that keeps weights from being negative is meant to.
     """
     space = problem.space
-    is_unbounded = space.where(lambda prior: prior.is_gaussian or (prior.sticks_at_zero and not prior.one_sided))
+    counts = space.where(lambda prior: not (prior.mixes or prior.one_sided))
     scores = divide_or_zero(abs(residual @ rows), jnp.sqrt((rows**2).sum(axis=0)))
-    scores = jnp.where(is_unbounded & space.each(lambda prior: ~prior.is_fixed()), scores, 0)
+    scores = jnp.where(counts & space.each(lambda prior: ~prior.is_fixed()), scores, 0)
     return jnp.where(scores.max() > _CONFLICT + np.sqrt(2 * np.log(len(scores))).item(), jnp.argmax(scores), -1)
 
 

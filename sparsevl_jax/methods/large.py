@@ -25,6 +25,7 @@ LARGEST_DENSE = 2**22  # elements; a sparse matrix of no more is fitted as a den
 LARGEST_FALLBACK = 2**25  # and one of no more, if no set has served
 _ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25, worst=0.2)  # type: ignore[arg-type]
 _LARGEST_WHOLE = 8192  # columns; a sparse matrix too large for that gets a set of them all, if it has no more
+_PANELS = 8  # a row costs a set the square of its size, and the set of all columns about this many times their number
 _COPIES = 22  # of the rows that it factorises, that a fit may need
 ADVICE = "no working set could stand in for X, and the full method needs too much memory; try a sparser prior"
 
@@ -52,7 +53,9 @@ def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
         found += [size] * has_room(rows_of_a_set(size, n, p))
     if may_repeat and has_room(n) and (not is_sparse or n * p <= LARGEST_FALLBACK):
         return [*found, 0]
-    return found + [p] * (may_repeat and p <= _LARGEST_WHOLE and has_room(rows_of_a_set(p, n, p)))
+    if may_repeat and p <= _LARGEST_WHOLE and has_room(rows_of_a_set(p, n, p)):
+        return [FIRST_SIZE, *(size for size in found[1:] if size**2 < _PANELS * p), p]
+    return found
 
 
 def _searches(inputs: "Inputs", method: Method) -> int:

@@ -18,6 +18,7 @@ _MOST_IN_SET, _MOST_OF_GROUP = 8, 3
 _UNLIKELY = 0.05  # a smaller inclusion is not worth a row
 _UNDECIDED, _MANY_UNDECIDED = (0.4, 0.9), 25  # inclusions; weights
 _AUTOCORRELATED = 3.0  # in standard errors
+_ROUGH_FILTER = 0.5  # nats, as estimated; where the data are at odds with the model, the error may be twice that
 _WIDE = 30.0  # a prior's SD over the posterior's
 Rows = list[list[str]]  # the header, and then each row with its label first
 
@@ -216,10 +217,10 @@ def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]
             f"the prior holds {labels[held]} far from where the data put it; check the prior's scale against its "
             "units, and standardise columns that share a scale"
         )
-    if found("filter_is_rough").any():
+    if not np.all(abs(found("filter_error")) <= _ROUGH_FILTER):
         lines.append(
-            "the filter is rough here, since counts or choices leave a state wide open, and the evidence may be nats "
-            "off; narrow initial_sd or state_sd"
+            "the filter is rough here, since counts or choices leave the state far from Gaussian, and the evidence may "
+            "be a nat or more off; a narrower initial_sd, around a better initial state, helps"
         )
     if posterior._diagnostics.get("misses_curvature", False):
         lines.append("most of the curvature is g's own, so the SDs are too wide; use Laplace() or Importance()")

@@ -170,7 +170,7 @@ def _pointwise(
 
     def by_value(w: jax.Array, key: jax.Array) -> tuple[Any, ...]:
         eta = flat(w)
-        noise = data.split(noise_draws.given(data, start, eta, key))
+        noise = noise_draws.by_output(data, noise_draws.given(data, start, eta, key))
         outputs = zip(pairs, noise_draws.as_fitted(stated, noise), model.outputs.shapes, data, strict=True)
         return noise, [
             one.pointwise(jnp.asarray(leaf, w.dtype), shape, eta[at]) for (leaf, _), one, shape, (_, at) in outputs
@@ -181,7 +181,7 @@ def _pointwise(
         filter = flat.filter(data, stated, w)
         h = noise_draws.given_a_filter(filter, data, start, w, key)
         counts = is_observed([one.is_observed(leaf) for leaf, one in pairs])
-        return data.split(h), [(kalman.log_densities(filter, jnp.concatenate([w, h])), counts)]
+        return noise_draws.by_output(data, h), [(kalman.log_densities(filter, jnp.concatenate([w, h])), counts)]
 
     of_draw = by_step if getattr(flat, "system", None) else by_value
     noise, terms = jax.lax.map(lambda own: of_draw(*own), (draws, keys), batch_size=min(len(draws), _BATCH))

@@ -63,7 +63,11 @@ def _metropolis(
     return jax.lax.scan(step, (start, log_joint(start)), (moves, levels))[0][0]
 
 
-def as_fitted(stated: Pairs, parts: list[jax.Array]) -> list[Likelihood]:
-    """Each likelihood, as if it had learned its part of one draw."""
+def by_output(data: Observations, h: jax.Array) -> list[jax.Array | None]:
+    return [part if len(part) else None for part in data.split(h)]
+
+
+def as_fitted(stated: Pairs, parts: list[Any]) -> list[Likelihood]:
+    """Each likelihood, as if it had learned its part of one draw. The part of one that learns nothing is None."""
     pairs = zip(stated, parts, strict=True)
-    return [one.fitted(h[None], jnp.ones(1, h.dtype)) for (_, one), h in pairs]
+    return [one if h is None else one.fitted(h[None], jnp.ones(1, h.dtype)) for (_, one), h in pairs]

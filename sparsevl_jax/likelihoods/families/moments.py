@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from sparsevl_jax.likelihoods.families import parts
 from sparsevl_jax.likelihoods.families.densities import log_density
 
-_WITHOUT_MOMENTS = {"Cauchy", "HalfCauchy", "Levy"}
+# The first three have none. For the others NumPyro gives something else, such as a direction.
+_WITHOUT_MOMENTS = {"Cauchy", "HalfCauchy", "Levy", "ProjectedNormal", "SineSkewed", "InverseWishartCholesky"}
 
 
 def moment(distribution: Any, name: str) -> jax.Array:

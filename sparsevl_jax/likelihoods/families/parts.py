@@ -110,8 +110,8 @@ def is_invalid(distribution: Any) -> Any:
     if family(distribution) in MIXTURES:
         found.append(is_invalid(distribution.mixing_distribution))
     for part in filter(is_numpyros, components(distribution)):
-        own = jnp.broadcast_to(is_invalid(part), part.batch_shape)
-        found.append(own.any(axis=tuple(range(len(distribution.batch_shape), own.ndim))))
+        own = is_invalid(part) | jnp.zeros(part.batch_shape, bool)
+        found.append(own.any(axis=tuple(range(len(distribution.batch_shape) - len(part.batch_shape), 0))))
     return functools.reduce(operator.or_, found, False)
 
 

@@ -56,7 +56,7 @@ class _Pass(NamedTuple):
 
         def of_step(x: jax.Array, opening: Any, belief: Belief, *gain: Gain) -> tuple[Any, ...]:
             following, step = self.filter.step(x, opening, belief, at, *gain)
-            return following, step.gain, step.log_density, step.mean, step.root
+            return following, step.gain, step.log_density, step.mean, step.sensed.root
 
         (following, used, _, _, root), moved = _along(of_step, self.x, self.opening, belief, *gain)
         whitener, is_noise = root[:, None] * used.whitener, self.filter.sensors.is_gaussian & (root > 0)

@@ -13,10 +13,10 @@ from sparsevl_jax._core.execution import on_xla
 from sparsevl_jax._core.tree import record, select, static, take
 from sparsevl_jax.likelihoods.filtering.sensors import Sensors
 from sparsevl_jax.likelihoods.filtering.system import System
+from sparsevl_jax.likelihoods.protocols.filters import Sensed
 from sparsevl_jax.models.steps import Row
 from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.linalg import small_inverse_cholesky
-from sparsevl_jax.numerics.special import divide_or_zero
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,9 +38,9 @@ class Step(NamedTuple):
     log_density: jax.Array  # of its y, given all before
     before: Belief
     after: Belief
-    mean: jax.Array  # of eta
-    root: jax.Array
-    residual: jax.Array  # in noise SDs
+    eta: jax.Array
+    mean: jax.Array  # the part of eta that the state may move
+    sensed: Sensed
     A: jax.Array
     gain: Gain
     rows: jax.Array  # Uᵀ A
@@ -61,12 +61,12 @@ class Filter:
     def steps(self) -> int:
         return self.sensors.steps
 
-    def _split(self, x: jax.Array) -> list[jax.Array]:
+    def split(self, x: jax.Array) -> list[jax.Array]:
         return jnp.split(x, [len(x) - self.sensors.learned_size])
 
     def opening(self, x: jax.Array) -> Belief:
         """The initial state."""
-        mean, sd = self.system.beginning(self._split(x)[0], take(self.rows, 0))
+        mean, sd = self.system.beginning(self.split(x)[0], take(self.rows, 0))
         return Belief(mean, jnp.diag(_variance(sd)))
 
     def state_sds(self, w: jax.Array) -> jax.Array:
@@ -76,21 +76,21 @@ class Filter:
     def resets(self, x: jax.Array) -> jax.Array:
         if (resets := self.system.resets) is None:
             return jnp.zeros(self.steps, bool)
-        w, state = jax.lax.stop_gradient(self._split(x)[0]), jnp.zeros(self.system.size, x.dtype)
+        w, state = jax.lax.stop_gradient(self.split(x)[0]), jnp.zeros(self.system.size, x.dtype)
         return jax.vmap(lambda row: resets(w, state, row)[0] != 0)(self.rows)
 
     def step(
         self, x: jax.Array, first: Belief, before: Belief, at: Any, gain: Gain | None = None
     ) -> tuple[Belief, Step]:
         """`at` is its number, and whether it resets. Given the `gain` of a settled filter, only the mean moves."""
-        (w, h), row = self._split(x), take(self.rows, at[0])
+        (w, h), row = self.split(x), take(self.rows, at[0])
         if self.system.resets is not None:
             before = select(at[1], first, before)
         (state, P), sensors = before, self.sensors.at(at[0])
         eta, H = self.system.observe.linearise(w, state, row)
         mean, H = sensors.means(eta), sensors.means(H)
         spread = H @ P @ H.T if gain is None else gain.spread
-        root, residual, offset = sensors.sensed(eta, h, spread)
+        root, residual, offset = sensed = sensors.sensed(eta, h, spread)
         A, is_settled = root[:, None] * H, gain is not None
         if gain is None:
             whitener = small_inverse_cholesky(jnp.eye(len(root), dtype=x.dtype) + root[:, None] * spread * root)
@@ -101,7 +101,7 @@ class Filter:
         after = Belief(state + gain.reach @ innovation, _after(P, gain, rows))
         following, slope = self.system.advance.linearise(w, after.mean, row)
         cov, noise = slope @ after.cov @ slope.T, jnp.diag(_variance(self.system.state_sd(w, state, row)))
-        step = Step(log_density, before, after, mean, root, residual, A, gain, rows, slope)
+        step = Step(log_density, before, after, eta, mean, sensed, A, gain, rows, slope)
         return Belief(following, P if is_settled else (cov + cov.T) / 2 + noise), step
 
     def run(self, x: jax.Array, kept: Callable[[Step], Any]) -> Any:
@@ -148,19 +148,8 @@ def rounding(filter: Filter, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     def of_step(step: Step) -> tuple[jax.Array, jax.Array]:
         (spread, whitener, _), kept, left = step.gain, abs(_kept_share(step.gain, step.rows)), step.after.cov.diagonal()
         in_state = jnp.sum((kept @ abs(step.before.cov)) * kept, axis=1) / jnp.where(left == 0, 1, abs(left))
-        in_data = (1 + step.root**2 * spread.diagonal()) * jnp.sum(whitener**2, axis=1)
-        return jnp.sum(((step.root * step.mean) @ whitener) ** 2), jnp.maximum(in_state.max(), in_data.max())
+        in_data = (1 + step.sensed.root**2 * spread.diagonal()) * jnp.sum(whitener**2, axis=1)
+        return jnp.sum(((step.sensed.root * step.mean) @ whitener) ** 2), jnp.maximum(in_state.max(), in_data.max())
 
     sizes, losses = filter.run(x, of_step)
     return sizes.sum(), jnp.finfo(x.dtype).eps * losses.max()
-
-
-@whole_pass
-def widest_count(filter: Filter, x: jax.Array) -> jax.Array:
-    """The largest SD of a log rate or logit that is left once its own count or choice has been seen."""
-
-    def of_step(step: Step) -> jax.Array:
-        variances = jnp.sum((step.A @ step.after.cov) * step.A, axis=1)
-        return jnp.max(divide_or_zero(variances, step.root**2), where=~filter.sensors.is_gaussian, initial=0)
-
-    return jnp.sqrt(filter.run(x, of_step).max())

@@ -40,13 +40,30 @@ class Sensors:
         sizes = [term.y.size // self.steps // term.etas_per_value for term in self.terms]
         return np.repeat([not term.is_discrete for term in self.terms], sizes)
 
+    def _by_term(self, eta: jax.Array, h: jax.Array) -> list[tuple[Likelihood, jax.Array, jax.Array]]:
+        noises = (h[at] for at in consecutive(term.learned_size for term in self.terms))
+        parts = zip(self.terms, self._parts(eta), noises, strict=True)
+        return [(term, term.where_observed(own), noise) for term, own, noise in parts]
+
+    def error_of_sites(
+        self, eta: jax.Array, h: jax.Array, sites: Sensed, mean: jax.Array, variance: jax.Array
+    ) -> jax.Array:
+        """Σ ln E[likelihood / site] over the counts, where each one's root · d has this mean and variance."""
+        eps, root = jnp.finfo(eta.dtype).eps, jnp.where(sites.root > 0, sites.root, 1)
+        others = jnp.maximum(1 - variance, eps**0.5)
+        shift, sd = (mean - variance * sites.residual) / others, jnp.sqrt(variance / others)  # of the cavity
+        of_sites = sites.offset - ((sites.residual - shift) ** 2 / (1 + sd**2) + jnp.log1p(sd**2)) / 2
+        places = consecutive(term.y.size // term.etas_per_value for term in self.terms)
+        total = jnp.zeros((), eta.dtype)
+        for (term, own, noise), at in zip(self._by_term(eta, h), places, strict=True):
+            if term.is_discrete:
+                rows = term.tilted_rows(noise, own + (shift / root)[at], jnp.maximum(sd / root, eps)[at], 0)
+                total += jnp.sum(rows.log_normaliser - of_sites[at], where=term.observed)
+        return total
+
     def sensed(self, eta: jax.Array, h: jax.Array, spread: jax.Array) -> Sensed:
         """`spread` is the covariance of the means. A count gets the site that gives its mean the right moments."""
-        noises = (h[at] for at in consecutive(term.learned_size for term in self.terms))
-        parts = [
-            (t, t.where_observed(own), noise)
-            for t, own, noise in zip(self.terms, self._parts(eta), noises, strict=True)
-        ]
+        parts = self._by_term(eta, h)
         known = [term.sensed(own, noise) for term, own, noise in parts]
         first = [found or Sensed(*[0 * own] * 3) for found, (_, own, _) in zip(known, parts, strict=True)]
         if self.is_gaussian.all():

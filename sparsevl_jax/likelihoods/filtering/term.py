@@ -13,6 +13,7 @@ from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.filtering import kalman
 from sparsevl_jax.likelihoods.filtering.information import gradient_and_information
+from sparsevl_jax.likelihoods.filtering.smoother import error_of_sites
 from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.likelihoods.protocols.definition import Pair
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
@@ -24,7 +25,6 @@ _FEW = 12  # parameters, for which EP can afford the Hessian; on the Nile, Fishe
 _LEAST_SHARE = 0.2  # of that information, which the Hessian must have in every direction, or searches take longer
 _HESSIAN_BATCH = 8  # columns at once, each of which stores every step
 _FIRST_NOISE = 0.25  # of the share that is asked for; the state explains some of y, and from more noise edges are lost
-_WIDEST_COUNT = 3.0  # SD of a log rate or logit; beyond it the evidence may be a nat off
 _MOST_LOST = 0.01  # of a variance, to rounding
 
 
@@ -157,12 +157,11 @@ class Filtered(Likelihood):
         return (share > _MOST_LOST) | too_ill_conditioned(jnp.ones_like(size), jnp.finfo(size.dtype).eps * size**0.5)
 
     def diagnosed(self, eta: jax.Array, h: jax.Array, shape: tuple[int, ...]) -> dict[str, jax.Array]:
-        """The filter takes the state for a Gaussian. It is not, where a count of 0 has only bounded a wide log rate."""
-        sensors = self.filter.sensors
-        found = {"filter_approximates": jnp.array(not (sensors.is_gaussian.all() and self.filter.is_linear))}
-        if sensors.is_gaussian.all():
-            return found
-        return found | {"filter_is_rough": kalman.widest_count(self.filter, jnp.concatenate([eta, h])) > _WIDEST_COUNT}
+        is_gaussian = self.filter.sensors.is_gaussian.all()
+        found = {"filter_approximates": jnp.array(not (is_gaussian and self.filter.is_linear))}
+        return (
+            found if is_gaussian else found | {"filter_error": error_of_sites(self.filter, jnp.concatenate([eta, h]))}
+        )
 
     # What the stated likelihoods learn.
 

@@ -48,7 +48,7 @@ def update(problem: Problem, point: Point, *, differentiable: bool = False) -> t
     space = priors_at(problem, point.learned)
     linear = Linearised.at(problem, point)  # g and the likelihood, as the rows of a least-squares problem
     posterior = gaussian.of(problem, point, linear, differentiable=differentiable)  # those rows times the sites
-    cavity = _cavity(point.sites, posterior)  # each marginal without its own site
+    cavity = _cavity(point.sites, posterior, linear.A)  # each marginal without its own site
 
     # Each cavity times the exact prior, or the exact likelihood, has moments that the new site is to give.
     here = _Here(problem, point, space, linear, posterior, cavity)
@@ -110,9 +110,15 @@ def _match_priors(here: _Here, differentiable: bool) -> list["_Matched"]:
     return matched
 
 
-def _cavity(sites: Sites, posterior: Joint) -> Cavity:
-    marginal, explained = posterior.marginal, posterior.explained
-    root = jnp.sqrt(jnp.maximum(explained, jnp.finfo(explained.dtype).eps) / marginal.variance)
+def _cavity(sites: Sites, posterior: Joint, A: Any) -> Cavity:
+    """The data's share of a precision is a difference from 1, which is only rounding under a narrow site.
+
+    The column's own square then bounds it. Without that, data far out in a heavy tail would never be seen.
+    """
+    marginal, limits = posterior.marginal, jnp.finfo(posterior.explained.dtype)
+    alone = (A**2).sum(axis=0) * marginal.variance
+    is_rounding = (alone < limits.eps) & (alone > limits.tiny**0.75)
+    root = jnp.sqrt(jnp.where(is_rounding, alone, jnp.maximum(posterior.explained, limits.eps)) / marginal.variance)
     pull = sites.precision * marginal.mean - sites.shift  # the likelihood's gradient, which balances the sites'
     return Cavity(root, root * marginal.mean + pull / root)
 

@@ -126,11 +126,7 @@ class Separate(_Own, Range, saved_as="distribution"):
         return self._replace(is_straight=0 * self.native_mean).tilted_moments(cavity)
 
     def site_coordinates(self) -> Prior:
-        if not self._is_bounded:
-            return Affine.of(self.shape, self.native_mean, self.native_sd)
-        fields = {name: getattr(self, name) for name in ("shape", "low", "high", "native_mean", "native_sd")}
-        coordinates = RangeSites._of(**fields, is_straight=self.is_straight, is_a_record=True)
-        return coordinates.line() if self.is_straight is None else coordinates
+        return RangeSites.of(self) if self._is_bounded else Affine.of(self.shape, self.native_mean, self.native_sd)
 
     def to_site(self, z: jax.Array) -> jax.Array:
         if not self._is_bounded:

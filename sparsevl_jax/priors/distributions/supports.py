@@ -68,15 +68,32 @@ class Range(Prior, saved_as="range"):
 class RangeSites(Range, saved_as="range sites"):
     """EP's coordinates for a `Range`: each is linear in w or in theta."""
 
-    def line(self) -> Prior:
-        return Affine.of(self.shape, *jax.jvp(self._onto, (self.native_mean,), (self.native_sd,)))
+    # Where it is straight, w = origin + unit · x. If these are None, w is the tangent to the map at `native_mean`.
+    origin: Any = None
+    unit: Any = None
+
+    @classmethod
+    def of(cls, prior: Range) -> Prior:
+        """w is measured from the point of the range that is nearest to zero, where floats are finest."""
+        origin = jnp.clip(jnp.zeros_like(prior.native_mean), prior.low, prior.high)
+        unit = prior.slope(prior.native_mean) * prior.native_sd
+        if prior.is_straight is None:
+            return Affine.of(prior.shape, origin, unit)
+        fields = {name: getattr(prior, name) for name in ("shape", "low", "high", "is_straight")}
+        mean, sd = jnp.where(prior.is_straight, 0, prior.native_mean), jnp.where(prior.is_straight, 1, prior.native_sd)
+        return cls._of(**fields, native_mean=mean, native_sd=sd, origin=origin, unit=unit, is_a_record=True)
+
+    def _line(self) -> Prior:
+        if self.origin is None:
+            return Affine.of(self.shape, *jax.jvp(self._onto, (self.native_mean,), (self.native_sd,)))
+        return Affine.of(self.shape, self.origin, self.unit)
 
     def to_params(self, theta: jax.Array) -> jax.Array:
-        straight = self.line().params((theta - self.native_mean) / self.native_sd)
+        straight = self._line().params((theta - self.native_mean) / self.native_sd)
         return jnp.where(self.is_straight, straight, self._onto(jnp.where(self.is_straight, 0, theta)))
 
     def to_native(self, w: jax.Array) -> jax.Array:
-        straight = self.native_mean + self.native_sd * self.line().standardise(w)
+        straight = self.native_mean + self.native_sd * self._line().standardise(w)
         return jnp.where(self.is_straight, straight, self._back(jnp.where(self.is_straight, self._onto(0 * w), w)))
 
 

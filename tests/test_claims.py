@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.sparse
-from helpers import flat, regression
+from helpers import assert_same_fit, flat, regression
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -157,8 +157,8 @@ def test_a_prior_in_other_units_than_its_weight_is_named(method):
 def test_a_gaussian_prior_learns_its_scale():
     X, y, _ = regression(30, 5)
     ours, theirs = svl.GaussianPrior(5, scale="learn"), svl.SparsePrior(5, scale="learn", rho=0, omega=1)
-    assert repr(ours) == repr(theirs)
-    assert 0.7 < svl.fit(svl.Linear(X), y, ours).hyperparameters["scale"] < 2
+    assert_same_fit(post := svl.fit(svl.Linear(X), y, ours), svl.fit(svl.Linear(X), y, theirs))
+    assert 0.7 < post.hyperparameters["scale"] < 2
     with pytest.raises(ValueError, match="add the mean"):
         svl.GaussianPrior(5, mean=1.0, scale="learn")
 

@@ -341,10 +341,21 @@ def test_a_sparse_fit_in_traces_files_and_float32(as_if_large, tmp_path):
 
 def test_a_sparse_matrix_that_no_set_serves_says_so(as_if_large, monkeypatch):
     monkeypatch.setattr(large, "LARGEST_FALLBACK", 0)
+    monkeypatch.setattr(large, "_LARGEST_WHOLE", 0)
     X = design("sparse")
     with pytest.warns(svl.ConvergenceWarning, match="no working set"):
         post = svl.fit(svl.Linear(scipy.sparse.csr_array(X)), noisy(X), svl.GaussianPrior(P, scale=0.3), method=EP)
     assert post.status is svl.Status.UNVERIFIED
+
+
+@pytest.mark.parametrize("method", [svl.Laplace(), EP], ids=["Laplace", "EP"])
+def test_a_set_of_all_columns_is_the_full_method(method, as_if_large, monkeypatch):
+    monkeypatch.setattr(large, "sizes", lambda inputs, *_, **__: [P * isinstance(inputs.model.matrix, large.Sparse)])
+    X = design("sparse")
+    y, options = 1 * (noisy(X) > 0), {"likelihood": svl.Bernoulli(), "method": method}
+    prior = svl.BoundedPrior(P, low=-1.0)
+    whole, full = (svl.fit(svl.Linear(given), y, prior, **options) for given in (scipy.sparse.csr_array(X), X))
+    assert_same_fit(whole, full, 1e-3)
 
 
 def test_bad_sparse_input_is_named(as_if_large):

@@ -51,7 +51,8 @@ def _of_rule(term: Any, h: jax.Array, mean: jax.Array, sd: jax.Array, rule: quad
     score, information = term.score_and_information(eta, h)
     deviation, surprise = rule.nodes - rule.mean(rule.nodes), score - rule.mean(score)
     # Stein's identity gives the site from the score alone, until a narrow cavity drowns its changes in rounding.
-    bend = jnp.where(sd**2 > eps**0.75, -rule.mean(surprise * deviation) / sd, rule.mean(information - surprise**2))
+    is_wide = sd**2 * (1 if term.is_discrete else rule.mean(score**2 + abs(information))) > eps**0.75
+    bend = jnp.where(is_wide, -rule.mean(surprise * deviation) / sd, rule.mean(information - surprise**2))
 
     learning = h, 0.0
     if term.learned_size:

@@ -12,6 +12,7 @@ from sparsevl_jax.methods.laplace import inference as laplace
 from sparsevl_jax.methods.laplace.equations import Point
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.methods.shear import Shear, places
 from sparsevl_jax.numerics.special import LOG_2PI
 
 
@@ -19,6 +20,7 @@ class Joint(NamedTuple):
     """The vector holds the standardised parameters, what the likelihoods learn, and what the priors learn."""
 
     problem: Problem
+    shear: Shear | None = None
 
     @classmethod
     def of(cls, problem: Problem, starts: Start, user: str) -> tuple["Joint", Start]:
@@ -32,7 +34,36 @@ class Joint(NamedTuple):
 
     def point(self, x: jax.Array) -> Point:
         size = self.problem.space.layout.size
-        return Point(*jnp.split(x, [size, len(x) - self.problem.space.learned_size]))
+        point = Point(*jnp.split(x, [size, len(x) - self.problem.space.learned_size]))
+        if self.shear is None:
+            return point
+        own, w = places(self.problem), equations.with_prior_at(self.problem, point).space.params(point.z)
+        return point._replace(z=point.z.at[own].set(self.shear.applied(point.z[own], w)))
+
+    def sheared(self, centre: jax.Array, covariance: jax.Array) -> tuple["Joint", jax.Array, jax.Array]:
+        """Itself and this Gaussian, in coordinates without a ridge. A vector stands for a diagonal covariance."""
+        if not len(own := places(self.problem)):
+            return self, centre, covariance
+        shear = Shear.at(self.problem, self.point(centre))
+        variances = jnp.zeros_like(centre).at[own].set(shear.variances)
+        is_moved = shear.is_active & (variances > 0)
+        if covariance.ndim == 2:
+            covariance = jnp.where(is_moved | is_moved[:, None], jnp.diag(variances), covariance)
+        else:
+            covariance = jnp.where(is_moved, variances, covariance)
+        return (
+            self._replace(shear=shear),
+            centre.at[own].set(shear.undone(centre[own], self.params(centre))),
+            covariance,
+        )
+
+    def is_sheared(self) -> Any:
+        """For each parameter, whether its coordinate is no longer its z."""
+        is_own = np.isin(np.arange(self.problem.space.layout.size), places(self.problem))
+        return is_own & (self.shear is not None and self.shear.is_active)
+
+    def compressed(self) -> "Joint":
+        return self._replace(problem=self.problem.compressed())
 
     def params(self, x: jax.Array) -> jax.Array:
         point = self.point(x)

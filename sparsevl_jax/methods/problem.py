@@ -121,14 +121,24 @@ class Problem:
         if not self.data.has_log_densities:
             return rows, residual
         H, slopes = self.of_log_densities(w, jacobian)
-        return concatenate([(rows, residual), as_least_squares(H, slopes.sum(axis=0))])
+        model: Any = self.model
+
+        def in_basis(basis: jax.Array) -> jax.Array:
+            return -model.hessian_in_basis(w, self._counted_densities(w.dtype), basis)
+
+        own = as_least_squares(H, slopes.sum(axis=0), in_basis if model.allows_hessian and len(w) > 1 else None)
+        return concatenate([(rows, residual), own])
+
+    def _counted_densities(self, dtype: Any) -> jax.Array:
+        """1 for each element of eta that is the log density of something observed, and otherwise 0."""
+        return jnp.concatenate(
+            [term.where_observed(jnp.full(at.stop - at.start, term.is_log_density, dtype)) for term, at in self.data]
+        )
 
     def of_log_densities(self, w: jax.Array, jacobian: jax.Array) -> Pair:
         """The curvature of their sum, and the gradient of each."""
         model: Any = self.model
-        counted = jnp.concatenate(
-            [term.where_observed(jnp.full(at.stop - at.start, term.is_log_density, w.dtype)) for term, at in self.data]
-        )
+        counted = self._counted_densities(w.dtype)
         width = jnp.abs(self.space.params(0 * w + 0.1) - self.space.params(0 * w))
         resolution = jax.lax.stop_gradient(jnp.finfo(w.dtype).eps ** 0.35 * jnp.maximum(jnp.abs(w) + width, 1e-8))
         return -model.weighted_hessian(w, counted, resolution), scale_rows(counted, jacobian)

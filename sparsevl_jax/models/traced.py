@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import jax
@@ -35,6 +35,7 @@ class Program:
 
         self.run, self._jaxpr = on_xla(g), jaxpr
         self.linearise, self.weighted_hessian = on_xla(self._linearise), on_xla(self._weighted_hessian)
+        self.hessian_in_basis = on_xla(self._hessian_in_basis)
         self.last_key: Hashable = None  # under which it was last looked up
         self.has_loops = any(equation.primitive.name in ("while", "scan") for equation in equations(jaxpr))
         self.elements = sum(getattr(v.aval, "size", 0) for one in equations(jaxpr) for v in (*one.invars, *one.outvars))
@@ -109,10 +110,15 @@ class Program:
         eta, pull_back = jax.vjp(g, w)
         return eta, over_unit_vectors(lambda v: pull_back(v)[0], n, w.dtype)
 
-    def _weighted_hessian(self, w: jax.Array, constants: list[Any], weights: jax.Array, steps: jax.Array) -> jax.Array:
-        def weighted(w: jax.Array) -> jax.Array:
-            return jnp.sum(jnp.where(weights == 0, 0, weights * self.run(w, constants)))
+    def _weighted(self, w: jax.Array, constants: list[Any], weights: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.where(weights == 0, 0, weights * self.run(w, constants)))
 
+    def _hessian_in_basis(self, w: jax.Array, constants: list[Any], weights: jax.Array, basis: jax.Array) -> jax.Array:
+        assert self.hessian is not None
+        return self.hessian(lambda u: self._weighted(w + basis @ u, constants, weights))(jnp.zeros_like(w))
+
+    def _weighted_hessian(self, w: jax.Array, constants: list[Any], weights: jax.Array, steps: jax.Array) -> jax.Array:
+        weighted = partial(self._weighted, constants=constants, weights=weights)
         if self.hessian is not None:
             return self.hessian(weighted)(w)
         points = w + jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
@@ -161,6 +167,10 @@ class TracedModel:
         gradient, with steps `resolution`.
         """
         return self.program.weighted_hessian(w, self.constants, weights, resolution)
+
+    def hessian_in_basis(self, w: jax.Array, weights: jax.Array, basis: jax.Array) -> jax.Array:
+        """BᵀHB of that Hessian, by derivatives along the columns of B. g must allow second derivatives."""
+        return self.program.hessian_in_basis(w, self.constants, weights, basis)
 
     def conditions(self) -> Iterator[Condition]:
         yield from ()

@@ -1,5 +1,6 @@
 """Rows R for a curvature H that need not be definite: RᵀR is H with its negative eigenvalues turned over."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +11,31 @@ from sparsevl_jax._core.context import own_settings
 from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.linalg import cholesky, inverse_cholesky
 
+_WELL_CONDITIONED = 300.0  # a variance's inflation by the other coordinates, up to which float32 keeps H to 0.1%
 
-def as_least_squares(H: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """R, and the residual r with Rᵀr = gradient. A coordinate with neither curvature nor gradient has no row."""
+
+def as_least_squares(
+    H: jax.Array, gradient: jax.Array, in_basis: Callable[[jax.Array], jax.Array] | None = None
+) -> tuple[jax.Array, jax.Array]:
+    """R, and the residual r with Rᵀr = gradient. A coordinate with neither curvature nor gradient has no row.
+
+    Rounding in H grows with the square of R's condition. Where that matters in float32, `in_basis(B)` works BᵀHB out
+    afresh, in a basis in which it is nearly the identity.
+    """
+    rows, basis, inflation = _rows_and_basis(H, gradient)
+    if in_basis is None or H.dtype == jnp.float64:
+        return rows, gradient @ basis
+
+    def second_pass() -> tuple[jax.Array, jax.Array]:
+        first, B = jax.lax.stop_gradient((rows, basis))
+        more, residual = as_least_squares(in_basis(B), gradient @ B)
+        return more @ first, residual
+
+    return when(inflation > _WELL_CONDITIONED, second_pass, (rows, gradient @ basis))
+
+
+def _rows_and_basis(H: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """R; its inverse; and the largest factor by which the other coordinates inflate the variance of one."""
     size = jnp.abs(diagonal_of(H))
     size = jnp.where(size > 0, size, jnp.maximum(jnp.max(jnp.abs(H), axis=1), (gradient / 100) ** 2))
     is_idle = size == 0
@@ -22,7 +45,8 @@ def as_least_squares(H: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.
     scaled = (H + H.T) / 2 / root / root[:, None] + ridge * identity
     turned = _absolute(scaled)
     turned += identity * jnp.max(jnp.abs(turned)) * 4 * len(H) ** 0.5 * jnp.finfo(H.dtype).eps
-    return cholesky(turned).T * jnp.where(is_idle, 0, root), (gradient / root) @ inverse_cholesky(turned)
+    inverse = inverse_cholesky(turned)
+    return cholesky(turned).T * jnp.where(is_idle, 0, root), inverse / root[:, None], jnp.sum(inverse**2, axis=1).max()
 
 
 def _spectrum(H: jax.Array) -> tuple[jax.Array, jax.Array]:

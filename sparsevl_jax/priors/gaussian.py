@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
 from sparsevl_jax.priors.base import Affine
 from sparsevl_jax.priors.protocols.definition import Shape, as_shape, scale_conditions
-from sparsevl_jax.priors.sparse import SparsePrior
+from sparsevl_jax.priors.sparse import SparsePrior, learnable
 
 
 class GaussianPrior(Affine, saved_as="gaussian"):
@@ -20,8 +20,7 @@ class GaussianPrior(Affine, saved_as="gaussian"):
 
     Args:
         shape: that of the parameter; a scalar by default. The other settings may be arrays that broadcast to it.
-        mean, scale: the mean and SD of each element. `scale="learn"` learns one SD for all, around a mean of 0, and
-            gives `SparsePrior(shape, scale="learn", rho=0, omega=1)`, which is that prior.
+        mean, scale: the mean and SD of each element. `scale="learn"` learns one SD for all, around a mean of 0.
         cov: in place of `scale`, a covariance matrix over the flattened parameter.
 
     Examples:
@@ -32,14 +31,6 @@ class GaussianPrior(Affine, saved_as="gaussian"):
     mean: Any
     scale: Any
     cov: Any
-
-    def __new__(cls, *given: Any, **named: Any) -> Any:
-        if not isinstance(scale := named.get("scale"), str):
-            return super().__new__(cls, *given, **named)
-        mean, cov = as_numbers(named.pop("mean", 0), "mean"), named.pop("cov", None)
-        if scale == "learn" and (cov is not None or not isinstance(mean, np.ndarray) or mean.any()):
-            raise ValueError('scale="learn" takes neither a mean nor a cov; add the mean to the parameter in g')
-        return SparsePrior(*given, **named, rho=0, omega=1)
 
     def __init__(
         self,
@@ -53,11 +44,13 @@ class GaussianPrior(Affine, saved_as="gaussian"):
         size = math.prod(as_shape(shape))
         if cov is not None and self.cov.shape != (size, size):
             raise ValueError(f"cov has shape {self.cov.shape}, but shape={shape} needs {(size, size)}")
-        self._store_broadcastable(shape, mean=as_numbers(mean, "mean"), scale=as_numbers(scale, "scale"))
+        self._store_broadcastable(shape, mean=as_numbers(mean, "mean"), scale=learnable(scale, "scale"))
 
     def conditions(self) -> Iterator[Condition]:
         yield finite(self.mean), "mean must be finite"
         yield from scale_conditions(self.scale)
+        if isinstance(self.scale, str):
+            yield self.mean == 0, 'scale="learn" needs a mean of 0; add the mean to the parameter in g'
         if self.cov is not None:
             yield self.scale == 1, "give scale or cov, not both"
             yield finite(self.cov), "cov must be finite"
@@ -68,7 +61,9 @@ class GaussianPrior(Affine, saved_as="gaussian"):
             yield abs(correlation - correlation.T) <= rounding**0.5, "cov must be symmetric"
             yield xp.linalg.eigvalsh(correlation) >= -rounding, "cov must be positive semi-definite"
 
-    def flat(self, dtype: Any) -> Self:
+    def flat(self, dtype: Any) -> Any:
+        if isinstance(self.scale, str):  # at these settings the sparsify transform is the identity
+            return SparsePrior(self.shape, scale="learn", rho=0, omega=1).flat(dtype)
         flat = self.of(self.shape, self._spread(self.mean, dtype), self._spread(self.scale, dtype))
         if self.cov is None:
             return flat

@@ -112,6 +112,8 @@ def is_invalid(distribution: Any) -> Any:
     for part in filter(is_numpyros, components(distribution)):
         own = is_invalid(part) | jnp.zeros(part.batch_shape, bool)
         found.append(own.any(axis=tuple(range(len(distribution.batch_shape) - len(part.batch_shape), 0))))
+    # A copula's parameters have an axis of the event, though their constraints do not say so.
+    found = [own if np.ndim(own) <= len(distribution.batch_shape) else jnp.any(own) for own in found]
     return functools.reduce(operator.or_, found, False)
 
 

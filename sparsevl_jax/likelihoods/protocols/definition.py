@@ -63,6 +63,7 @@ class Density(Stated):
     observed: Any
 
     bends: bool = True  # its log density is not linear in eta
+    is_discrete: ClassVar[bool] = False  # y holds whole numbers
     is_log_density: ClassVar[bool] = False  # eta is the log density itself, and the model reads y
     is_users: ClassVar[bool] = False  # the formula is not ours, and may lose its digits
 

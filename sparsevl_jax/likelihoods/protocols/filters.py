@@ -16,7 +16,6 @@ class Sensed(NamedTuple):
 
 
 class Filterable(Density):
-    is_discrete: ClassVar[bool] = False  # y holds whole numbers
     has_filter: ClassVar[bool] = False  # it is that of all outputs, with the states integrated out
     etas_per_value: ClassVar[int] = 1  # the first is the one that the state may move
 

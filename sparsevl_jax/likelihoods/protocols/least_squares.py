@@ -42,9 +42,17 @@ class LeastSquares(Density):
     def positive_information(self, score: jax.Array, information: jax.Array) -> jax.Array:
         return information
 
+    def typical_information(self, information: jax.Array) -> Any:
+        """What a row's information is small against. A log rate or a logit has no units, and any other eta has."""
+        if self.is_discrete:
+            return 1
+        typical = jnp.mean(jnp.abs(information), where=self.observed, axis=-1, keepdims=True)
+        return jnp.nan_to_num(jax.lax.stop_gradient(typical), nan=1).clip(jnp.finfo(typical.dtype).tiny ** 0.7, 1)
+
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
         score, information = self.score_and_information(self.where_observed(eta), h)
-        root = floored_root(self.positive_information(score, information))
+        information = self.positive_information(score, information)
+        root = floored_root(information, self.typical_information(information))
         return scale_rows(jnp.where(self.observed, root, 0), jacobian), jnp.where(self.observed, score / root, 0)
 
     def excess(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> jax.Array:
@@ -83,5 +91,5 @@ def scale_rows(factor: jax.Array, matrix: Any) -> jax.Array:
     return jnp.where(factor[:, None] == 0, 0, factor[:, None] * matrix)
 
 
-def floored_root(information: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.maximum(information, jnp.finfo(information.dtype).tiny ** 0.25))
+def floored_root(information: jax.Array, typical: Any = 1) -> jax.Array:
+    return jnp.sqrt(jnp.maximum(information, typical * jnp.finfo(information.dtype).tiny ** 0.25))

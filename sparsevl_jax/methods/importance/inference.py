@@ -69,9 +69,8 @@ class _Adapting(NamedTuple):
     trace: jax.Array
 
 
-def _adapted(method: Importance, log_densities: LogDensities, joint: Joint, starts: Start) -> _Adapting:
+def _adapted(method: Importance, log_densities: LogDensities, joint: Joint, first: Student) -> _Adapting:
     """Until the draws are nearly as good as exact ones, or the rounds are used up."""
-    first = Student.of(*joint.gaussian(starts))
     like = jnp.zeros((-(-method.draws // 2), len(first.centre)), first.centre.dtype)
     trace = jnp.zeros(9 + min(joint.problem.space.layout.size // 4, 8), like.dtype)
 
@@ -146,7 +145,10 @@ def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bo
     half = -(-method.draws // 2)
     batch = -(-2 * half // -(-2 * half // _BATCH))
     log_densities, (still, starts) = _in_batches(batch), jax.lax.stop_gradient((joint, starts))
-    mixture, rounds, _, trace = _adapted(method, log_densities, Joint(still.problem.compressed()), starts)
+    small = still.compressed()
+    small, *first = small.sheared(*small.gaussian(starts))
+    joint, still = joint._replace(shear=small.shear), still._replace(shear=small.shear)
+    mixture, rounds, _, trace = _adapted(method, log_densities, small, Student.of(*first))
 
     standard = standard_draws(method.seed, 0, jnp.zeros((half, len(mixture.main.centre)), trace.dtype))
     x = mixture.draws(standard)
@@ -167,7 +169,7 @@ def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bo
         leads, which = np.unique(space.leads[tested], return_inverse=True)
         members = np.pad(space.leads == leads[:, None], ((0, 0), (0, x.shape[1] - size)))
         of_zero = jax.lax.map(partial(_log_evidence_of_zero, log_densities, joint, main, standard[:batch]), members)
-        return log_odds.at[tested].set(of_zero[which] - free_energy)
+        return jnp.where(joint.is_sheared(), log_odds, log_odds.at[tested].set(of_zero[which] - free_energy))
 
     still_x, still_logs = jax.lax.stop_gradient((x, log_weights))
     k, effective = tail_index(still_logs), 1 / (weights @ weights)

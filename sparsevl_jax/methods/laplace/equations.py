@@ -7,11 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance, diagonal_of
-from sparsevl_jax.numerics.linalg import Factor
+from sparsevl_jax.numerics.linalg import Factor, inverse_cholesky
+from sparsevl_jax.priors import Space
+
+_FEW = 64  # parameters, whose factorisation costs next to nothing
 
 
 class Point(NamedTuple):
@@ -73,6 +77,8 @@ def evaluate(problem: Problem, point: Point, curvature_of: Callable[[Expansion],
     rows, residual = problem.least_squares(w, eta, jacobian, point.noise)
     pull, stiffness = residual @ rows, (rows**2).sum(axis=0)
     A, residual = space.with_joint_rows(_once(space.by_z(rows, theta, slope)), residual, z)
+    if w.dtype != jnp.float64:
+        pull = _pull_without_rounding(space, z, rows, A, residual, pull)
     local = Expansion(w, slope, eta, jacobian, energy, A, residual, space.push(z), pull, stiffness)
     curvature = curvature_of(local)  # Eq. 8: Σ is the inverse of the energy's curvature,
     step = curvature.factor.solve(residual, local.push)  # and Newton's step leads to μ
@@ -116,6 +122,24 @@ def carry_over(old: Problem, new: Problem, z: jax.Array) -> jax.Array:
         return other.standardise(prior.params(z[at])) if prior.sticks_at_zero or prior.learned_size else z[at]
 
     return jnp.concatenate(list(map(part, old.space.priors, new.space.priors, old.space.layout.slices)))
+
+
+def _pull_without_rounding(
+    space: Space, z: jax.Array, rows: Any, A: Any, residual: jax.Array, pull: jax.Array
+) -> jax.Array:
+    """The gradient in w, once the parameters that are not sparse have taken what is left of their step.
+
+    At the mode that step is zero. But float32 cannot place an intercept so exactly that it leaves no pull on the weight
+    of a year, and Eq. 8 multiplies that pull by the bend of the weight's map.
+    """
+    places = np.flatnonzero(~space.sparse)
+    if all(prior.is_affine for prior in space.priors) or not 0 < len(places) <= _FEW or len(z) == 1:
+        return pull
+    columns = A.take(places, axis=1)
+    stiffness = jnp.abs(space.each(lambda prior, z: prior.stiffness(z), z)[places])
+    root = inverse_cholesky(columns.T @ columns + jnp.diag(stiffness))
+    change = columns @ (root @ ((residual @ columns + space.push(z)[places]) @ root))
+    return jnp.where(change @ change < 1, (residual - change)[: len(rows)] @ rows, pull)
 
 
 def _once(value: Any) -> Any:

@@ -35,25 +35,29 @@ def in_full(problem: Problem, point: Point, local: Expansion, diagonal: jax.Arra
     """As a matrix, with all that the `diagonal` from `of_maps` leaves out."""
     model: Any = problem.model
     space, data, theta = problem.space, problem.data, problem.space.native(point.z)
-    C, in_w = jnp.diag(diagonal), []
+    C, rest, in_w = jnp.diag(diagonal), jnp.zeros((len(theta),) * 2, theta.dtype), []
     for prior, at in space:
         if prior.grouping or prior.mixes:
             bend = jax.hessian(lambda theta, prior=prior, at=at: local.pull[at] @ prior.to_params(theta))(theta[at])
             C = C.at[at, at].set(jnp.diag(prior.stiffness(point.z[at])) - prior.pull_back(prior.pull_back(bend).T))
         if prior.is_joint:
-            C = C.at[at, at].add(-jax.hessian(prior.log_density)(point.z[at]))
-    if len(stand_ins := local.A[data.layout.size :]):  # for the curvature that is now exact
-        C -= stand_ins.T @ stand_ins
+            rest = rest.at[at, at].add(-jax.hessian(prior.log_density)(point.z[at]))
     if not model.is_linear:
         score = jax.grad(data.log_likelihood)(local.eta, point.noise)
         in_w.append(model.weighted_hessian(local.w, score, _resolution(space, local)))
     if not data.is_concave:
         parts = data.each(lambda term, h, *its: term.excess(*its, h), point.noise, local.eta, local.jacobian)
         in_w.append(local.jacobian.T @ jnp.concatenate(parts))
-    if not in_w:
-        return C
-    half = space.by_z(sum(in_w[1:], in_w[0]), theta, local.slope)
-    return C - space.by_z(half.T, theta, local.slope)
+    if in_w:
+        half = space.by_z(sum(in_w[1:], in_w[0]), theta, local.slope)
+        rest -= space.by_z(half.T, theta, local.slope)
+    if len(stand_ins := local.A[data.layout.size :]):  # for the curvature that is now exact
+        rest -= stand_ins.T @ stand_ins
+        # Where they were exact already, the difference is only rounding, and they have more digits than it.
+        sizes = jnp.linalg.norm(stand_ins, axis=0)
+        rounding = 100 * len(sizes) ** 0.5 * jnp.finfo(sizes.dtype).eps * jnp.outer(sizes, sizes)
+        rest = jnp.where(jnp.all(jnp.abs(rest) <= rounding), 0, rest)
+    return C + rest
 
 
 def _resolution(space: Space, local: Expansion) -> jax.Array:

@@ -14,6 +14,7 @@ from sparsevl_jax.methods.laplace.equations import Evaluation, Point
 from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.acceleration import Secant
+from sparsevl_jax.numerics.special import divide_or_zero
 
 # In posterior SDs. Further from the mode the hyperparameters' updates are too rough to extrapolate, and doing so
 # nearly doubles a network's iterations.
@@ -80,17 +81,33 @@ def mode(
 
 
 def corrects_steps(problem: Problem) -> bool:
-    is_least_squares = all(term.is_least_squares for term in problem.data.terms)
-    return is_least_squares and not problem.model.is_affine and not problem.space.is_joint
+    return (_corrects_g(problem) or _curved_maps(problem).any()) and not problem.space.is_joint
+
+
+def _corrects_g(problem: Problem) -> bool:
+    return all(term.is_least_squares for term in problem.data.terms) and not problem.model.is_affine
+
+
+def _curved_maps(problem: Problem) -> np.ndarray:
+    """Beside a straight one they can bend a valley, as a year's weight does beside an intercept. A path straightens
+    those of sparse weights itself."""
+    space = problem.space
+    is_curved = space.where(lambda prior: not (prior.is_affine or prior.sticks_at_zero or prior.mixes))
+    return is_curved & (space.layout.size > 1)
 
 
 def _attempt(problem: Problem, noise: jax.Array, found: Evaluation, bends: bool, z: jax.Array) -> tuple[jax.Array, Any]:
-    """The energy at z; and the move that makes up for what g does there beyond its linearisation."""
-    local, w = found.local, problem.space.params(z)
+    """The energy at z; and the move that makes up for what g and the maps do there beyond their linearisation."""
+    local, point, space, w = found.local, found.result.point, problem.space, problem.space.params(z)
     eta = problem.model(w)
     energy = equations.variational_energy(problem, eta, z, noise)
     if not bends:
         return energy, None
-    missed = local.eta + local.jacobian @ (w - local.w) - eta
-    rows, _ = problem.data.least_squares(local.eta, missed[:, None], found.result.point.noise)
-    return energy, found.curvature.factor.solve(rows[:, 0], jnp.zeros_like(z))
+    missed = jnp.zeros_like(local.residual)
+    if _corrects_g(problem):
+        of_g = local.eta + local.jacobian @ (w - local.w) - eta
+        missed += problem.data.least_squares(local.eta, of_g[:, None], point.noise)[0][:, 0]
+    if (is_curved := _curved_maps(problem)).any():
+        as_straight = divide_or_zero(w - local.w, local.slope * space.native_sd)
+        missed += local.A @ jnp.where(is_curved, z - point.z - as_straight, 0)
+    return energy, found.curvature.factor.solve(missed, jnp.zeros_like(z))

@@ -19,7 +19,7 @@ from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.methods.smc import rounds
 from sparsevl_jax.methods.smc.rounds import GROUPS, MOST_ROUNDS, SCOUTS, SWEEPS, Run
-from sparsevl_jax.methods.smc.start import Frame, first_frame
+from sparsevl_jax.methods.smc.start import Frame, first_gaussian
 
 PARTICLES = 1250  # by default; the posterior then holds 8,000 draws
 _ATTEMPTS = 3  # after one, most fits of several modes or a curved ridge are unverified
@@ -105,11 +105,13 @@ def infer(method: SMC, problem: Problem, starts: Start) -> Inference:
 
 def _infer(method: SMC, problem: Problem, starts: Start) -> Inference:
     joint, joint_starts = Joint.of(problem, starts, "SMC")
-    small, count = Joint(joint.problem.compressed()), -(-(method.particles or PARTICLES) // (GROUPS + SCOUTS))
+    small, count = joint.compressed(), -(-(method.particles or PARTICLES) // (GROUPS + SCOUTS))
     values = 8 * small.problem.data.layout.size + 12 * SWEEPS * problem.space.layout.size
     needed = (GROUPS + SCOUTS) * count * values * starts.params.dtype.itemsize
     memory.require(needed, f"{problem.description}, with its particles,", "Use fewer particles, or EP().")
-    frame, run = first_frame(problem, joint, starts, joint_starts), on_xla(partial(rounds.run, count), "large_batch")
+    small, *first = small.sheared(*first_gaussian(problem, joint, starts, joint_starts))
+    joint = joint._replace(shear=small.shear)
+    frame, run = Frame.of(small, *first), on_xla(partial(rounds.run, count), "large_batch")
 
     @jax.jit
     def attempt(frame: Frame, number: jax.Array) -> tuple[_Verdict, jax.Array]:
@@ -124,8 +126,8 @@ def _infer(method: SMC, problem: Problem, starts: Start) -> Inference:
 
     zero = jnp.int32(0)
     blank = zeros_like_result(attempt, frame, zero)[0]._replace(following=frame)
-    first = _State(blank, zero, zero, jnp.zeros(_ATTEMPTS, frame.centre.dtype), jnp.array(False))
-    verdict, attempts, taken, trace, _ = jax.lax.while_loop(lambda state: ~state.is_over, advance, first)
+    initial = _State(blank, zero, zero, jnp.zeros(_ATTEMPTS, frame.centre.dtype), jnp.array(False))
+    verdict, attempts, taken, trace, _ = jax.lax.while_loop(lambda state: ~state.is_over, advance, initial)
     is_undefined = ~jnp.isfinite(verdict.free_energy) & (taken < MOST_ROUNDS)
     status = Report.first_status(
         (is_undefined, Status.NOT_FINITE), (verdict.agree, Status.CONVERGED), (~verdict.agree, Status.UNVERIFIED)

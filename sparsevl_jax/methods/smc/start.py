@@ -63,11 +63,11 @@ class Frame(NamedTuple):
         return Frame.of(joint, centre, self.root @ spread @ self.root.T)
 
 
-def first_frame(problem: Problem, joint: Joint, starts: Start, joint_starts: Start) -> Frame:
+def first_gaussian(problem: Problem, joint: Joint, starts: Start, joint_starts: Start) -> tuple[jax.Array, jax.Array]:
     """Laplace's Gaussian; but EP's for sparse weights, of which a mode says little."""
     size = problem.space.layout.size
     if not problem.space.is_sparse or problem.curves_in_g_alone:
-        return Frame.of(joint, *joint.gaussian(joint_starts, is_dense=size <= MOST_DENSE))
+        return joint.gaussian(joint_starts, is_dense=size <= MOST_DENSE)
     plain = replace(problem, space=problem.space.mapped(lambda prior: prior.for_start()))
     found = ep.infer(EP(200, 1e-2), plain, starts)
     scales = zip(problem.space.priors, found.learned, strict=True)
@@ -81,5 +81,4 @@ def first_frame(problem: Problem, joint: Joint, starts: Start, joint_starts: Sta
     covariance = jax.tree.map(lambda leaf: leaf[0], approximation.covariances)
     sd = jnp.where(is_own, covariance.variances() ** 0.5, jnp.where(sd > 0, sd, 1))
     variances = jnp.concatenate([sd**2, joint.learned_variances()])
-    centre = jnp.concatenate([centre, found.noise[0], learned])
-    return Frame.of(joint, centre, variances)
+    return jnp.concatenate([centre, found.noise[0], learned]), variances

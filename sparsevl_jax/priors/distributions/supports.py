@@ -27,6 +27,10 @@ class Range(Prior, saved_as="range"):
 
     static = _STATIC
 
+    @property
+    def is_affine(self) -> bool:
+        return self.low is None and self.high is None
+
     def _onto(self, theta: jax.Array) -> jax.Array:
         if self.low is None:
             return theta if self.high is None else self.high - jnp.exp(-theta)

@@ -45,6 +45,11 @@ class Definition(Settings):
         raise NotImplementedError
 
     @property
+    def is_affine(self) -> bool:
+        """Whether the map is a straight line, whatever the density."""
+        return self.is_gaussian
+
+    @property
     def grouping(self) -> Groups | None:
         """Which elements are zero together. The map of such a prior mixes those of a group."""
         return None

@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEMO_VENV ?= .venv-demo
+FLOORS_VENV ?= .venv-floors
 COLAB_PYTHON ?= python3.13
 
-.PHONY: demo docs outputs test test-slow lint benchmarks test-colab
+.PHONY: demo docs outputs test test-slow lint benchmarks test-colab test-floors
 
 demo: $(DEMO_VENV)/installed
 	@$(DEMO_VENV)/bin/sparsevl paper --method paper --out results
@@ -31,6 +32,15 @@ outputs: $(VENV)/installed
 # Slow: each notebook installs the package over Colab's own versions, in a new environment.
 test-colab: $(VENV)/installed
 	$(VENV)/bin/python tests/colab.py $(COLAB_PYTHON)
+
+# Runs the tests on the oldest version that pyproject.toml allows of each requirement.
+test-floors:
+	$(PYTHON) -m venv --clear $(FLOORS_VENV)
+	$(FLOORS_VENV)/bin/python -m pip install --quiet uv
+	$(FLOORS_VENV)/bin/uv pip compile --quiet --python $(FLOORS_VENV) --resolution lowest-direct \
+		--extra sklearn --extra arviz --extra numpyro pyproject.toml > $(FLOORS_VENV)/floors.txt
+	$(FLOORS_VENV)/bin/uv pip install --quiet --python $(FLOORS_VENV) --constraint $(FLOORS_VENV)/floors.txt --editable ".[dev]"
+	$(FLOORS_VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 benchmarks: $(VENV)/installed
 	$(VENV)/bin/python benchmarks/run.py

@@ -23,7 +23,7 @@ _SEEN = 2.5  # in SDs; draws beyond it are too few for so narrow a kernel
 def moments(weights: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and SD of each column."""
     mean = weighted_mean(weights, values)
-    return mean, safe_sqrt(weights @ (values - mean) ** 2)
+    return mean, safe_sqrt(weights @ jnp.where(weights > 0, (values - mean).T, 0).T ** 2)
 
 
 def inference(

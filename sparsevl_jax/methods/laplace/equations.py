@@ -77,8 +77,7 @@ def evaluate(problem: Problem, point: Point, curvature_of: Callable[[Expansion],
     rows, residual = problem.least_squares(w, eta, jacobian, point.noise)
     pull, stiffness = residual @ rows, (rows**2).sum(axis=0)
     A, residual = space.with_joint_rows(_once(space.by_z(rows, theta, slope)), residual, z)
-    if w.dtype != jnp.float64:
-        pull = _pull_without_rounding(space, z, rows, A, residual, pull)
+    pull = _settled(space, z, rows, A, residual, pull)
     local = Expansion(w, slope, eta, jacobian, energy, A, residual, space.push(z), pull, stiffness)
     curvature = curvature_of(local)  # Eq. 8: Σ is the inverse of the energy's curvature,
     step = curvature.factor.solve(residual, local.push)  # and Newton's step leads to μ
@@ -124,13 +123,11 @@ def carry_over(old: Problem, new: Problem, z: jax.Array) -> jax.Array:
     return jnp.concatenate(list(map(part, old.space.priors, new.space.priors, old.space.layout.slices)))
 
 
-def _pull_without_rounding(
-    space: Space, z: jax.Array, rows: Any, A: Any, residual: jax.Array, pull: jax.Array
-) -> jax.Array:
+def _settled(space: Space, z: jax.Array, rows: Any, A: Any, residual: jax.Array, pull: jax.Array) -> jax.Array:
     """The gradient in w, once the parameters that are not sparse have taken what is left of their step.
 
-    At the mode that step is zero. But float32 cannot place an intercept so exactly that it leaves no pull on the weight
-    of a year, and Eq. 8 multiplies that pull by the bend of the weight's map.
+    At the mode that step is zero. But an intercept that is off by a hundredth of its SD, as float32 leaves it, pulls
+    hard on the weight of a year, and Eq. 8 multiplies that pull by the bend of the weight's map.
     """
     places = np.flatnonzero(~space.sparse)
     if all(prior.is_affine for prior in space.priors) or not 0 < len(places) <= _FEW or len(z) == 1:

@@ -60,6 +60,8 @@ def mode(
     step = pending.step + (1 - 1 / ratio) * pending.shrinkage
     promise = jnp.abs(ratio * local.residual @ (local.A @ step) + local.push @ step)
     slack = 4 * (outlook.rounding * jnp.linalg.norm(local.residual) + jnp.finfo(step.dtype).eps * abs(local.energy))
+    # Far out in a straight tail the residual is huge, only because the curvature is tiny. It would excuse any loss.
+    slack = jnp.minimum(slack, 1 + abs(local.energy) / 1000)
 
     here, allowance = equations.variational_energy(problem, local.eta, point.z, noise), slack
     if sidestep is not None:

@@ -94,7 +94,9 @@ def status(
     out_of_time: jax.Array,
 ) -> jax.Array:
     """A search goes on while a weight should leave zero, or the Hessian is indefinite in passing."""
-    tolerance = jnp.maximum(tolerance, jnp.where(progress.stuck, CLOSE_ENOUGH, 8 * outlook.rounding))
+    least = 8 * outlook.rounding  # beyond what is close enough, that must first prove to be out of reach
+    least = jnp.where(progress.stuck, jnp.maximum(least, CLOSE_ENOUGH), jnp.minimum(least, CLOSE_ENOUGH))
+    tolerance = jnp.maximum(tolerance, least)
     is_changing = found.curvature.details.is_stand_in | outlook.escaping.any()
     arrived = (outlook.error <= tolerance) & (progress.stuck | ~is_changing)
     return Report.first_status(

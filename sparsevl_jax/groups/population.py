@@ -17,6 +17,7 @@ class Population(NamedTuple):
     coefficients: jax.Array  # (rows, parameters)
     variances: jax.Array  # of those
     log_evidence: jax.Array  # without the coefficients' prior at their mean, and its normaliser
+    inflation: jax.Array  # how much the coefficients' covariance magnifies a relative error in the subjects' precisions
     # For each subject:
     x: jax.Array  # the posterior mean
     fitted: jax.Array  # the mean and covariance of design · coefficients
@@ -37,9 +38,9 @@ def solve(
         inverse = root @ root.T
         sensitivity = sd[:, None] * inverse / sd
         stiffness, pull = own.precision @ sensitivity, (own.slope - own.precision @ (mean - own.mode)) @ sensitivity
-        return pull, (stiffness + stiffness.T) / 2, inverse.diagonal(), jnp.sum(jnp.log(root.diagonal()))
+        return pull, (stiffness + stiffness.T) / 2, sensitivity, jnp.sum(jnp.log(root.diagonal()))
 
-    pull, stiffness, unexplained, log_roots = jax.vmap(integrated)(stand_ins, design @ guess)
+    pull, stiffness, sensitivity, log_roots = jax.vmap(integrated)(stand_ins, design @ guess)
     of_data = jnp.einsum("sa,sb,sij->aibj", design, design, stiffness).reshape(rows * size, -1)
     root = inverse_cholesky(prior[0] + of_data)
     covariance = root @ root.T
@@ -51,16 +52,18 @@ def solve(
     at_mean = stand_ins.value + jnp.sum(
         gap * (stand_ins.slope - jnp.einsum("sij,sj->si", stand_ins.precision, gap) / 2), 1
     )
+    passed_on = jnp.sum((sensitivity @ jnp.einsum("sa,aik->sik", design, root.reshape(rows, size, -1))) ** 2, axis=2)
     return Population(
         coefficients=guess + step,
         variances=covariance.diagonal().reshape(rows, size),
         log_evidence=jnp.sum(at_mean + log_roots - pull**2 @ variance / 2) + jnp.sum(jnp.log(root.diagonal())),
+        inflation=jnp.max(jnp.sum(stand_ins.precision.diagonal(axis1=1, axis2=2) * passed_on, axis=0)),
         x=x,
         fitted=fitted,
         fitted_cov=jnp.einsum("sa,sb,aibj->sij", design, design, covariance.reshape(rows, size, rows, size)),
         pull=pull,
         stiffness=stiffness,
-        unexplained=unexplained,
+        unexplained=sensitivity.diagonal(axis1=1, axis2=2),
     )
 
 

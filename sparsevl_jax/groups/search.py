@@ -18,6 +18,7 @@ from sparsevl_jax.methods.options import EP, Laplace
 from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING, Report
+from sparsevl_jax.methods.rounding import COARSEST
 from sparsevl_jax.numerics.blocks import invert
 from sparsevl_jax.numerics.special import LOG_2PI
 
@@ -106,6 +107,14 @@ def _noise_step(problem: Problem, noise: jax.Array, fitted: StandIn) -> tuple[ja
     return step * jnp.log1p(size) / size, log_prior(noise) + (len(noise) * LOG_2PI - log_det) / 2
 
 
+def _rounding(outcome: Outcome) -> jax.Array:
+    """About how far it may move the posterior, in SDs. An inflation of NaN means that a factorisation has failed."""
+    subjects = outcome.stand_ins
+    inflation = jnp.nan_to_num(jnp.maximum(subjects.inflation.max(), outcome.population.inflation), nan=jnp.inf)
+    rounding = jnp.finfo(inflation.dtype).eps * jnp.maximum(subjects.size.max(), inflation)
+    return jnp.where(jnp.isfinite(subjects.value + subjects.slope.sum(axis=1)).all(), rounding, 0)
+
+
 def search(
     method: Laplace | EP, problem_of: ProblemOf, hyperprior: Hyperprior, design: jax.Array, trials: jax.Array
 ) -> tuple[Outcome, Report]:
@@ -136,13 +145,17 @@ def search(
         return following, Outcome(state, fitted, population, findings, jnp.max(jnp.abs(changes)))
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, _, count, best, idle, _ = carry
+        state, last, count, best, idle, _ = carry
         state, outcome = iterate(state)
         best, idle = select(outcome.error < 0.9 * best, (outcome.error, 0 * idle), (best, idle + 1))
+        is_idle, is_finite = idle >= _ROUNDING_PATIENCE, jnp.isfinite(outcome.error + outcome.findings.free_energy)
+        rounding = jnp.maximum(_rounding(outcome), jnp.where(is_finite, 0, _rounding(last)))
         tolerance = max(method.tolerance, float(jnp.finfo(best.dtype).eps) ** 0.5)
+        has_arrived = outcome.error <= jnp.where(is_idle, jnp.maximum(rounding, CLOSE_ENOUGH), tolerance)
         status = Report.first_status(
-            (~jnp.isfinite(outcome.error + outcome.findings.free_energy), Status.NOT_FINITE),
-            (outcome.error <= jnp.where(idle >= _ROUNDING_PATIENCE, CLOSE_ENOUGH, tolerance), Status.CONVERGED),
+            ((rounding > COARSEST) & (has_arrived | is_idle | ~is_finite), Status.ILL_CONDITIONED),
+            (~is_finite, Status.NOT_FINITE),
+            (has_arrived, Status.CONVERGED),
             (count + 1 >= method.max_iterations, Status.MAX_ITERATIONS),
             (idle >= _PATIENCE, Status.STALLED),
         )

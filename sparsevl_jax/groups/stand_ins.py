@@ -43,6 +43,8 @@ class StandIn(NamedTuple):
     # The first two derivatives of the subject's log evidence, by what the likelihoods learn.
     noise_slope: jax.Array
     noise_bend: jax.Array
+    size: jax.Array  # of the predictions, in noise SDs
+    inflation: jax.Array  # the largest variance inflation factor of the posterior
 
 
 class _Local(NamedTuple):
@@ -80,7 +82,9 @@ def fit(problem: Problem, cavity: Cavity, start: jax.Array, noise: jax.Array, po
     derivatives = jnp.outer(noise, noise), noise
     if len(noise):
         derivatives = jax.jacfwd(lambda h: (jax.jacfwd(expected)(h),) * 2, has_aux=True)(noise)
-    return StandIn(local.x, value, slope, precision, local.distance, derivatives[1], derivatives[0])
+    size = jnp.sqrt(problem.data.squared_size(local.eta, noise))
+    inflation = jnp.max((local.gram.diagonal() + jnp.sum(cavity.root**2, axis=1)) * jnp.sum(local.root**2, axis=1))
+    return StandIn(local.x, value, slope, precision, local.distance, derivatives[1], derivatives[0], size, inflation)
 
 
 def linearised(problem: Problem, x: jax.Array, noise: jax.Array) -> tuple[jax.Array, ...]:
@@ -101,10 +105,11 @@ def _mode(problem: Problem, cavity: Cavity, start: jax.Array, noise: jax.Array) 
     def advance(carry: tuple[jax.Array, _Local]) -> tuple[jax.Array, _Local]:
         count, last = carry
         here = problem.data.log_likelihood(last.eta, noise) + cavity.log_density(last.x)
+        rounding = eps * (100 * (1 + jnp.abs(here)) + 2 * jnp.sqrt(problem.data.squared_size(last.eta, noise)))
 
         def fails(share: jax.Array) -> jax.Array:
             gain = _energy(problem, cavity, noise, last.x + share * last.step) - here
-            enough = gain >= 0.2 * share * last.distance**2 - 100 * eps * (1 + jnp.abs(here))
+            enough = gain >= 0.2 * share * last.distance**2 - rounding
             return ~enough & (share > _SHORTEST) & (count > 0)
 
         share = jax.lax.while_loop(fails, lambda share: share / 2, jnp.ones_like(here))

@@ -9,7 +9,7 @@ from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.special import irregular
 from sparsevl_jax.posterior.approximation import Marginals
 
-_COARSEST = 0.25  # spacing of floats, in posterior SDs, which may move an estimate by an eighth of one
+COARSEST = 0.25  # spacing of floats, in posterior SDs, which may move an estimate by an eighth of one
 _SMALLEST = 1e-15  # of a parameter; the variance of a smaller one may underflow
 _PROBES = 8
 _DIGITS_LOST = 8  # the error of a log density that has cancelled, in units of its last digit
@@ -34,8 +34,8 @@ def is_beyond_precision(
     sizes, eps = space.each(size, w, marginals.native_mean), jnp.finfo(w.dtype).eps
     stiffness = (data.least_squares(eta, jacobian, noise)[0] ** 2).sum(axis=0)
     in_g = jnp.sqrt(jnp.maximum(data.squared_size(eta, noise), jnp.max(stiffness * sizes**2)))
-    is_placed = (eps * sizes <= _COARSEST * marginals.sd) | (sizes < _SMALLEST)
-    return ~jnp.all(is_placed | jnp.isnan(marginals.sd)) | (eps * in_g > _COARSEST)
+    is_placed = (eps * sizes <= COARSEST * marginals.sd) | (sizes < _SMALLEST)
+    return ~jnp.all(is_placed | jnp.isnan(marginals.sd)) | (eps * in_g > COARSEST)
 
 
 def of_densities(problem: Problem, marginals: Marginals, noise: jax.Array) -> tuple[jax.Array, jax.Array]:

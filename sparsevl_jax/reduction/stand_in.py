@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 
 from sparsevl_jax._core.checks import Condition
 from sparsevl_jax._core.tree import PyTree, take
@@ -86,8 +87,12 @@ def _stand_in(posterior: Posterior) -> tuple[jax.Array, jax.Array, jax.Array]:
         A = jnp.vstack([A, jnp.diag(safe_sqrt(diagonal - sites))])
     eps, scales = jnp.finfo(centre.dtype).eps, jnp.sum(A**2, axis=0)
     if covariance.remainder is None:
-        A = jnp.linalg.cholesky(A.T @ A + jnp.diag(32 * len(A) * eps * scales - sites)).T
-    weights = jax.lax.rsqrt(scales + sites)
-    columns = (A * weights).T
-    residual = factorise(columns, jnp.full(len(A), eps, A.dtype)).solve(pull * weights, jnp.zeros(len(A), A.dtype))
+        # The sites come off where the posterior is white: AᵀA would round away what tells a year from an intercept.
+        root, rounding = covariance.root, eps * (len(A) + jnp.sqrt(jnp.max(scales * variance)))
+        share = jnp.linalg.cholesky((1 + 32 * rounding) * jnp.eye(len(A), dtype=A.dtype) - (root.T * sites) @ root)
+        A, residual = share.T @ A, solve_triangular(share, pull @ root, lower=True)
+    else:
+        weights = jax.lax.rsqrt(scales + sites)
+        factor = factorise((A * weights).T, jnp.full(len(A), eps, A.dtype))
+        residual = factor.solve(pull * weights, jnp.zeros(len(A), A.dtype))
     return A, residual, posterior.free_energy - of_priors.sum() + log_det / 2

@@ -1,5 +1,6 @@
 """Years, prices, offsets and large counts, in float32 unless a test says otherwise."""
 
+import functools
 import itertools
 
 import jax
@@ -225,7 +226,7 @@ def test_smoothed_states_survive_a_vague_start(system, initial_sd, x64):
         post = svl.fit(model, y, svl.GaussianPrior(), likelihood=svl.GaussianNoise(0.05))
         states = model.states(post, y)
     assert_allclose(states.sd, sd, rtol=1e-3)
-    assert_allclose((states.mean - mean) / sd, 0, atol=0.02)
+    assert_allclose((np.asarray(states.mean) - mean) / sd, 0, atol=0.02)
 
 
 def test_state_noise_may_depend_on_the_step():
@@ -295,3 +296,87 @@ def test_a_count_that_cannot_be_drawn_is_an_error(g, value, likelihood, message)
 def test_a_real_draw_that_overflows_warns():
     with pytest.warns(UserWarning, match="overflows"):
         svl.simulate(jnp.exp, np.full(3, 200.0), KEY, likelihood=UNIT_NOISE)
+
+
+def agreement(fit, members):
+    """The float32 fit, and how far it is from the float64 one: in estimates, in SDs, and in free energy."""
+    single = fit()
+    with jax.enable_x64(True):
+        double = fit()
+    (mean, sd), (exact_mean, exact_sd) = (map(flat, members(result)) for result in (single, double))
+    free = exact_sd > 0
+    errors = abs(mean - exact_mean)[free] / exact_sd[free], abs(sd[free] / exact_sd[free] - 1)
+    return single, [*map(np.max, errors), abs(float(single.free_energy) - float(double.free_energy))]
+
+
+@pytest.mark.slow
+def test_a_reduced_sparse_fit_keeps_a_year_apart_from_its_intercept():
+    (X, y), intercept = with_a_year(), svl.GaussianPrior(scale=1000.0)
+
+    def reduced():
+        full = svl.fit(svl.Linear(X), y, (intercept, svl.SparsePrior(8)), method=svl.EP())
+        return svl.reduce(full, (intercept, svl.SparsePrior(8, scale=1.0 * (np.arange(8) < 2))))
+
+    post, errors = agreement(reduced, lambda post: (post.estimate, post.sd))
+    assert post.converged
+    assert max(errors) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:fit_group. ILL_CONDITIONED")
+def test_a_group_fit_on_years_and_offsets_is_right_or_says_that_it_cannot_be():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(0, 0.5, (15, 1)) + rng.standard_normal((15, 30))
+
+    def line(w, x):
+        return w[0] + w[1] * x
+
+    for first, years, offset, is_within_reach in [
+        (1990, 31, 0, True),
+        (0, 31, 2e4, True),
+        (2015, 3, 0, False),
+        (2015, 2, 0, False),
+        (0, 31, 2e6, False),
+    ]:
+        x, prior = (
+            first + rng.integers(0, years, noise.shape) * 1.0,
+            svl.GaussianPrior(2, scale=np.array([1e3 + 5 * offset, 1])),
+        )
+        y = offset + 0.1 * (x - first) + noise
+        group, errors = agreement(
+            functools.partial(svl.fit_group, line, y, prior, args=(x,)), lambda group: (group.mean, group.mean_sd)
+        )
+        assert group.status == (svl.Status.CONVERGED if is_within_reach else svl.Status.ILL_CONDITIONED)
+        assert max(errors) < 0.05 or not is_within_reach
+
+
+def _with_a_learned_scale(y):
+    return svl.fit(
+        svl.Linear(np.vander(np.linspace(-1, 1, 12), 4)), y, svl.GaussianPrior(4, scale="learn"), method=svl.EP()
+    )
+
+
+def _with_an_angle_at_the_cut(y):
+    return svl.fit(lambda phase: -jnp.cos(np.arange(12) + phase), y, dist.VonMises(0, 0.5))
+
+
+def _with_unequal_steps(y):
+    walk = svl.Dynamic(lambda _, x, u: x, lambda _: 0.0, state_sd=lambda sd, u: sd * u**0.5, initial_sd=lambda _: 2.0)
+    return svl.fit(walk, y, svl.PositivePrior(), args=(1.0 + np.arange(12) % 3,), likelihood=svl.GaussianNoise(0.3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fit", [_with_a_learned_scale, _with_an_angle_at_the_cut, _with_unequal_steps])
+def test_every_way_of_calling_gives_the_eager_fit(fit, tmp_path):
+    y = np.cos(np.arange(12)) + np.linspace(-1, 1, 12) + 0.2 * np.random.default_rng(0).standard_normal(12)
+
+    def estimate(factor):
+        return fit(y * jnp.r_[factor, np.ones(11)]).estimate.sum()
+
+    with jax.enable_x64(True):
+        factors = np.array([0.99, 1, 1.01])
+        eager = np.array([estimate(factor) for factor in factors])
+        assert_allclose(jax.jit(jax.vmap(estimate))(factors), eager, atol=1e-4)
+        assert_allclose(jax.grad(estimate)(1.0), (eager[2] - eager[0]) / 0.02, rtol=0.02)
+        (post := fit(y)).save(tmp_path / "fit.npz")
+        assert_allclose(svl.load(tmp_path / "fit.npz").interval(), post.interval())

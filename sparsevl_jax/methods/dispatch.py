@@ -84,7 +84,7 @@ def as_posterior(
             error, is_too_large = rounding.of_densities(still, seen, noise)
             is_lost |= is_too_large
             if "free_energy_error" in found:
-                found["free_energy_error"] = jnp.hypot(found["free_energy_error"], error)
+                found["free_energy_error"] = jnp.hypot(jnp.asarray(found["free_energy_error"]), error)
         status = jnp.where(is_lost & (status != Status.NOT_FINITE), int(Status.ILL_CONDITIONED), status)
     if filtered := still.data.filtered:
         is_lost, data = filtered.loses_digits(eta, noise), data.filtered.stated

@@ -132,7 +132,7 @@ def _factorise_whole(A: Large, c: jax.Array) -> Factor:
     def with_panel(leverage: jax.Array, panel: jax.Array) -> tuple[jax.Array, None]:
         return leverage + jnp.sum((A @ root.take(panel, axis=1, fill_value=0)) ** 2, axis=1), None
 
-    leverage, _ = jax.lax.scan(with_panel, jnp.zeros_like(A.rows), panels)
+    leverage, _ = jax.lax.scan(with_panel, jnp.zeros_like(A.rows), jnp.asarray(panels))
     log_det = -2 * jnp.sum(jnp.log(diagonal_of(root)))
     condition = (jnp.max(diagonal_of(H) * variances) / 10) ** 2  # forming H squares the effect of rounding
     return Factor(Covariance(root, None), root[:0], leverage, log_det, condition, A, c, 1 - c * variances, 0 * A.rows)

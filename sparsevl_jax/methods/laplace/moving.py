@@ -83,7 +83,7 @@ def mode(
 
 
 def corrects_steps(problem: Problem) -> bool:
-    return (_corrects_g(problem) or _curved_maps(problem).any()) and not problem.space.is_joint
+    return (_corrects_g(problem) or bool(_curved_maps(problem).any())) and not problem.space.is_joint
 
 
 def _corrects_g(problem: Problem) -> bool:

@@ -31,6 +31,7 @@ def test_equations_are_found_without_a_start(name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sparsevl_jax.ConvergenceWarning")  # such a fit counts as a miss
 def test_equations_are_found_though_the_trajectory_passes_a_saddle():
     posts = [NEAR_A_SADDLE.fit(NEAR_A_SADDLE.data(seed), method=svl.EP()) for seed in range(16)]
     assert sum(map(NEAR_A_SADDLE.is_at_the_mode, posts)) >= 14

@@ -118,7 +118,7 @@ def fit(case, X, y, units=None):
     """The intercept's prior is so wide that a column's origin costs it nothing."""
     unit, origin, column_unit, column_origin = units or Units()
     model = svl.Linear(np.column_stack([np.ones(ROWS), column_origin + column_unit * X]))
-    prior = svl.GaussianPrior(mean=origin, scale=1e4 * unit), PRIORS[case.prior](unit / column_unit)
+    prior = svl.GaussianPrior(mean=origin, scale=1e5 * unit), PRIORS[case.prior](unit / column_unit)
     likelihood = COUNTS[case.likelihood][0] if case.likelihood in COUNTS else REAL[case.likelihood](unit)
     return svl.fit(model, origin + unit * y, prior, likelihood=likelihood, method=METHODS[case.method])
 

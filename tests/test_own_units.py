@@ -380,3 +380,13 @@ def test_every_way_of_calling_gives_the_eager_fit(fit, tmp_path):
         assert_allclose(jax.grad(estimate)(1.0), (eager[2] - eager[0]) / 0.02, rtol=0.02)
         (post := fit(y)).save(tmp_path / "fit.npz")
         assert_allclose(svl.load(tmp_path / "fit.npz").interval(), post.interval())
+
+
+@pytest.mark.parametrize("tiny", [1e-12, 1e-21, 1e-30])
+def test_a_weight_next_to_zero_does_not_spoil_a_learned_scale_in_float32(tiny):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((30, 3)) * [1, 1, 1e-20]
+    y, prior = X[:, 0] + 0.3 * rng.standard_normal(30), svl.SparsePrior(3, scale="learn", omega="learn")
+    with jax.enable_x64(False):
+        at_zero, beside = (svl.fit(svl.Linear(X), y, prior, init=np.array([1.0, 0.1, w])) for w in (0, tiny))
+    assert_allclose(beside.free_energy, at_zero.free_energy, atol=1e-3)

@@ -44,6 +44,8 @@ class UnderLaplace(SparseMap):
 
     def learn_at_mode(self, h: jax.Array, w: jax.Array, explained: jax.Array) -> Pair:
         """The joint mode of theta and h would inflate the scale to shrink every theta; F's log determinant does not."""
+        # The second derivative of the inverse map holds 1 / w², which would overflow.
+        w = jnp.where(jnp.abs(w) < self.scale * jnp.finfo(w.dtype).tiny ** 0.4, 0, w)
 
         def loss(change: jax.Array) -> jax.Array:
             """The part of -F that h changes while the weights stay put."""

@@ -3,18 +3,29 @@ PYTHON ?= python3
 VENV ?= .venv
 DEMO_VENV ?= .venv-demo
 FLOORS_VENV ?= .venv-floors
+GPU_VENV ?= .venv-gpu
 COLAB_PYTHON ?= python3.13
 
-.PHONY: demo docs outputs test test-slow lint benchmarks test-colab test-floors
+# The extra for the newest CUDA that the driver takes; none without a driver.
+CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA.* Version: *\([0-9]*\).*/\1/p')
+GPU_EXTRA = $(if $(CUDA),[cuda$(if $(filter 12,$(CUDA)),12,13)])
+
+.PHONY: demo gpu docs outputs test test-slow test-all lint benchmarks test-colab test-floors
 
 demo: $(DEMO_VENV)/installed
 	@$(DEMO_VENV)/bin/sparsevl paper --method paper --out results
 
+gpu: $(GPU_VENV)/installed
+	@$(GPU_VENV)/bin/python benchmarks/gpu.py
+
 test: $(VENV)/installed
-	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow and not exhaustive"
 
 test-slow: $(VENV)/installed
-	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m slow
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "slow and not exhaustive"
+
+test-all: $(VENV)/installed
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
@@ -40,7 +51,7 @@ test-floors:
 	$(FLOORS_VENV)/bin/uv pip compile --quiet --python $(FLOORS_VENV) --resolution lowest-direct \
 		--extra sklearn --extra arviz --extra numpyro pyproject.toml > $(FLOORS_VENV)/floors.txt
 	$(FLOORS_VENV)/bin/uv pip install --quiet --python $(FLOORS_VENV) --constraint $(FLOORS_VENV)/floors.txt --editable ".[dev]"
-	$(FLOORS_VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(FLOORS_VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow and not exhaustive"
 
 benchmarks: $(VENV)/installed
 	$(VENV)/bin/python benchmarks/run.py
@@ -48,6 +59,11 @@ benchmarks: $(VENV)/installed
 $(DEMO_VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(DEMO_VENV)
 	$(DEMO_VENV)/bin/python -m pip install --quiet --editable .
+	touch $@
+
+$(GPU_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".$(GPU_EXTRA)"
 	touch $@
 
 $(VENV)/installed: pyproject.toml

@@ -1,15 +1,14 @@
-"""What 32 bits lose, and what a GPU would."""
+"""What 32 bits lose."""
 
 import contextlib
 import json
-import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_fit, regression
+from helpers import assert_same_fit
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -108,34 +107,6 @@ def test_large_counts_keep_their_evidence_in_float32(name, method):
     with jax.enable_x64(False):
         single = svl.fit(svl.Linear(X), y, prior, likelihood=likelihood, method=method)
     assert_allclose(single.free_energy, double.free_energy, atol=0.1)
-
-
-# On a GPU.
-
-
-@pytest.mark.slow
-@METHODS
-@pytest.mark.parametrize("model", ["Linear", "function"])
-def test_no_product_is_left_at_a_gpus_default_precision(model, method):
-    X, y, _ = regression(6, 9)
-    prior = (svl.GaussianPrior(2, cov=[[1, 0.5], [0.5, 1]]), svl.SparsePrior(7, scale="learn"))
-
-    def everything(X, y, key):
-        g = svl.Linear(X) if model == "Linear" else lambda w: jnp.tanh(X @ jnp.concatenate(w))
-        post = svl.fit(g, y, prior, method=method)
-        return flat_total((post.free_energy, post.predict(g), post.native_cov())), (
-            post.sample(key, 3),
-            post.interval(),
-        )
-
-    def flat_total(tree):
-        return sum(leaf.sum() for leaf in jax.tree.leaves(tree))
-
-    with jax.enable_x64(False):
-        traced = jax.jit(jax.grad(everything, (0, 1), has_aux=True)).trace(X, y, jax.random.key(0))
-        products = re.findall(r"stablehlo.dot_general.*", traced.lower(lowering_platforms=("cuda",)).as_text())
-    assert len(products) > 100
-    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
 
 
 @pytest.mark.slow

@@ -21,6 +21,12 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     return (equation for inner in nested_jaxprs(jaxpr) for equation in inner.eqns)
 
 
+def largest_array(jaxpr: Any) -> int:
+    """The most elements in any array that it reads or computes."""
+    computed = (variable for equation in equations(jaxpr) for variable in equation.outvars)
+    return max((getattr(variable.aval, "size", 0) for variable in (*jaxpr.invars, *computed)), default=0)
+
+
 def holds_functions(parameter: Any) -> bool:
     """From jax 0.12 some operations are objects, as `custom_root` is. A trace does not show the code in them."""
     return hasattr(parameter, "expand") and any(

@@ -1,8 +1,7 @@
 """Refusing a request that cannot fit in memory, before any work is done."""
 
-import jax
-
 from sparsevl_jax._core import machine
+from sparsevl_jax._core.platforms import default_device
 
 
 def allows(size: float) -> bool:
@@ -18,6 +17,6 @@ def require(size: float, what: str, advice: str) -> None:
 
 def _capacity() -> int:
     """The memory of the default device: an accelerator's own, or the host's within its container's limit."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    if limit := (default_device().memory_stats() or {}).get("bytes_limit"):
         return limit
     return machine.memory()

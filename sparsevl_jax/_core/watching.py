@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.tree import record
@@ -27,7 +29,8 @@ class _Caller(NamedTuple):
 _callers: dict[int, _Caller] = {}  # of the fits that are still wanted
 
 
-def _heartbeat(number: Any, free_energy: Any) -> np.ndarray:
+def heartbeat(number: Any, free_energy: Any) -> np.ndarray:
+    """Move the bar of the fit with that `number` on, and say whether the fit should stop."""
     caller = _callers.get(int(np.ravel(number)[0]))
     if caller and (bar := caller.bar) is not None:
         if not np.isnan(free_energy).any():
@@ -36,7 +39,27 @@ def _heartbeat(number: Any, free_energy: Any) -> np.ndarray:
     return np.full(np.shape(free_energy), caller is None or caller.was_interrupted())
 
 
-_heartbeat.runs_on_numpy = True  # type: ignore[attr-defined]
+def _lowered(context: Any, *operands: Any) -> Any:
+    def call(*arguments: Any) -> tuple[np.ndarray]:
+        return (heartbeat(*arguments),)
+
+    results, _, _ = mlir.emit_python_callback(
+        context, call, None, operands, context.avals_in, context.avals_out, has_side_effect=False, returns_token=False
+    )
+    return results
+
+
+def _batched(operands: Any, axes: Any) -> tuple[jax.Array, int | None]:
+    """One call serves all lanes, which belong to one fit."""
+    return _heartbeat.bind(*operands), axes[1]
+
+
+# `jax.pure_callback` would put its arguments on a CPU device, and there is none under JAX_PLATFORMS=cuda.
+_heartbeat = Primitive("heartbeat")
+_heartbeat.def_impl(heartbeat)
+_heartbeat.def_abstract_eval(lambda _, free_energy: jax.core.ShapedArray(free_energy.shape, np.dtype(bool)))
+mlir.register_lowering(_heartbeat, _lowered, cacheable=False)
+batching.primitive_batchers[_heartbeat] = _batched
 
 
 @record
@@ -45,11 +68,8 @@ class Watch:
     period: Any  # in iterations
 
     def is_called_off(self, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
-        def ask() -> jax.Array:
-            answer = jax.ShapeDtypeStruct((), bool)
-            return jax.pure_callback(_heartbeat, answer, self.number, free_energy, vmap_method="broadcast_all")
-
-        return when(iteration % self.period == 0, ask, jnp.array(False))
+        is_due = iteration % self.period == 0
+        return when(is_due, lambda: _heartbeat.bind(self.number, free_energy), jnp.array(False))
 
 
 @contextmanager

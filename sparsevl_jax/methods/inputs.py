@@ -28,6 +28,7 @@ from sparsevl_jax.models import LinearModel, Model, flatten_model
 from sparsevl_jax.models.signature import rows_of
 from sparsevl_jax.models.traced import TracedModel
 from sparsevl_jax.numerics.matrices import Sparse
+from sparsevl_jax.numerics.special import agree
 from sparsevl_jax.priors.space import Space, flatten_priors, layout_of, prepared
 
 _LONG_JACOBIAN = 1e7  # in elements computed
@@ -151,7 +152,7 @@ class Inputs:
             as_given, zero, one = jax.lax.map(
                 lambda gap: data.where_observed(still.with_y(gap)(at)), jnp.array([np.nan, 0, 1], jnp.float32)
             )
-            is_taken = (zero != one) & ((as_given == zero) | (as_given == one))
+            is_taken = ~agree(zero, one) & (agree(as_given, zero) | agree(as_given, one))
             return ~jnp.any(is_taken | (jnp.isnan(as_given) & ~(jnp.isnan(zero) & jnp.isnan(one))))
 
         return when(jnp.array([jnp.isnan(y).any() for y, _ in self.pairs]).any(), check, jnp.array(True))

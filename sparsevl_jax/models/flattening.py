@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._core import keys
+from sparsevl_jax._core import keys, precision
 from sparsevl_jax._core.checks import check_survives_jax
 from sparsevl_jax._core.context import settings_key
 from sparsevl_jax._core.jaxprs import equations
@@ -97,8 +97,9 @@ def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
 
     # Tracing turns all that g closes over into explicit inputs, which can be differentiated.
     w = jax.ShapeDtypeStruct((layout.size,), dtype)
-    with jax.default_matmul_precision("highest"):
+    with precision.precise_products():
         traced = jax.make_jaxpr(flat)(w, *call.arrays)
+    precision.extend_to_rules(traced.jaxpr, precision.chosen())
     if traced.effects and any(
         one.primitive.name == "check" and not one.params.get("debug") for one in equations(traced.jaxpr)
     ):

@@ -12,6 +12,7 @@ from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.checks import Condition, as_numbers, finite
 from sparsevl_jax._core.labels import column_names
 from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.precision import precise_products
 from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.tree import PyTree, record, static
 from sparsevl_jax.numerics.matrices import Scaled, Sparse, dense, is_sparse
@@ -51,7 +52,10 @@ class Linear(Settings):
     def __call__(self, w: Any) -> jax.Array:
         shape = self._weights_shape(w)
         weights = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(w)]).reshape(shape)
-        return self.X.plainly_times(weights) if isinstance(self.X, Sparse) else jnp.matmul(self.X, weights)
+        with precise_products():
+            if isinstance(self.X, Sparse):
+                return self.X @ weights.astype(jnp.result_type(self.X.dtype, weights))
+            return jnp.matmul(self.X, weights)
 
     def _weights_shape(self, w: PyTree) -> tuple[int, ...]:
         if isinstance(w, list | tuple):

@@ -17,6 +17,7 @@ from sparsevl_jax._core.execution import on_xla
 from sparsevl_jax._core.jaxprs import depends, equations, with_own_rules
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import record, static
+from sparsevl_jax.numerics.special import agree
 
 # Rows or columns of a Jacobian taken at once; bounds the memory of g's intermediate values.
 _JACOBIAN_BATCH = 256
@@ -199,7 +200,7 @@ class TracedModel:
 
         def is_harmless() -> jax.Array:
             at, before, after = jax.lax.stop_gradient((w, self, filled))
-            return jnp.all(before(at) == after(at), where=observed)
+            return jnp.all(agree(before(at), after(at)), where=observed)
 
         found = jnp.any(jnp.stack([jnp.isnan(self.constants[i]).any() for i in gaps]))
         harmless = when(found, is_harmless, jnp.array(False))

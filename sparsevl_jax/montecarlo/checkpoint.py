@@ -110,6 +110,7 @@ class Checkpoint:
 
     def _stored_identity(self, manifest: dict[str, Any]) -> Identity:
         try:
+            manifest = {"sketch": None} | manifest
             return Identity(**{field.name: manifest[field.name] for field in dataclasses.fields(Identity)})
         except KeyError as error:
             raise self._refusal(f"is damaged: its {_MANIFEST} lacks {error}") from None

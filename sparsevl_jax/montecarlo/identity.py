@@ -6,7 +6,7 @@ import hashlib
 import inspect
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from sparsevl_jax.montecarlo.experiment import Experiment, is_array
 
 _MAX_DEPTH = 6  # closures can refer to themselves
 _ABSENT = "not set"
+_PROJECTIONS, _LAST_BITS = 4, 1e-6  # of a float32 array; the latter is relative to its length
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +30,12 @@ class Identity:
     program: str  # digest of the traced experiment, comparable only under equal `versions`
     experiment: dict[str, str]  # its name and bound values, comparable under any versions
     versions: dict[str, str]
+    sketch: dict[str, Any] | None = None  # see `_sketch`; older manifests have none
 
     def differences(self, other: "Identity") -> list[str]:
         """How `other` is known to differ, as phrases of the form "seed is 0 there and 1 here"."""
         found = list(_differences("", other.run, self.run))
-        if found or other.program == self.program:
+        if found or other.program == self.program or _are_alike(self.sketch, other.sketch):
             return found
         # Bound values are looked at only now: one that leaves the trace alone, like a log, is no difference.
         found = list(_differences("", other.experiment, self.experiment))
@@ -46,17 +48,49 @@ class Identity:
 
 
 def identify(
-    run: dict[str, Any], experiment: Experiment, arrays: list[Any], traces: Iterable[jax.stages.Traced]
+    run: dict[str, Any], experiment: Experiment, arrays: list[Any], traces: list[jax.stages.Traced]
 ) -> Identity:
+    program, described = _digest(arrays, traces, _array_bytes), dict(_describe("experiment", experiment, 0))
+    return Identity(run, program, described, versions(), _sketch(arrays, traces))
+
+
+def _digest(arrays: list[Any], traces: list[jax.stages.Traced], as_bytes: Callable[[Any], bytes]) -> str:
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(_array_bytes(array))
+        digest.update(as_bytes(array))
     for trace in traces:
         text = f"{trace.jaxpr} {sorted(trace.out_info)}"
         digest.update(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", text).encode())  # addresses and source lines
         for constant in _constants(trace.jaxpr):
-            digest.update(_array_bytes(constant))
-    return Identity(run, digest.hexdigest(), dict(_describe("experiment", experiment, 0)), versions())
+            digest.update(as_bytes(constant))
+    return digest.hexdigest()
+
+
+def _sketch(arrays: list[Any], traces: list[jax.stages.Traced]) -> dict[str, Any]:
+    """The program, in a form that survives other last bits in its float32 arrays, as another device gives them.
+
+    No rounding could make such arrays hash alike. So each is kept as its length and a few projections on random signs,
+    which a change of the array moves by about that change's length.
+    """
+    projections = []
+
+    def without_float32(array: Any) -> bytes:
+        values = to_numpy(array)
+        if values.dtype != np.float32 or values.size < 2:
+            return _array_bytes(values)
+        finite, signs = np.where(np.isfinite(values), values, 0).astype(float).ravel(), np.random.RandomState(0)
+        own = [float(finite @ signs.choice([-1.0, 1.0], finite.size)) for _ in range(_PROJECTIONS)]
+        projections.append([float(np.linalg.norm(finite)), *own])
+        return np.where(np.isfinite(values), 0, values).tobytes()
+
+    return {"digest": _digest(arrays, traces, without_float32), "projections": projections}
+
+
+def _are_alike(first: dict[str, Any] | None, second: dict[str, Any] | None) -> bool:
+    if first is None or second is None or first["digest"] != second["digest"]:
+        return False
+    one, other = (np.reshape(sketch["projections"], (-1, 1 + _PROJECTIONS)) for sketch in (first, second))
+    return bool(np.all(np.abs(one - other) <= _LAST_BITS * one[:, :1]))
 
 
 def versions() -> dict[str, str]:

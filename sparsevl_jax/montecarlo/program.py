@@ -17,6 +17,7 @@ from sparsevl_jax._core.execution import compiler
 from sparsevl_jax._core.execution.programs import without_collections
 from sparsevl_jax._core.jaxprs import is_key
 from sparsevl_jax._core.platforms import default_platform
+from sparsevl_jax._core.precision import precise_products
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.montecarlo.experiment import Skeleton
 from sparsevl_jax.montecarlo.grid import RESERVED_NAMES, Grid, Value, is_valid_name
@@ -51,7 +52,8 @@ class _Chunks:
             return jax.lax.fori_loop(0, count, store, empty)
 
         def batch(arrays: list[Any], inputs: Inputs, count: Any) -> Outputs:
-            return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
+            with precise_products():  # for the experiment's own rules for a batch
+                return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
         self.loop = jax.jit(loop, compiler_options=compiler.suited_to(program, compiler.for_loop(effort), in_loop=True))
         on_cpu = compiler.suited_to(program, compiler.accepted(compiler.CPU_OPTIONS))
@@ -72,7 +74,7 @@ class Program:
             return _checked(skeleton.fill(arrays)(key, **static, **inputs.traced))
 
         self.static, self._effort = static, getattr(skeleton.fill(arrays), "compiler_effort", "full")
-        with without_collections():
+        with without_collections(), precise_products():
             self.trace = jax.jit(dataset).trace(arrays, take(self.inputs(grid, np.zeros(1, int), capacity=1), 0))
 
     @functools.cached_property

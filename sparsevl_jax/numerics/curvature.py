@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.batching import unbatched_on_cpu, when
+from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.context import own_settings
 from sparsevl_jax.numerics.covariance import diagonal_of
+from sparsevl_jax.numerics.eigen import eigh
 from sparsevl_jax.numerics.linalg import cholesky, inverse_cholesky
 
 _WELL_CONDITIONED = 300.0  # a variance's inflation by the other coordinates, up to which float32 keeps H to 0.1%
@@ -50,7 +51,7 @@ def _rows_and_basis(H: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def _spectrum(H: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return unbatched_on_cpu(lambda H: tuple(jnp.linalg.eigh(H)))(jax.lax.stop_gradient(H))
+    return eigh(jax.lax.stop_gradient(H))
 
 
 @jax.custom_jvp

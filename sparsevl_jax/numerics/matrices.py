@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,31 +10,7 @@ import numpy as np
 
 from sparsevl_jax._core import memory
 from sparsevl_jax._core.tree import is_traced, record, static
-
-
-class _Lines(NamedTuple):
-    """The rows of a matrix, compressed."""
-
-    values: Any
-    places: Any  # of each value, within its row
-    starts: Any  # of each row, among the values
-
-    @classmethod
-    def of(cls, values: Any, rows: Any, places: Any, count: int) -> "_Lines":
-        order = jnp.argsort(rows)
-        return cls(
-            values[order], places[order], jnp.searchsorted(rows[order], jnp.arange(count + 1)).astype(rows.dtype)
-        )
-
-    def times(self, x: jax.Array) -> jax.Array:
-        from jax.experimental.sparse import BCSR
-
-        return BCSR(tuple(self), shape=(len(self.starts) - 1, len(x))) @ x
-
-    def owners(self) -> jax.Array:
-        """The row of each value."""
-        marks = jnp.zeros(len(self.values) + 1, self.starts.dtype).at[self.starts[1:]].add(1)
-        return jnp.cumsum(marks[:-1])
+from sparsevl_jax.numerics.sparse_product import CompressedRows, product
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -45,8 +21,8 @@ def is_sparse(matrix: Any) -> bool:
 class Sparse:
     """A sparse matrix, with an `offset` added to each column."""
 
-    by_row: _Lines
-    by_column: _Lines
+    by_row: CompressedRows
+    by_column: CompressedRows
     offset: Any
     shape: tuple[int, int] = static()
 
@@ -79,16 +55,10 @@ class Sparse:
         return jax.tree.map(lambda x: jnp.asarray(x, dtype if x.dtype.kind == "f" else None), self)
 
     def __matmul__(self, x: jax.Array) -> jax.Array:
-        lines = self.by_row._replace(values=jnp.asarray(self.by_row.values, x.dtype))
-        return lines.times(x) + self.offset.astype(x.dtype) @ x
-
-    def plainly_times(self, x: jax.Array) -> jax.Array:
-        """Slower than `@`, but JAX's sparse product has no batch of derivatives by its values."""
-        lines = jax.tree.map(jnp.asarray, self.by_row)
-        return jax.ops.segment_sum((lines.values * x[lines.places].T).T, lines.owners(), len(self)) + self.offset @ x
+        return product(self.by_row, self.by_column, x) + self.offset.astype(x.dtype) @ x
 
     def __rmatmul__(self, x: jax.Array) -> jax.Array:
-        return self.by_column.times(x.T).T + x.sum(axis=-1, keepdims=True) * self.offset
+        return product(self.by_column, self.by_row, x.T).T + x.sum(axis=-1, keepdims=True) * self.offset
 
     def __pow__(self, power: int) -> "Sparse":
         """Element by element."""
@@ -131,19 +101,20 @@ def as_scipy(matrix: Any) -> Any:
     return matrix
 
 
-def _lines(matrix: Any, dtype: Any) -> tuple[_Lines, _Lines]:
+def _lines(matrix: Any, dtype: Any) -> tuple[CompressedRows, CompressedRows]:
     across = as_scipy(matrix).astype(dtype)
     first, second = (
-        _Lines(one.data, one.indices.astype(np.int32, copy=False), one.indptr.astype(np.int32, copy=False))
+        CompressedRows(one.data, one.indices.astype(np.int32, copy=False), one.indptr.astype(np.int32, copy=False))
         for one in (across, across.tocsc())
     )
     return first, second
 
 
-def _traced_lines(matrix: Any, dtype: Any) -> tuple[_Lines, _Lines]:
+def _traced_lines(matrix: Any, dtype: Any) -> tuple[CompressedRows, CompressedRows]:
     values, rows, columns = _entries(matrix)
     values = values.astype(jax.dtypes.canonicalize_dtype(dtype))
-    return _Lines.of(values, rows, columns, matrix.shape[0]), _Lines.of(values, columns, rows, matrix.shape[1])
+    height, width = matrix.shape
+    return CompressedRows.of(values, rows, columns, height), CompressedRows.of(values, columns, rows, width)
 
 
 def _entries(matrix: Any) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 LOG_2PI = math.log(2 * math.pi)
+_LAST_BITS = 8  # in units of rounding
 
 
 def safe_sqrt(x: jax.Array) -> jax.Array:
@@ -65,3 +66,13 @@ def weighted_mean(weights: jax.Array, values: jax.Array) -> jax.Array:
     """Along the first axis. The second pass removes the rounding of the first, which grows with the mean itself."""
     rough = weights @ values
     return rough + jnp.where(jnp.isfinite(rough), weights @ (values - rough), 0)
+
+
+def agree(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Element by element, for two runs of one computation. A GPU adds in no fixed order, so their last bits may differ.
+
+    A sum near zero has the rounding of its terms, for which the median element stands.
+    """
+    sizes = jnp.where(jnp.isfinite(first), abs(first), 0)
+    rounding = _LAST_BITS * jnp.finfo(first.dtype).eps * (sizes + jnp.sort(sizes)[len(sizes) // 2])
+    return (first == second) | (abs(first - second) <= rounding)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsevl_jax._core.execution import by_trace
 from sparsevl_jax._core.labels import is_frame
+from sparsevl_jax._core.precision import precise_products
 from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree, is_traced
 from sparsevl_jax.likelihoods.observations import as_data
@@ -77,7 +78,7 @@ def drawn(
     def attempt(call: Call, _: bool) -> tuple[PyTree, Played]:
         def run(params: PyTree, key: jax.Array, arrays: list[Any]) -> tuple[PyTree, Played]:
             (g, args), dtype = call.given(arrays), precision_of([*jax.tree.leaves(params), *arrays])
-            with jax.default_matmul_precision("highest"):
+            with precise_products():
                 params = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params)
                 if isinstance(g, Dynamic):
                     sampler, played = play(g, params, args, key, likelihood, feedback, data, dtype)

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from sparsevl_jax._core.jaxprs import equations
+from sparsevl_jax._core.jaxprs import largest_array
+from sparsevl_jax._core.platforms import default_platform
 
 Options = dict[str, Any]
 _KEEPS_BARRIERS = "cse_barrier_expander"  # if this pass is left out
@@ -55,7 +56,8 @@ def _barriers(program: list[Any]) -> tuple[bool, bool, bool]:
 
 
 def jit(function: Callable[..., Any], options: Options) -> Callable[..., Any]:
-    """`jax.jit`, which goes on without any option that XLA refuses."""
+    """`jax.jit`, which goes on without any option that XLA refuses, and without all on another device than a CPU."""
+    options = options if default_platform() == "cpu" else {}
     jitted = jax.jit(function, compiler_options=options)
 
     def call(*arguments: Any) -> Any:
@@ -89,8 +91,7 @@ def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
 
 
 def for_program(jaxpr: Any) -> Options:
-    sizes = (getattr(variable.aval, "size", 0) for one in equations(jaxpr) for variable in one.outvars)
-    alone = _without("cpu-parallel-task-assigner") if max(sizes, default=0) <= _SMALL_ARRAY else {}
+    alone = _without("cpu-parallel-task-assigner") if largest_array(jaxpr) <= _SMALL_ARRAY else {}
     return suited_to(jaxpr.eqns, CPU_OPTIONS | _WIDE_VECTORS | alone)
 
 

@@ -22,6 +22,7 @@ from sparsevl_jax._core.execution import compiler, indexing  # noqa: F401  (the 
 from sparsevl_jax._core.execution.rules import ELEMENTWISE, IRRELEVANT, RULES, Function
 from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.keys import Same
+from sparsevl_jax._core.watching import heartbeat
 
 # Seconds, measured on one machine. Only their ratios matter.
 _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled code; a call from one to the other
@@ -84,7 +85,7 @@ def can_run(closed: Any) -> bool:
         name = equation.primitive.name
         unknown += name not in RULES and name not in _STRUCTURAL
         types.update(variable.aval for variable in equation.outvars)
-        if "callback" in name and _own_callback(equation) is None:
+        if "callback" in name:  # it may expect JAX's arrays and errors
             return False
     if unknown > _MOST_UNKNOWN or closed.effects or any(getattr(one, "dtype", None) not in _DTYPES for one in types):
         return False
@@ -95,12 +96,6 @@ def can_run(closed: Any) -> bool:
     repeated = (inner for one in loops for body in jaxprs_in_params(one.params) for inner in _interpreted(body))
     made = (v.aval.size for one in repeated if one.primitive.name not in _STRUCTURAL for v in one.outvars)
     return len(steps) >= _LONG_PROGRAM and max(made, default=0) <= max(_LARGEST_ARRAY, largest_argument // 4)
-
-
-def _own_callback(equation: Any) -> Any:
-    """A user's callback may expect JAX's arrays and errors."""
-    function = getattr(equation.params.get("callback"), "callback_func", None)
-    return function if hasattr(function, "runs_on_numpy") else None
 
 
 def run(routine: "Routine", arguments: Sequence[Any]) -> tuple[Sequence[Any], float]:
@@ -284,8 +279,8 @@ def _by_rule(equation: Any) -> tuple[Function, Any]:
         return _CONTROL[name](equation), None
     if _is_opaque(equation):
         return _compiled(equation), Same(equation.params["jaxpr"])
-    if name == "pure_callback":
-        return lambda *arguments: [_own_callback(equation)(*arguments)], None
+    if name == "heartbeat":
+        return heartbeat, None
     parameters = {key: value for key, value in equation.params.items() if key not in IRRELEVANT}
     try:
         output = equation.outvars[0].aval

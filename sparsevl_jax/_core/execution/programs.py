@@ -10,12 +10,13 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.context import is_tracing, own_settings, settings_key
 from sparsevl_jax._core.execution import compiler, interpreter
-from sparsevl_jax._core.jaxprs import equations
-from sparsevl_jax._core.platforms import default_platform
+from sparsevl_jax._core.jaxprs import equations, largest_array
+from sparsevl_jax._core.platforms import default_platform, on_host
 from sparsevl_jax._core.tree import PyTree, flatten
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,6 +25,7 @@ CALLS_BEFORE_COMPILING = 16
 # The equations of all programs that are kept. Compiled, each takes about 0.4 of Linux's 65,530 memory maps a process.
 _CAPACITY = 60_000
 _LEAST_WEIGHT = 100
+_SMALL = 2**21  # elements of an array; a CPU finishes such work before an accelerator has compiled it
 _RECENT = 16  # programs that `by_trace` keeps
 
 
@@ -39,16 +41,20 @@ class _Program:
         flat.__name__, self._flat = function.__name__, flat
         self._closed = closed = jax.jit(flat).trace(*leaves).jaxpr
         self._routine = interpreter.Routine(closed) if interpreter.can_run(closed) else None
-        self._equations = sum(1 for _ in equations(closed.jaxpr))
+        self._equations, self._largest = sum(1 for _ in equations(closed.jaxpr)), largest_array(closed.jaxpr)
         self._calls, self._wasted, self.weight = 0, 0.0, max(_LEAST_WEIGHT, self._equations)
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., list[Any]]:
-        return compiler.jit(self._flat, compiler.for_program(self._closed.jaxpr))
+        return compiler.jit(jaxpr_as_fun(self._closed), compiler.for_program(self._closed.jaxpr))
 
     def __call__(self, leaves: list[Any]) -> Any:
-        if not _on_default_cpu(leaves):
+        if not _suits_host(self._largest, leaves):
             return self._structure.unflatten(jax.jit(self._flat)(*leaves))
+        with on_host():
+            return self._on_host(leaves)
+
+    def _on_host(self, leaves: list[Any]) -> Any:
         if self._calls >= CALLS_BEFORE_COMPILING or self._wasted > interpreter.compilation_time(self._equations):
             self._routine = None
         if routine := self._routine:
@@ -79,7 +85,7 @@ _lock = threading.Lock()
 def program(function: F) -> F:
     """Every argument is a pytree of arrays, and the only static values are those in its structure.
 
-    Inside a trace this is `jax.jit`. Outside, small work on a CPU starts on NumPy, and is compiled if it is repeated.
+    Inside a trace this is `jax.jit`. Outside, small work starts on NumPy, and is compiled if it is repeated.
     """
     settled = own_settings()(function)
     jitted = jax.jit(settled)
@@ -117,16 +123,18 @@ def by_trace(function: Callable[..., PyTree], *arrays: Any) -> PyTree:
         return function(*arrays)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
     jaxpr, leaves = closed.jaxpr, jax.tree.leaves(arrays)
-    key = keys.of_trace(jaxpr), settings_key()
-    with _lock:
-        compiled = _by_trace.pop(key, None)
-        if compiled is None:
-            options = compiler.for_program(jaxpr) if _on_default_cpu(leaves) else {}
-            compiled = compiler.jit(lambda constants, *leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves), options)
-        _by_trace[key] = compiled
-        if len(_by_trace) > _RECENT:
-            _by_trace.popitem(last=False)
-    return flatten(shapes)[1].unflatten(compiled(closed.consts, *leaves))
+    suits_host = _suits_host(largest_array(jaxpr), leaves)
+    with on_host() if suits_host else contextlib.nullcontext():
+        key = keys.of_trace(jaxpr), settings_key()
+        with _lock:
+            compiled = _by_trace.pop(key, None)
+            if compiled is None:
+                run = functools.partial(jax.core.eval_jaxpr, jaxpr)
+                compiled = compiler.jit(run, compiler.for_program(jaxpr) if suits_host else {})
+            _by_trace[key] = compiled
+            if len(_by_trace) > _RECENT:
+                _by_trace.popitem(last=False)
+        return flatten(shapes)[1].unflatten(compiled(closed.consts, *leaves))
 
 
 @contextlib.contextmanager
@@ -145,6 +153,8 @@ def _type_of(leaf: Any) -> Any:
     return (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) if hasattr(leaf, "dtype") else type(leaf)
 
 
-def _on_default_cpu(leaves: list[Any]) -> bool:
-    """False where the caller has chosen a device, so that XLA decides where the results go."""
-    return default_platform() == "cpu" and not any(getattr(leaf, "committed", False) for leaf in leaves)
+def _suits_host(largest: int, leaves: list[Any]) -> bool:
+    """Beside an accelerator the host still takes work whose `largest` array is small, unless a device was chosen."""
+    if any(getattr(leaf, "committed", False) for leaf in leaves):
+        return False
+    return default_platform() == "cpu" or (largest <= _SMALL and jax.default_device.value is None)

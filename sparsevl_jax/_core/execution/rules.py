@@ -284,14 +284,14 @@ def _dot(inputs: Any, output: Any, dimension_numbers: Any) -> Function:
     ).reshape(output.shape)
 
 
-@rule("bcsr_dot_general")
-def _sparse_dot(inputs: Any, output: Any, dimension_numbers: Any, lhs_spinfo: Any) -> Function:
-    """JAX's own kernel is as quick on many columns, and ten times slower on one."""
-    require(dimension_numbers == (((1,), (0,)), ((), ())) and inputs[0].ndim == 1 and output.shape[1:] == ())
-    require(inputs[0].dtype == inputs[3].dtype == output.dtype)
+@rule("sparse_product")
+def _sparse_product(inputs: Any, output: Any) -> Function:
+    """JAX's own kernel is as quick on many columns, and far slower on one."""
+    require(output.ndim == 1)
     from scipy.sparse import csr_array
 
-    return lambda values, places, starts, x: csr_array((values, places, starts), lhs_spinfo.shape) @ x
+    shape = (output.size, inputs[-1].size)
+    return lambda values, places, starts, *rest: csr_array((values, places, starts), shape) @ rest[-1]
 
 
 def _unless_singular(factorise: Function, shapes: Any) -> Function:

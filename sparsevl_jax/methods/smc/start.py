@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.batching import unbatched_on_cpu
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.joint import Joint
 from sparsevl_jax.methods.laplace.equations import Point, with_prior_at
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.sampled import moments
+from sparsevl_jax.numerics.eigen import eigh
 from sparsevl_jax.numerics.linalg import cholesky, inverse_cholesky
 
 MOST_DENSE = 256  # coordinates, beyond which a full covariance costs more than it saves
@@ -44,7 +44,7 @@ class Frame(NamedTuple):
         covariance = jnp.where(is_usable, covariance, jnp.diag(wide_sd**2))
         lower, whitener = cholesky(covariance), inverse_cholesky(covariance)
         relative = lower / wide_sd[:, None]
-        precisions, turn = unbatched_on_cpu(lambda H: tuple(jnp.linalg.eigh(H)))(relative.T @ relative)
+        precisions, turn = eigh(relative.T @ relative)
         precisions = jnp.maximum(precisions, jnp.finfo(centre.dtype).eps * precisions[-1])
         log_det = jnp.sum(jnp.log(lower.diagonal()))
         return cls(centre, lower @ turn, log_det, (wide_mean - centre) @ whitener @ turn, precisions**-0.5)

@@ -11,7 +11,7 @@ import numpy as np
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status, warn
-from sparsevl_jax._core.tree import PyTree, flatten, take
+from sparsevl_jax._core.tree import PyTree, take
 from sparsevl_jax.likelihoods import GaussianNoise, LogLikelihood
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.methods import auto, diagnostics, large
@@ -22,6 +22,7 @@ from sparsevl_jax.methods.running import running
 from sparsevl_jax.models import Linear
 from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.posterior import Posterior
+from sparsevl_jax.posterior.export import Origin, Source
 
 _KEPT_VALUES = 2**18  # a fit of no more data remembers them, outside its pytree, for `to_arviz`
 _GAPS = (
@@ -71,21 +72,23 @@ def fit(
     else:
         posterior = _fit_now(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
-    posterior = replace(posterior, _names=names, _signature=Signature.of(g, args))
-    if not is_tracing() and (source := _source_of(inputs)) is not None:
-        copies = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) or hasattr(x, "iloc") else x, (g, args))
-        vars(posterior).update(_source=source, _call=copies)
-    if any(isinstance(one, LogLikelihood) for one in flatten_likelihoods(likelihood)[0]):
-        vars(posterior)["_stated"] = likelihood
-    return posterior
+    origin = _origin(inputs, g, args, likelihood)
+    return replace(posterior, _names=names, _signature=Signature.of(g, args), _origin=origin)
 
 
-def _source_of(inputs: Inputs) -> PyTree:
-    """A copy of the model and y, unless they are large."""
-    leaves, structure = flatten((inputs.model, inputs.model.outputs.structure.unflatten([y for y, _ in inputs.pairs])))
-    if sum(map(np.size, leaves)) > _KEPT_VALUES:
-        return None
-    return structure.unflatten([leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves])
+def _origin(inputs: Inputs, g: Any, args: Any, likelihood: PyTree) -> Origin:
+    """With copies of the model and y, unless they are large or traced."""
+    has_function = any(isinstance(one, LogLikelihood) for one in flatten_likelihoods(likelihood)[0])
+    origin = Origin(likelihood=likelihood if has_function else None)
+    source = Source(inputs.model, inputs.model.outputs.structure.unflatten([y for y, _ in inputs.pairs]))
+    if is_tracing() or sum(map(np.size, jax.tree.leaves(source))) > _KEPT_VALUES:
+        return origin
+    source, g, args = jax.tree.map(_copy_if_mutable, (source, g, args))
+    return origin._replace(source=source, g=g, args=args)
+
+
+def _copy_if_mutable(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) or hasattr(leaf, "iloc") else leaf
 
 
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
@@ -105,8 +108,8 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
         warn(f"fit: EP did not converge under these priors, which carry no weight: {'; '.join(failed)}")
     if shared is inputs:
         return posterior
-    padded, rows = shared.pairs[0][0].shape, len(inputs.pairs[0][0])
-    return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded, rows))
+    ((padded, _),), ((y, _),) = shared.pairs, inputs.pairs
+    return replace(posterior, _likelihoods=posterior._likelihoods.trimmed(padded.shape, len(y)))
 
 
 def _in_steps(inputs: Inputs, method: Method, sizes: list[int]) -> Posterior:
@@ -116,17 +119,19 @@ def _in_steps(inputs: Inputs, method: Method, sizes: list[int]) -> Posterior:
             return posterior
     if not isinstance(method, Auto):
         return sparsevl_fit(inputs, method)
-    first = sparsevl_fit(inputs, auto.Step(method.seed))
-    return sparsevl_fit(inputs, auto.Step(method.seed, is_second=True)) if auto.calls_for_second_step(first) else first
+    first = sparsevl_fit(inputs, auto.AutoStep(method.seed))
+    return (
+        sparsevl_fit(inputs, auto.AutoStep(method.seed, is_second=True)) if auto.calls_for_second_step(first) else first
+    )
 
 
 @program
 def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[Any, ...]:
-    """Where g or its Jacobian is not finite; where g itself is NaN at the start; and `Inputs.minds_gaps`."""
+    """Where g or its Jacobian is not finite; where g itself is NaN at the start; and `Inputs.leaves_out_gaps`."""
     problem, start, _ = inputs.problem(filtered=False)
     first = jnp.atleast_2d(start.params)[0]
     at_end = problem.undefined_rows(*problem.model.linearise(jnp.where(jnp.isfinite(estimate).all(), estimate, first)))
-    return at_end, jnp.isnan(problem.data.where_observed(problem.model(first))), inputs.minds_gaps(problem, first)
+    return at_end, jnp.isnan(problem.data.where_observed(problem.model(first))), inputs.leaves_out_gaps(problem, first)
 
 
 @program
@@ -139,35 +144,51 @@ def _sds_at_start(inputs: Inputs) -> list[jax.Array]:
 def _check_sds(inputs: Inputs) -> None:
     for name, sd in zip(("initial_sd", "state_sd"), map(np.asarray, _sds_at_start(inputs)), strict=True):
         if len(wrong := sd[~(np.isfinite(sd) & (sd >= 0))]):
+            advice = "a PositivePrior keeps a parameter above 0"
+            if np.isnan(wrong[0]):
+                advice += ", and every input that it reads must be known"
             raise ValueError(
-                f"{name} must return finite SDs of at least 0, but gives {wrong[0]:g} at the start; a PositivePrior "
-                "keeps a parameter above 0" + ", and every input that it reads must be known" * bool(np.isnan(wrong[0]))
+                f"{name} must return finite SDs of at least 0, but gives {wrong[0]:g} at the start; {advice}"
             )
 
 
 def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
+    """Raise an error if the inputs are at fault, and otherwise warn."""
     if inputs.has_state_noise:
         _check_sds(inputs)
-    undefined, at_start, minds_gaps = map(np.asarray, _undefined_rows(inputs, posterior._marginals.estimate))
-    if not minds_gaps:
+    undefined, at_start, leaves_out_gaps = map(np.asarray, _undefined_rows(inputs, posterior._marginals.estimate))
+    if not leaves_out_gaps:
         raise ValueError(_GAPS)
     labels = _labels(inputs, undefined)
     rows = ", ".join(labels[:5]) + (f" and {len(labels) - 5:,} more" if len(labels) > 5 else "")
-    if inputs.model.is_linear and len(labels):
+    if inputs.model.is_linear and rows:
         raise ValueError(f"X must be finite where y is observed, but holds NaN or inf at {rows}")
-    arrays = [
-        np.asarray(leaf) for leaf in jax.tree.leaves(inputs.model) if jnp.issubdtype(jnp.result_type(leaf), float)
-    ]
-    if at_start.any() and not all(np.isfinite(array).all() for array in arrays):
+    if at_start.any() and not _reads_only_finite_values(inputs):
         raise ValueError(f"args hold NaN or inf (or masked values), and g is not finite at {rows}")
-    for y, one in inputs.pairs:
-        if one.is_log_density and getattr(one, "values_are", "") == "whole" and len(labels) and np.any(y % 1 > 0):
-            raise ValueError(f"y must be whole numbers under g's distribution, which has no density at {rows}")
-    where = f" (at {rows})" if len(labels) else ""
-    if any(one.is_log_density for _, one in inputs.pairs):
-        where += "; y may lie outside the support of its distribution" if len(labels) else ""
-        where += f"; {_GAPS}" * any(np.isnan(y).any() for y, _ in inputs.pairs) * (not len(labels))
-    warn(f"fit: {posterior.status}{where}")
+    if rows and _has_fractional_counts(inputs):
+        raise ValueError(f"y must be whole numbers under g's distribution, which has no density at {rows}")
+    warn(f"fit: {posterior.status}{_where_and_why(inputs, rows)}")
+
+
+def _reads_only_finite_values(inputs: Inputs) -> bool:
+    floats = (leaf for leaf in jax.tree.leaves(inputs.model) if jnp.issubdtype(jnp.result_type(leaf), float))
+    return all(np.isfinite(np.asarray(leaf)).all() for leaf in floats)
+
+
+def _has_fractional_counts(inputs: Inputs) -> bool:
+    counts = (y for y, one in inputs.pairs if one.is_log_density and getattr(one, "values_are", "") == "whole")
+    return any(np.any(y % 1 > 0) for y in counts)
+
+
+def _where_and_why(inputs: Inputs, rows: str) -> str:
+    has_log_densities = any(one.is_log_density for _, one in inputs.pairs)
+    if rows and has_log_densities:
+        return f" (at {rows}); y may lie outside the support of its distribution"
+    if rows:
+        return f" (at {rows})"
+    if has_log_densities and any(np.isnan(y).any() for y, _ in inputs.pairs):
+        return f"; {_GAPS}"
+    return ""
 
 
 def _labels(inputs: Inputs, chosen: np.ndarray) -> np.ndarray:

@@ -46,14 +46,14 @@ def objective(case, X, y):
     return at
 
 
-def traced(case, seed=0):
+def traced(case):
     """The call as a function that JAX can trace, and its arguments."""
-    X, y = data(case, seed)
+    X, y = data(case)
     if case.call == "grad":
         return jax.grad(objective(case, X, y)), (0.0,)
     if case.call == "vmap":
         return jax.vmap(lambda X, y: fit(case, X, y)), tuple(
-            map(np.stack, zip(data(case, seed + 1), (X, y), strict=True))
+            map(np.stack, zip(data(case, seed=1), (X, y), strict=True))
         )
     return jax.jit(lambda X, y: fit(case, X, y)), (X, y)
 
@@ -71,27 +71,20 @@ def test_a_refusal_says_what_to_use(case):
     assert_is_refused(case)
 
 
-def as_called(case, plain, seed, folder):
+def as_called(case, plain, folder):
     if case.call == "eager":
-        return fit(case, *data(case, seed), other_way=True)
+        return fit(case, *data(case), other_way=True)
     if case.call == "saved and loaded":
-        (plain if case.precision == "float64" else fit(case, *data(case, seed))).save(folder / "fit")
+        (plain if case.precision == "float64" else fit(case, *data(case))).save(folder / "fit")
         return svl.load(folder / "fit")
-    function, arguments = traced(case, seed)
+    function, arguments = traced(case)
     result = jax.jit(function, compiler_options=QUICKLY)(*arguments)
     return result[1] if case.call == "vmap" else result
 
 
 def plain_fit(case):
-    """And the seed of its data. Six rows may leave a posterior that cannot be verified, or a noise that circles."""
-    tries = 8 if case.method in ("Importance", "Gibbs") else 2 if case.likelihood == "StudentT" else 1
-    # The first square data set has a second solution with next to no noise, which EP's start for a function finds.
-    first = int((case.prior, case.likelihood, case.model) == ("SpikeSlab, groups", "learned noise", "square"))
-    for seed in range(first, first + tries):
-        with warnings.catch_warnings(action="ignore", category=svl.ConvergenceWarning):
-            if (post := fit(case, *data(case, seed))).converged:
-                break
-    return post, seed
+    with warnings.catch_warnings(action="ignore", category=svl.ConvergenceWarning):
+        return fit(case, *data(case))
 
 
 def tolerance(case):
@@ -101,21 +94,21 @@ def tolerance(case):
     return 0.02 if case.precision == "float32" or case.method == "paper's search" else 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*UNVERIFIED:sparsevl_jax.ConvergenceWarning")
 @pytest.mark.parametrize("case", [case for case in CASES if not case.remedies], ids=str)
 def test_agrees_with_the_plain_eager_fit(case, tmp_path, monkeypatch):
     for options in (compiler.CPU_OPTIONS, compiler.CHAINS, compiler.LARGE_BATCH):  # each program runs once or twice
         monkeypatch.setitem(options, "xla_backend_optimization_level", int(case.method == "SMC"))  # and SMC's for long
-    (plain, seed), allowed = plain_fit(case), tolerance(case)
+    plain, allowed = plain_fit(case), tolerance(case)
     with jax.enable_x64(case.precision == "float64"):
-        found = as_called(case, plain, seed, tmp_path)
+        found = as_called(case, plain, tmp_path)
         members = case.call == "grad" or jax.device_get((found.estimate, found.sd, *found.interval(0.8)))
     if not plain.converged:  # then neither call may claim an answer that the other lacks
         assert plain.status is svl.Status.UNVERIFIED
         assert np.isfinite(found) if case.call == "grad" else found.status is plain.status
     elif case.call == "grad":
-        at, step = objective(case, *data(case, seed)), 0.05 if case.method in SAMPLERS else 1e-4  # draws are not smooth
+        at, step = objective(case, *data(case)), 0.05 if case.method in SAMPLERS else 1e-4  # draws are not smooth
         assert_allclose(found, (at(step) - at(-step)) / (2 * step), rtol=allowed, atol=allowed)
     else:
         assert found.trace.dtype == case.precision

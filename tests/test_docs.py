@@ -1,10 +1,10 @@
 """The manual's examples print what it shows, the notebooks run, and the reference is whole."""
 
+import importlib
 import inspect
 import re
 
 import examples
-import left_off
 import nbformat
 import pytest
 from examples import NOTEBOOKS, PAGES, ROOT
@@ -60,14 +60,15 @@ def test_every_benchmark_has_its_line():
     assert sorted(listed) == sorted(path.stem for path in (ROOT / "benchmarks").glob("*/*.py"))
 
 
-def test_every_heuristic_can_still_be_left_off():
-    trials = re.findall(
-        r'^    "(\S+)": ', (ROOT / "benchmarks" / "trials.py").read_text(encoding="utf-8"), re.MULTILINE
-    )
-    for heuristic in left_off.HEURISTICS:
-        compile(heuristic.changed_source(), heuristic.name, "exec")
+def test_every_heuristic_can_still_be_left_off(monkeypatch):
+    """Code that has gone must not pass for code without effect."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    trials = importlib.import_module("trials").TRIALS
+    for heuristic in importlib.import_module("left_off").HEURISTICS:
+        names = vars(importlib.import_module(heuristic.import_path))
+        assert callable(eval(heuristic.instead, dict(names))) == callable(names[heuristic.title]), heuristic.name
         for file, _, test in (name.partition(":") for name in heuristic.trials if name not in trials):
-            assert f"def test_{test}(" in (ROOT / "tests" / f"{file}.py").read_text(encoding="utf-8")
+            assert hasattr(importlib.import_module(file), f"test_{test}")
 
 
 def has_a_figure(notebook):

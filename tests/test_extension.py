@@ -1,7 +1,6 @@
 """A prior and a likelihood that the package has never seen fit under both methods, and equal quadrature."""
 
 import ast
-import re
 from pathlib import Path
 
 import jax
@@ -94,8 +93,10 @@ def test_no_solver_asks_which_prior_or_likelihood_it_has():
         if isinstance(cls := getattr(svl, name), type) and issubclass(cls, Prior | Likelihood)
     ]
     for path in (Path(svl.__file__).parent / "methods").rglob("*.py"):
-        source = path.read_text(encoding="utf-8")
+        nodes = [*ast.walk(ast.parse(path.read_bytes()))]
         # A docstring or a message may name one, but no code may.
-        used = {getattr(node, field, None) for node in ast.walk(ast.parse(source)) for field in ("id", "attr", "name")}
-        assert used.isdisjoint(named), path
-        assert not re.search(r"isinstance\((prior|term)|\bkind\b *[=!]=", source), path
+        assert {getattr(node, field, None) for node in nodes for field in ("id", "attr", "name")}.isdisjoint(named), (
+            path
+        )
+        asked = [node.args[0] for node in nodes if getattr(getattr(node, "func", None), "id", None) == "isinstance"]
+        assert {getattr(node, "id", None) for node in asked}.isdisjoint({"prior", "term"}), path

@@ -6,10 +6,10 @@ import shutil
 import warnings
 from pathlib import Path
 
-import examples
 import jax
 import numpy as np
 import pytest
+import released_examples
 import surface
 import xarray as xr
 from helpers import assert_runs_in_a_fresh_interpreter, flat
@@ -36,21 +36,23 @@ def test_names_and_signatures_stay(path):
         assert all(p["default"] is not None or p["kind"].startswith("VAR") for p in added), name
 
 
-def manual_examples():
-    """An example that several manuals share runs once. Those of today's manual run in test_docs.py."""
-    todays = set(map(examples.code_of, [*examples.PAGES, *examples.NOTEBOOKS]))
-    paths = {path.read_text(encoding="utf-8"): path for path in sorted(RELEASED.glob("*/manual/*.txt"))}
-    return [
-        pytest.param(code, id=f"{path.parents[1].name}/{path.stem}")
-        for code, path in paths.items()
-        if code not in todays
-    ]
+EXAMPLES = released_examples.scripts()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", manual_examples())
-def test_examples_of_released_manuals_still_run(code, tmp_path, shared_compilations):
-    assert_runs_in_a_fresh_interpreter(code, tmp_path)
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples_of_released_manuals_still_run(name, tmp_path, shared_compilations):
+    assert_runs_in_a_fresh_interpreter(EXAMPLES[name], tmp_path)
+
+
+def test_an_example_that_manuals_share_runs_once_unless_its_inputs_differ():
+    seen, start = set(), "import m\nrng = m.generator(0)\nx = rng.normal()\n"
+    first = f"{start}a = m.fit(x)\nb = m.fit(2 * x)\nprint(a)\n"
+    assert released_examples.unseen_part(first, seen) == first
+    assert released_examples.unseen_part(first, seen) == ""
+    assert released_examples.unseen_part(f"{first}print(b)\n", seen) == f"{start}b = m.fit(2 * x)\nprint(b)\n"
+    for changed in (first.replace("x = ", "rng.normal()\nx = "), first.replace("rng = ", "m.config.update()\nrng = ")):
+        assert released_examples.unseen_part(changed, seen) == changed
 
 
 def members(post):

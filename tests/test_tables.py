@@ -115,7 +115,7 @@ REFUSED = [
     ("y\n1\n2\n", {}, "only one column"),
     (b"\xd0\xcf\x11\xe0\0\0", {}, "an .xls"),
     (b"PK\x03\x04 cut short", {}, "not a readable .xlsx"),
-    ("y,Größenmaß,b\n1,2,a\n2,3,".encode() + b"\xe9\n", {}, "line 3: byte 0xe9 is not utf-8"),
+    ("y,Größenmaß,b\n1,2,a\n2,3,".encode() + b"\xe9\n", {"encoding": "utf-8"}, "line 3: byte 0xe9 is not utf-8"),
     (CLEAN, {"encoding": "morse"}, "unknown --encoding"),
     (CLEAN, {"delimiter": ";"}, "does not split"),
     (CLEAN, {"delimiter": "ab"}, "unknown --delimiter"),
@@ -187,6 +187,19 @@ def test_a_unit_shared_by_a_column_is_removed(read, spelling):
     design = read(with_column(*map(spelling.format, [5, 7.5, -1])))
     assert design.X[:, 0].tolist() == [5, 7.5, -1]
     assert_noted(design, "without rescaling in: 'a'")
+
+
+def test_a_stray_byte_in_utf_8_earns_a_note_that_shows_the_damage(read):
+    design = read("y,Größe,b\n1,2,a\n2,3,".encode() + b"\xe9\n")
+    assert_noted(design, "looks wrong, pass --encoding")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("spelling", ["{}", "{}%", "${}.50"])
+@pytest.mark.parametrize("name", ["año", "Größe", "°C"])
+def test_a_table_that_looks_nothing_like_prose_is_still_decoded(read, name, spelling, encoding):
+    rows = "".join(f"{k % 3},{spelling.format(k % 7)}\n" for k in range(40))
+    assert read(f"y,{name}\n{rows}".encode(encoding)).names == [name]
 
 
 def test_code_pages_are_told_apart(read):
@@ -297,7 +310,7 @@ def test_reading_plain_text_imports_nothing_heavy(tmp_path):
     (tmp_path / "table.csv").write_text(CLEAN, encoding="utf-8")
     script = (
         "import sys; from sparsevl_jax.cli.tables import read_design; read_design(sys.argv[1], 'y');"
-        "print(*{'jax', 'pandas', 'openpyxl', 'charset_normalizer'} & set(sys.modules), end='')"
+        "print(*{'jax', 'pandas', 'openpyxl'} & set(sys.modules), end='')"
     )
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "table.csv"]) == b""
 

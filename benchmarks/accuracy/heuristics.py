@@ -14,11 +14,10 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import left_off
 import numpy as np
 import pandas as pd
 from common import ROOT
-
-import left_off  # isort: skip  (`common` has put the tests on the path)
 
 
 def outcomes(trials, heuristic=None):

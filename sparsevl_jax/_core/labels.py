@@ -30,7 +30,8 @@ def axes_of(tree: Any, owner: str, *, rows: bool = True, columns: bool = True) -
         name = owner + jax.tree_util.keystr(path)
         if is_frame(leaf):
             axes += [Axis(f"the rows of {name}", leaf.index)] * rows
-            axes += [Axis(f"the columns of {name}", leaf.columns)] * bool(columns and column_names(leaf))
+            if columns and column_names(leaf):
+                axes.append(Axis(f"the columns of {name}", leaf.columns))
         elif rows and hasattr(leaf, "iloc"):
             axes.append(Axis(name, leaf.index))
         elif rows and hasattr(leaf, "indexes"):

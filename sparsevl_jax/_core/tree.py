@@ -16,10 +16,21 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def transient(**options: Any) -> Any:
+    """Mark a field of a `record` as no part of the pytree. After `jit` or `vmap` it is back at its default."""
+    return dataclasses.field(metadata={"transient": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, transient))
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    dataclass: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = [field for field in dataclasses.fields(dataclass) if field.init]
+    data = [field.name for field in fields if not field.metadata]
+    structure, dropped = (
+        [field.name for field in fields if kind in field.metadata] for kind in ("static", "transient")
+    )
+    return jax.tree_util.register_dataclass(dataclass, data, structure, dropped)
 
 
 @jax.tree_util.register_static

@@ -67,7 +67,7 @@ class Watch:
     number: Any
     period: Any  # in iterations
 
-    def is_called_off(self, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
+    def is_interrupted(self, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
         is_due = iteration % self.period == 0
         return when(is_due, lambda: _heartbeat.bind(self.number, free_energy), jnp.array(False))
 
@@ -121,11 +121,11 @@ def watching(period: int, progress: bool) -> Iterator[Watch]:
             bar.close()
 
 
-def is_called_off(watch: Watch | None, piece: jax.Array) -> jax.Array:
+def is_interrupted(watch: Watch | None, piece: jax.Array) -> jax.Array:
     """For a sampler. `piece` is any number that differs from one piece of its work to the next.
 
     Without it, the question would be lifted out of the loop and asked once.
     """
     if watch is None:
         return jnp.array(False)
-    return watch.is_called_off(jnp.int32(0), piece.astype(jnp.float32) * jnp.nan)
+    return watch.is_interrupted(jnp.int32(0), piece.astype(jnp.float32) * jnp.nan)

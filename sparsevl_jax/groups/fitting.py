@@ -20,7 +20,7 @@ from sparsevl_jax.groups.result import GroupPosterior
 from sparsevl_jax.groups.search import Outcome, each_subject, mean_over, search
 from sparsevl_jax.groups.subjects import Subjects
 from sparsevl_jax.likelihoods import GaussianNoise
-from sparsevl_jax.methods import diagnostics
+from sparsevl_jax.methods import diagnostics, verdicts
 from sparsevl_jax.methods.dispatch import as_posterior
 from sparsevl_jax.methods.implicit import without_derivative
 from sparsevl_jax.methods.laplace.inference import of_gaussian
@@ -64,7 +64,7 @@ def fit_group(
         2.0
     """
     check_method(method)
-    if not isinstance(method, EP | Laplace) or getattr(method, "search", "") == "paper":
+    if not isinstance(method, EP | Laplace) or method.search != "converged":
         raise ValueError(f"fit_group takes method=EP() or Laplace(), not {method!r}")
     subjects = Subjects.of(g, y, prior, args, likelihood)
     columns, size = as_covariates(covariates, subjects.count), layout_of(prior).size
@@ -80,7 +80,7 @@ def fit_group(
             where = np.flatnonzero(undefined)
         diagnostics.check_independent(result.subjects._diagnostics)
         if not result.status.is_converged():
-            warn(f"fit_group: {result.status}" + f" (for {lists.listing(where)})" * bool(len(where)))
+            warn(f"fit_group: {result.status}" + (f" (for {lists.listing(where)})" if len(where) else ""))
     names = g.names(layout_of(prior)) if isinstance(g, Linear) else None
     first = jax.tree.map(
         lambda node: node[0] if lists.is_list(node) else np.empty(np.shape(node)[1:], bool),
@@ -130,7 +130,9 @@ def _infer(subjects: Subjects, covariates: list[jax.Array], method: Any) -> tupl
         learned: list[Any] = [{}] * len(hyperprior.space.priors)
         own = report._replace(trace=free_energy[None])
         inference = Inference(approximation, free_energy, outcome.state.noise[None], learned, {}, own)
-        return as_posterior(inference, problem_of(subject), inputs, None, valid & inputs.problem()[2])
+        problem, (_, _, is_valid) = problem_of(subject), inputs.problem()
+        verdict = verdicts.of(None, problem, inference, valid & is_valid)
+        return as_posterior(inputs, problem, inference, verdict, "hierarchical")
 
     posteriors = each_subject(posterior_of, count, values)
     is_own = (posteriors._status == Status.INVALID_INPUT) | (posteriors._status == Status.UNVERIFIED)

@@ -22,8 +22,8 @@ from sparsevl_jax.priors import Space
 
 
 def listing(subjects: Any) -> str:
-    more = f" and {len(subjects) - 8:,} more" * (len(subjects) > 8)
-    return f"subject{'s' * (len(subjects) > 1)} {', '.join(map(str, subjects[:8]))}{more}"
+    more = f" and {len(subjects) - 8:,} more" if len(subjects) > 8 else ""
+    return f"{'subjects' if len(subjects) > 1 else 'subject'} {', '.join(map(str, subjects[:8]))}{more}"
 
 
 def is_list(node: Any) -> bool:

@@ -13,7 +13,7 @@ from sparsevl_jax.groups import population as populations
 from sparsevl_jax.groups import stand_ins
 from sparsevl_jax.groups.hyperprior import Beliefs, Findings, Hyperprior
 from sparsevl_jax.groups.population import Population
-from sparsevl_jax.groups.stand_ins import Cavity, StandIn
+from sparsevl_jax.groups.stand_ins import SubjectLikelihood, SubjectPrior
 from sparsevl_jax.methods.options import EP, Laplace
 from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Problem
@@ -29,17 +29,17 @@ _ROUNDING_PATIENCE, _PATIENCE = 15, 100  # iterations without progress; without 
 ProblemOf = Callable[[jax.Array], Problem]  # of a subject, by number
 
 
-class State(NamedTuple):
+class PopulationState(NamedTuple):
     beliefs: Beliefs
     coefficients: jax.Array
     noise: jax.Array
-    cavities: Cavity
+    cavities: SubjectPrior
     modes: jax.Array
 
 
 class Outcome(NamedTuple):
-    state: State  # that gave the rest
-    stand_ins: StandIn
+    state: PopulationState  # that gave the rest
+    stand_ins: SubjectLikelihood
     population: Population
     findings: Findings
     error: jax.Array
@@ -60,7 +60,7 @@ def mean_over(present: jax.Array, values: jax.Array) -> jax.Array:
 
 def _first_state(
     problem_of: ProblemOf, hyperprior: Hyperprior, design: jax.Array, values: int, present: jax.Array
-) -> State:
+) -> PopulationState:
     origin, count = jnp.zeros_like(hyperprior.share), len(design)
 
     def at_origin(subject: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -84,12 +84,12 @@ def _first_state(
         # A population that starts on a plateau would fail, or stay there.
         better, is_better = look_around(pooled, origin, pooled(origin), lambda rows: rows / (1 + count * information))
         centre = jnp.where(is_better, better, origin)
-    cavities = jax.vmap(lambda _: Cavity(centre, jnp.diag(variance**-0.5)))(design)
+    cavities = jax.vmap(lambda _: SubjectPrior(centre, jnp.diag(variance**-0.5)))(design)
     beliefs = hyperprior.first_beliefs(variance / 2, design.shape[1])
-    return State(beliefs, beliefs.shift.at[0].set(centre), noise, cavities, cavities.mean)
+    return PopulationState(beliefs, beliefs.shift.at[0].set(centre), noise, cavities, cavities.mean)
 
 
-def _noise_step(problem: Problem, noise: jax.Array, fitted: StandIn) -> tuple[jax.Array, Any]:
+def _noise_step(problem: Problem, noise: jax.Array, fitted: SubjectLikelihood) -> tuple[jax.Array, Any]:
     """A Newton step on what the likelihoods learn for all subjects, and what its integral adds to the evidence."""
     if not len(noise):
         return noise, 0.0
@@ -97,8 +97,8 @@ def _noise_step(problem: Problem, noise: jax.Array, fitted: StandIn) -> tuple[ja
     def log_prior(h: jax.Array) -> jax.Array:
         return jnp.asarray(sum(problem.data.each(lambda term, h: term.log_prior(h), h)))
 
-    bend, slope = jax.jacfwd(lambda h: (jax.jacfwd(log_prior)(h),) * 2, has_aux=True)(noise)
-    slope, curvature = slope + fitted.noise_slope.sum(axis=0), -bend - fitted.noise_bend.sum(axis=0)
+    hessian, slope = jax.jacfwd(lambda h: (jax.jacfwd(log_prior)(h),) * 2, has_aux=True)(noise)
+    slope, curvature = slope + fitted.noise_slope.sum(axis=0), -hessian - fitted.noise_hessian.sum(axis=0)
     rough = jnp.diag(jnp.abs(curvature.diagonal()) + jnp.abs(slope))
     inverse, log_det = invert(jnp.where(jnp.isfinite(invert(curvature)[1]), curvature, rough))
     step = inverse @ slope
@@ -120,16 +120,16 @@ def search(
 ) -> tuple[Outcome, Report]:
     # The default prior of the noise is that of the subject with the most `trials`.
     first, size = problem_of(jnp.argmax(trials).astype(jnp.int32)), len(hyperprior.share)
-    first.require_bend("fit_group")
+    first.require_curvature("fit_group")
     is_exact = first.model.is_linear and first.space.is_gaussian and all(t.is_least_squares for t in first.data.terms)
     # A cubature could not resolve a weight that the spike holds at zero.
     points = stand_ins.points_for(size) * (isinstance(method, EP) and not is_exact and not any(hyperprior.is_sparse))
     values = first.data.layout.size * max(points, size)
 
     @jax.jit
-    def iterate(state: State) -> tuple[State, Outcome]:
-        def of_subject(subject: jax.Array) -> StandIn:
-            cavity = Cavity(state.cavities.mean[subject], state.cavities.root[subject])
+    def iterate(state: PopulationState) -> tuple[PopulationState, Outcome]:
+        def of_subject(subject: jax.Array) -> SubjectLikelihood:
+            cavity = SubjectPrior(state.cavities.mean[subject], state.cavities.root[subject])
             return stand_ins.fit(problem_of(subject), cavity, state.modes[subject], state.noise, points)
 
         fitted, old = each_subject(of_subject, len(design), values), state.beliefs
@@ -141,7 +141,7 @@ def search(
         changes = jnp.concatenate([jnp.concatenate(logs) / _HYPERPARAMETER_SD, moved.ravel(), fitted.distance])
         findings = findings._replace(free_energy=findings.free_energy + gain)
         cavities = populations.cavities(population, new.variance)
-        following = State(new, population.coefficients, state.noise + step, cavities, fitted.mode)
+        following = PopulationState(new, population.coefficients, state.noise + step, cavities, fitted.mode)
         return following, Outcome(state, fitted, population, findings, jnp.max(jnp.abs(changes)))
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -159,7 +159,7 @@ def search(
             (count + 1 >= method.max_iterations, Status.MAX_ITERATIONS),
             (idle >= _PATIENCE, Status.STALLED),
         )
-        status = first.unless_called_off(status, count, outcome.findings.free_energy)
+        status = first.status_unless_interrupted(status, count, outcome.findings.free_energy)
         return state, outcome, count + 1, best, idle, status
 
     state, zero = _first_state(problem_of, hyperprior, design, values, trials > 0), jnp.int32(0)

@@ -6,7 +6,7 @@ Each subject follows one of the models, whose frequencies have a Dirichlet prior
 import html
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax._core.tree import Static, is_traced, record, select, take
 from sparsevl_jax.evidence import of_same_data
-from sparsevl_jax.groups import frequencies
+from sparsevl_jax.groups import frequencies, particles
 from sparsevl_jax.groups.lists import listing
 from sparsevl_jax.posterior import Posterior
 
@@ -74,7 +74,7 @@ class GroupComparison:
         line = f"{len(self.excluded) - len(out):,} subjects; {answer}; omnibus risk {float(self.omnibus_risk):.3f}"
         if self.groups:
             line += f"; the groups have the same frequencies with probability {float(self.same_frequencies):.3f}"
-        return line + f"; left out for a failed fit: {listing(out)}" * bool(len(out))
+        return f"{line}; left out for a failed fit: {listing(out)}" if len(out) else line
 
     def _shown(self) -> "pd.DataFrame":
         table = self.summary()
@@ -266,6 +266,13 @@ def _named(found: dict[str, Any], names: list[str], families: Any) -> GroupCompa
     return one(names, 0) if families is None else one(list(families), len(names), one(names, 0))
 
 
+class _Weighed(NamedTuple):
+    """For each hypothesis."""
+
+    answers: frequencies.Answer
+    evidences: jax.Array
+
+
 @program
 def _select(energies: Any, membership: Any, counts: Any, exact: Static) -> dict[str, Any]:
     """For the models, and then for the families if there are any."""
@@ -287,20 +294,21 @@ def _select(energies: Any, membership: Any, counts: Any, exact: Static) -> dict[
         return frequencies.of_dirichlet(counts, attribution, units, rivals), free_energy
 
     def sampled(tied: jax.Array) -> tuple[frequencies.Answer, jax.Array]:
-        return frequencies.sampled(energies, kept, prior, tied, units, rivals)
+        return particles.sampled(energies, kept, prior, tied, units, rivals)
 
     # Frequencies are free under the first hypothesis. Under a second, those of the families are equal.
     ways = {False: [variational], True: [sampled], None: [variational, sampled]}[exact.value]
-    results = [jax.lax.map(way, hypotheses) for way in ways]
-    off = jnp.max(jnp.abs(results[0][0].frequency[0] - results[-1][0].frequency[0])) > _MOST_ERROR
-    answers, evidence = select(off, results[-1], results[0])
+    by_way = [_Weighed(*jax.lax.map(way, hypotheses)) for way in ways]
+    first, last = by_way[0], by_way[-1]
+    off = jnp.max(jnp.abs(take(first.answers, 0).frequency - take(last.answers, 0).frequency)) > _MOST_ERROR
+    answers, evidence = select(off, last, first)
     answer, of_equal_models = take(answers, 0), jnp.sum(jnp.log(jnp.exp(energies) @ even), where=kept)
     risk = jax.nn.sigmoid(jnp.where(is_family, evidence[-1], of_equal_models) - evidence[0])
     found = answer._asdict() | {
         "protected_exceedance": (1 - risk) * answer.exceedance + risk * (even @ units),
         "attribution": jnp.where(kept, answer.attribution, jnp.nan),
         "risk": risk,
-        "evidence": jnp.stack([own[1][0] for own in results]),  # by each way
+        "evidence": jnp.stack([one.evidences[0] for one in by_way]),  # by each way
     }
     found = {name: jnp.where(kept.any(), value, jnp.nan) for name, value in found.items()}
     return found | {"excluded": ~kept, "exact": off | bool(exact.value)}

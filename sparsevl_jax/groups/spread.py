@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.groups.population import Population
-from sparsevl_jax.numerics.special import LOG_2PI, slope_and_bend
+from sparsevl_jax.numerics.special import LOG_2PI, first_two_derivatives
 
 _NEWTON_STEPS = 3  # with one the spreads lag behind, and some fits never settle
 _LEAST_PRECISION = 1e-6  # in the prior's; stands for no information
@@ -38,13 +38,13 @@ class Profile(NamedTuple):
 
     def _given_the_others(self, variance: jax.Array) -> tuple[jax.Array, ...]:
         """With the coefficients held: the change of the log evidence, and its slope and curvature in them."""
-        pull, true = self.population.pull, self.population.stiffness.diagonal(axis1=1, axis2=2)
+        gradient, true = self.population.gradient, self.population.information.diagonal(axis1=1, axis2=2)
         shape = jnp.maximum(true, jnp.minimum(-true, 0.5 / self.present))  # a convex stand-in would rise without end
         growth = jnp.where(shape == true, self.population.unexplained, 1 - self.present * shape) + variance * shape
-        change = (variance - self.present) * (pull**2 + (shape - true)) / growth - jnp.log(growth)
+        change = (variance - self.present) * (gradient**2 + (shape - true)) / growth - jnp.log(growth)
         return (
             change.sum(axis=0) / 2,
-            self.design.T @ (pull / growth),
+            self.design.T @ (gradient / growth),
             self.design.T**2 @ (shape / growth) + _LEAST_PRECISION,
         )
 
@@ -69,9 +69,10 @@ class Profile(NamedTuple):
         def log_joint(log_sd: jax.Array) -> jax.Array:
             return self.at(jnp.exp(2 * log_sd)).log_evidence(prior_variance) + log_prior(log_sd)
 
-        def step(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            slope, bend = slope_and_bend(log_joint, carry[0])
-            return carry[0] + slope / jnp.maximum(jnp.maximum(-bend, jnp.abs(slope)), 0.5), jnp.maximum(-bend, 0.5)
+        def step(_turn: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            here, _ = carry
+            slope, hessian = first_two_derivatives(log_joint, here)
+            return here + slope / jnp.maximum(jnp.maximum(-hessian, jnp.abs(slope)), 0.5), jnp.maximum(-hessian, 0.5)
 
         log_sd, curvature = jax.lax.fori_loop(0, _NEWTON_STEPS, step, (log_sd, log_sd))
         return log_sd, log_prior(log_sd) + (LOG_2PI - jnp.log(curvature)) / 2

@@ -16,12 +16,12 @@ from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import safe_sqrt
 
-# The first is in posterior SDs. One step toward the mode in each iteration costs a twentieth more of them.
+# The first is in posterior SDs. With one step toward the mode in each iteration, the subjects would lag.
 _NEAR, _MOST_STEPS, _SHORTEST = 0.1, 30, 1e-4
 _POINTS = {2: 96, 3: 256, 6: 1024, 12: 2048}  # of the cubature, for up to so many parameters
 
 
-class Cavity(NamedTuple):
+class SubjectPrior(NamedTuple):
     """The subject's prior, given all the others."""
 
     mean: jax.Array
@@ -32,7 +32,7 @@ class Cavity(NamedTuple):
         return -jnp.sum(((x - self.mean) @ self.root) ** 2, axis=-1) / 2
 
 
-class StandIn(NamedTuple):
+class SubjectLikelihood(NamedTuple):
     """The log likelihood is about value + slope · d - dᵀ · precision · d / 2, with d = x - mode."""
 
     mode: jax.Array
@@ -42,7 +42,7 @@ class StandIn(NamedTuple):
     distance: jax.Array  # from the true mode, in posterior SDs
     # The first two derivatives of the subject's log evidence, by what the likelihoods learn.
     noise_slope: jax.Array
-    noise_bend: jax.Array
+    noise_hessian: jax.Array
     size: jax.Array  # of the predictions, in noise SDs
     inflation: jax.Array  # the largest variance inflation factor of the posterior
 
@@ -52,7 +52,7 @@ class _Local(NamedTuple):
     eta: jax.Array
     jacobian: jax.Array
     gram: jax.Array
-    pull: jax.Array
+    gradient: jax.Array
     root: jax.Array  # of the posterior covariance
     step: jax.Array
     distance: jax.Array
@@ -63,15 +63,15 @@ def points_for(size: int) -> int:
     return next((count for most, count in _POINTS.items() if size <= most), 0)
 
 
-def fit(problem: Problem, cavity: Cavity, start: jax.Array, noise: jax.Array, points: int) -> StandIn:
+def fit(problem: Problem, cavity: SubjectPrior, start: jax.Array, noise: jax.Array, points: int) -> SubjectLikelihood:
     """With `points` it gives the posterior its true mean and covariance. Without, it expands around the mode."""
     local = _mode(problem, cavity, start, noise)
-    value, slope, precision = problem.data.log_likelihood(local.eta, noise), local.pull, local.gram
+    value, slope, precision = problem.data.log_likelihood(local.eta, noise), local.gradient, local.gram
     if points:
         gain, slope, precision = _matched(problem, cavity, local, noise, points)
         value += gain
     else:
-        slope += _drift(problem, local, noise)
+        slope += _gradient_of_log_width(problem, local, noise)
 
     def expected(h: jax.Array) -> jax.Array:
         if problem.data.filtered:  # its rows would have to be differentiated twice
@@ -84,7 +84,9 @@ def fit(problem: Problem, cavity: Cavity, start: jax.Array, noise: jax.Array, po
         derivatives = jax.jacfwd(lambda h: (jax.jacfwd(expected)(h),) * 2, has_aux=True)(noise)
     size = jnp.sqrt(problem.data.squared_size(local.eta, noise))
     inflation = jnp.max((local.gram.diagonal() + jnp.sum(cavity.root**2, axis=1)) * jnp.sum(local.root**2, axis=1))
-    return StandIn(local.x, value, slope, precision, local.distance, derivatives[1], derivatives[0], size, inflation)
+    return SubjectLikelihood(
+        local.x, value, slope, precision, local.distance, derivatives[1], derivatives[0], size, inflation
+    )
 
 
 def linearised(problem: Problem, x: jax.Array, noise: jax.Array) -> tuple[jax.Array, ...]:
@@ -94,11 +96,11 @@ def linearised(problem: Problem, x: jax.Array, noise: jax.Array) -> tuple[jax.Ar
     return eta, *(problem.space.by_z(part, problem.space.native(x)) for part in (by_w, rows)), residual
 
 
-def _energy(problem: Problem, cavity: Cavity, noise: jax.Array, x: jax.Array) -> jax.Array:
+def _energy(problem: Problem, cavity: SubjectPrior, noise: jax.Array, x: jax.Array) -> jax.Array:
     return problem.data.log_likelihood(problem.model(problem.space.params(x)), noise) + cavity.log_density(x)
 
 
-def _mode(problem: Problem, cavity: Cavity, start: jax.Array, noise: jax.Array) -> _Local:
+def _mode(problem: Problem, cavity: SubjectPrior, start: jax.Array, noise: jax.Array) -> _Local:
     """Gauss-Newton steps, at least one, each halved until the energy rises."""
     precision, eps = cavity.root @ cavity.root.T, jnp.finfo(start.dtype).eps
 
@@ -115,29 +117,32 @@ def _mode(problem: Problem, cavity: Cavity, start: jax.Array, noise: jax.Array) 
         share = jax.lax.while_loop(fails, lambda share: share / 2, jnp.ones_like(here))
         x = select(share > _SHORTEST, last.x + share * last.step, last.x)
         eta, jacobian, rows, residual = linearised(problem, x, noise)
-        gram, pull = rows.T @ rows, residual @ rows
+        gram, gradient = rows.T @ rows, residual @ rows
         root = inverse_cholesky(gram + precision)
-        whitened = (pull - precision @ (x - cavity.mean)) @ root
-        return count + 1, _Local(x, eta, jacobian, gram, pull, root, root @ whitened, jnp.linalg.norm(whitened))
+        whitened = (gradient - precision @ (x - cavity.mean)) @ root
+        return count + 1, _Local(x, eta, jacobian, gram, gradient, root, root @ whitened, jnp.linalg.norm(whitened))
 
     def goes_on(carry: tuple[jax.Array, _Local]) -> jax.Array:
-        return (carry[0] < 2) | ((carry[1].distance > _NEAR) & (carry[0] < _MOST_STEPS))
+        count, last = carry
+        return (count < 2) | ((last.distance > _NEAR) & (count < _MOST_STEPS))
 
-    eta, still = jnp.zeros(problem.data.layout.size, start.dtype), jnp.zeros_like(start)
-    blank = _Local(start, eta, jnp.outer(eta, still), precision, still, precision, still, still[0])
+    eta, zeros = jnp.zeros(problem.data.layout.size, start.dtype), jnp.zeros_like(start)
+    blank = _Local(start, eta, jnp.outer(eta, zeros), precision, zeros, precision, zeros, zeros[0])
     return jax.lax.while_loop(goes_on, advance, (jnp.int32(0), blank))[1]
 
 
-def _drift(problem: Problem, local: _Local, noise: jax.Array) -> jax.Array:
+def _gradient_of_log_width(problem: Problem, local: _Local, noise: jax.Array) -> jax.Array:
     """The gradient of ½ ln|Σ|, which moves the mean off the mode; by one SD at most."""
     if not problem.model.allows_reverse_twice:
         return jnp.zeros_like(local.x)
-    drift = -jax.grad(lambda x: jnp.sum((linearised(problem, x, noise)[2] @ local.root) ** 2) / 2)(local.x)
-    drift = jnp.where(jnp.isfinite(drift), drift, 0)
-    return drift / jnp.maximum(safe_sqrt(jnp.sum((drift @ local.root) ** 2)), 1)
+    gradient = -jax.grad(lambda x: jnp.sum((linearised(problem, x, noise)[2] @ local.root) ** 2) / 2)(local.x)
+    gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+    return gradient / jnp.maximum(safe_sqrt(jnp.sum((gradient @ local.root) ** 2)), 1)
 
 
-def _matched(problem: Problem, cavity: Cavity, local: _Local, noise: jax.Array, count: int) -> tuple[jax.Array, ...]:
+def _matched(
+    problem: Problem, cavity: SubjectPrior, local: _Local, noise: jax.Array, count: int
+) -> tuple[jax.Array, ...]:
     """What the value gains over the log likelihood at the mode, and the slope and precision."""
     nodes, log_weights = (part.astype(local.x.dtype) for part in _cubature(len(local.x), count))
     peak = problem.data.log_likelihood(local.eta, noise) + cavity.log_density(local.x)
@@ -149,13 +154,17 @@ def _matched(problem: Problem, cavity: Cavity, local: _Local, noise: jax.Array, 
         cavity.root @ cavity.root.T,
     )
     mean = weights @ nodes
-    # Where a few nodes carry the weight, the expansion's own covariance must help out, or the estimates stray.
-    doubt = jnp.clip(len(mean) * (weights @ weights) - 0.2, 0, 1)
+    doubt = _doubt(weights, len(mean))
     root = inverse_cholesky((1 - doubt) * ((nodes - mean).T * weights) @ (nodes - mean) + doubt * unit)
     back, inverse = (local.gram + precision) @ local.root, root @ root.T
     gain = jax.nn.logsumexp(heights) + jnp.sum(jnp.log(root.diagonal())) - mean @ inverse @ mean / 2
     slope = back @ (inverse @ mean) + precision @ (local.x - cavity.mean)
     return gain, slope, local.gram + back @ (inverse - unit) @ back.T
+
+
+def _doubt(weights: jax.Array, size: int) -> jax.Array:
+    """The share of the expansion's own covariance. Without it, the estimates stray if few nodes carry weight."""
+    return jnp.clip(size * (weights @ weights) - 0.2, 0, 1)
 
 
 @functools.cache

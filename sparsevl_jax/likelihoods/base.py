@@ -9,8 +9,8 @@ from sparsevl_jax.likelihoods.protocols import draws, ep, filters, reports, rows
 class Likelihood(
     reports.Diagnosed,
     rows.Reshaped,
-    ep.Sited,
-    reports.Fitted,
+    ep.SitedLikelihood,
+    reports.FittedLikelihood,
     filters.Filterable,
     draws.Drawn,
     saved_as="unknown likelihood",

@@ -105,7 +105,7 @@ class ComputedNoise(Likelihood, saved_as="computed noise"):
     def first_expansion(self, fitted: jax.Array) -> jax.Array:
         return self.where_observed(fitted)
 
-    def tilted_rows(self, h: jax.Array, mean: jax.Array, sd: jax.Array, reserve: float) -> tilted.Rows:
+    def tilted_rows(self, h: jax.Array, mean: jax.Array, sd: jax.Array, reserve: float) -> tilted.TiltedRows:
         """The mean integrates out, and the log SD by quadrature.
 
         The site of a log SD has its expected precision, as the observed one is negative for some rows.
@@ -130,10 +130,10 @@ class ComputedNoise(Likelihood, saved_as="computed noise"):
         _, precision, share = given(rule.nodes, *cavity)
         (mean_precision, variation), information = rule.moments(precision), 2 * rule.mean(share)
         left = 1 / (1 + sd[1::2] ** 2 * information)
-        return tilted.Rows(
+        return tilted.TiltedRows(
             log_normaliser=_joined(rule.log_integral - LOG_2PI - self.of_logs * self.y[::2], 0.0),
             score=_joined(gap * mean_precision, rule.mean(share * (precision * gap**2 - 1))),
-            bend=_joined(mean_precision - gap**2 * variation, information * left),
+            curvature=_joined(mean_precision - gap**2 * variation, information * left),
             shrinkage=_joined(rule.mean(share) + spread * gap**2 * variation, left),
             learning=(h, 0.0),
         )

@@ -42,9 +42,9 @@ class CorrelatedNoise(WhiteNoise):
 
     def leave_one_out(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         """The log density of each row given all the others."""
-        pull = jax.grad(self.log_density)(self.where_observed(eta), h)
+        gradient = jax.grad(self.log_density)(self.where_observed(eta), h)
         precision = jnp.where(self.observed, self._root(h) ** 2 * self._diagonals(h)[1], 1)
-        return (jnp.log(precision) - LOG_2PI - pull**2 / precision) / 2
+        return (jnp.log(precision) - LOG_2PI - gradient**2 / precision) / 2
 
 
 class KnownCorrelation(CorrelatedNoise):

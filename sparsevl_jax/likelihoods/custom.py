@@ -37,7 +37,7 @@ class Custom(Likelihood, saved_as="custom"):
 
     is_users = True
 
-    static = ("function", "study", "bends")
+    static = ("function", "study", "has_curvature")
     is_concave = knows_typical_eta = False
 
     def __init__(self, log_density: Callable[[jax.Array, jax.Array], jax.Array]) -> None:
@@ -60,7 +60,9 @@ class Custom(Likelihood, saved_as="custom"):
         if not program.program.allows_forward:
             raise TypeError("log_density must allow forward-mode derivatives, which a custom_vjp does not")
         program = replace(program, constants=[*program.constants[:-1], None], may_have_gaps=False)
-        return self._of(program=program, bends=not program.program.is_affine, study=self.study, subject=self.subject)
+        return self._of(
+            program=program, has_curvature=not program.program.is_affine, study=self.study, subject=self.subject
+        )
 
     def by_subject(self, y: Any) -> tuple[Self, dict[str, Any]]:
         try:

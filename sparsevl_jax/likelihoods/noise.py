@@ -47,6 +47,7 @@ class Noise(Likelihood):
     weights: Any  # once bound: with a known sd included, and 0 where not observed
     # Once bound:
     has_default_prior: bool
+    root_weights: Any
     rows: Any  # how many were observed
     log_weight_sum: Any
     variance: Any  # of the weighted data; never 0
@@ -77,6 +78,7 @@ class Noise(Likelihood):
             has_default_prior=self.precision_prior is None,
             precision_prior=precision_prior,
             weights=weights,
+            root_weights=safe_sqrt(weights),
             rows=copies.sum(),
             log_weight_sum=log_weight_sum,
             variance=variance,
@@ -95,7 +97,7 @@ class Noise(Likelihood):
 
     def _root(self, h: jax.Array) -> jax.Array:
         """Of each row's precision."""
-        return safe_sqrt(self.weights) * jnp.exp(jnp.sum(h[: self.learns_precision]) / 2)
+        return self.root_weights * jnp.exp(h[0] / 2) if self.learns_precision else self.root_weights
 
     def _residual(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         return self._root(h) * self.where_observed(self.y - eta)
@@ -108,6 +110,7 @@ class Noise(Likelihood):
         return self._replace(
             observed=self.observed & kept,
             weights=jnp.where(kept, self.weights, 0),
+            root_weights=jnp.where(kept, self.root_weights, 0),
             rows=self.rows - dropped.sum(),
             log_weight_sum=self.log_weight_sum - jnp.sum(jnp.log(self.weights), where=dropped),
         )
@@ -237,7 +240,7 @@ class Noise(Likelihood):
         return fitted if self.precision_prior is None else fitted._replace(stated_prior=self.precision_prior)
 
     def unfitted(self) -> tuple[Self, list[jax.Array]]:
-        return self._replace(precision_prior=self.stated_prior), [jnp.log(self.precision)] * (self.sd is None)
+        return self._replace(precision_prior=self.stated_prior), [jnp.log(self.precision)] if self.sd is None else []
 
     @property
     def noise_precision(self) -> Any:

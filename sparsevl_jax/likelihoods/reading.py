@@ -139,8 +139,8 @@ def _terms(terms: PyTree, y: PyTree) -> list[tuple[Any, Likelihood]]:
             for part, own in zip(parts, values, strict=True)
         ]
     if len(parts) == 1 and all(jnp.shape(parts[0]) == own.shape[: jnp.ndim(parts[0])] for own in values):
-        seen = sum(jnp.any(own == own, axis=tuple(range(jnp.ndim(parts[0]), own.ndim))) for own in values)
-        whole = jnp.where(seen > 0, parts[0], 0)
+        known = sum(jnp.any(own == own, axis=tuple(range(jnp.ndim(parts[0]), own.ndim))) for own in values)
+        whole = jnp.where(known > 0, parts[0], 0)
     else:
         whole = jnp.concatenate([jnp.ravel(part) for part in parts])
     return [(whole, Terms()), *[(jnp.zeros(1), Terms())] * (len(values) - 1)]

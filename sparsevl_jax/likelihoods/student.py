@@ -120,7 +120,7 @@ class StudentT(Noise, saved_as="student"):
         misfit = jnp.sum(self.score_and_information(eta, h)[0] * self._gap(eta, h)[0], where=self.observed)
         return self._updated(h, misfit, fit.leverage.sum(), reserve, plain), self._occam()
 
-    def tilted_rows(self, h: jax.Array, mean: jax.Array, sd: jax.Array, reserve: float) -> tilted.Rows:
+    def tilted_rows(self, h: jax.Array, mean: jax.Array, sd: jax.Array, reserve: float) -> tilted.TiltedRows:
         """The noise is Gaussian given a Gamma factor on its precision, so the integral is over the log of that.
 
         A grid in eta could not resolve both a wide cavity and a narrow likelihood.
@@ -150,10 +150,10 @@ class StudentT(Noise, saved_as="student"):
         if self.learns_precision:
             misfit, used = (jnp.sum(rule.mean(x), where=self.observed) for x in (share * precision * gap**2, 1 - share))
             learning = self._updated(h, misfit, used, reserve, False), self._occam()
-        return tilted.Rows(
+        return tilted.TiltedRows(
             log_normaliser=rule.log_integral + self._log_peak(h) - log_gamma_excess(shape) - 2 * shape * beyond,
             score=gap * mean_precision,
-            bend=mean_precision - gap**2 * spread,
+            curvature=mean_precision - gap**2 * spread,
             shrinkage=rule.mean(share) + (sd * gap) ** 2 * spread,
             learning=learning,
         )

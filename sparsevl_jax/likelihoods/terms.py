@@ -56,10 +56,10 @@ class Terms(Likelihood, saved_as="terms"):
         yield from ()
 
     def bound(self, y: jax.Array, shape: tuple[int, ...], interpolating: Any) -> Self:
-        seen = self.is_observed(y)
-        observed = seen.any(axis=tuple(range(len(shape), y.ndim))) if self.is_aligned else jnp.ones(shape, bool)
+        is_known = self.is_observed(y)
+        observed = is_known.any(axis=tuple(range(len(shape), y.ndim))) if self.is_aligned else jnp.ones(shape, bool)
         return self._replace(
-            y=jnp.zeros(observed.size, y.dtype), observed=observed.ravel(), values=seen.sum(dtype=y.dtype)
+            y=jnp.zeros(observed.size, y.dtype), observed=observed.ravel(), values=is_known.sum(dtype=y.dtype)
         )
 
     @property

@@ -52,10 +52,10 @@ class Unrolled(TracedModel):
 
     def history(self) -> dict[str, Any] | None:
         """What a posterior keeps in order to predict: y, and a hash of the inputs that went with it."""
-        y, seen, inputs = self._parts()
+        y, observed, inputs = self._parts()
         if not self.needs_y:
             return None
-        hashed, counts = jnp.uint32(0), is_observed(seen)[:, None]
+        hashed, counts = jnp.uint32(0), is_observed(observed)[:, None]
         for leaf in inputs:
             values = jnp.nan_to_num(jnp.reshape(leaf, (len(leaf), -1)).astype(jnp.float32))
             hashed += observations.hashed(values, np.arange(len(leaf), dtype=np.uint32)[:, None], counts)
@@ -64,8 +64,11 @@ class Unrolled(TracedModel):
 
     def filter(self, data: Observations, pairs: observations.Pairs, w: jax.Array) -> Filter:
         assert self.system
-        y, seen, inputs = (list(map(jnp.asarray, part)) for part in self._parts())
-        rows, settings = rows_of(inputs, y, seen), [(x, getattr(one, name)) for x, one in pairs for name in one.by_row]
+        y, observed, inputs = (list(map(jnp.asarray, part)) for part in self._parts())
+        rows, settings = (
+            rows_of(inputs, y, observed),
+            [(x, getattr(one, name)) for x, one in pairs for name in one.by_row],
+        )
         with_state, varies = self.system.varies(w, jax.tree.map(lambda leaf: leaf[0], rows))
         varies |= any(np.ndim(value) == x.ndim and len(value) > 1 for x, value in settings)
         return Filter(self.system, Sensors(data.terms, len(y[0])), rows, not varies, not with_state)
@@ -87,17 +90,17 @@ class Unroller:
     def __call__(self, read: Reader, data: list[Any]) -> Flattened:
         """Without a reader, the output is the state."""
 
-        def after(read: Any, y: list[Any], seen: list[Any], call: tuple[Any, ...], dtype: Any) -> PyTree:
+        def after(read: Any, y: list[Any], observed: list[Any], call: tuple[Any, ...], dtype: Any) -> PyTree:
             params, *inputs = call
             if len(inputs) > 1:
                 raise TypeError("a Dynamic model takes one argument; put its inputs in a dict, as in args=({...},)")
-            y, seen = map(self.structure.unflatten, (y, seen))
-            run = Run.of(self.g, params, inputs[0] if inputs else None, y, seen, self.whole)
+            y, observed = map(self.structure.unflatten, (y, observed))
+            run = Run.of(self.g, params, inputs[0] if inputs else None, y, observed, self.whole)
             self.blueprint = Blueprint.of(run)
             return run.states() if read is None else read(run.outputs(run.states()), dtype)
 
-        seen = [np.ones(blank.shape, bool) for blank in self.blanks]
-        flattened = self.trace(Partial(after, read, self.blanks, seen), data)
+        observed = [np.ones(blank.shape, bool) for blank in self.blanks]
+        flattened = self.trace(Partial(after, read, self.blanks, observed), data)
         model: Any = flattened.model
         unrolled = Unrolled(
             **{field.name: getattr(model, field.name) for field in dataclasses.fields(model)},
@@ -105,7 +108,7 @@ class Unroller:
             is_integer=self.is_integer,
             needs_y=uses_y(self.g) or self.blueprint.row.u is None,
         )
-        return flattened._replace(model=unrolled.given([None] * len(seen)))
+        return flattened._replace(model=unrolled.given([None] * len(observed)))
 
     def with_system(self, flattened: Flattened, pairs: observations.Pairs, read_step: Reader) -> Flattened:
         if not all(one.can_be_filtered for _, one in pairs):

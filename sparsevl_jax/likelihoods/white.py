@@ -23,6 +23,10 @@ class WhiteNoise(Noise):
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:
         return scale_rows(self._root(h), jacobian), self._residual(eta, h)
 
+    def squared_size(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        in_sds = self._root(h) * self.where_observed(eta)
+        return in_sds @ in_sds + len(eta)
+
     def diagnostics(self, eta: jax.Array, h: jax.Array) -> dict[str, jax.Array]:
         """An outlier is judged against the other residuals, at a level that allows for their number."""
         squares, freedom = self._residual(eta, h) ** 2, jnp.maximum(self.count - 2, 1)
@@ -37,7 +41,9 @@ class WhiteNoise(Noise):
 
     def with_rows(self, y: jax.Array) -> "WhiteNoise":
         """The same likelihood over a rotation of its weighted rows."""
-        return self._replace(y=y, weights=jnp.ones_like(y), observed=jnp.ones(y.shape, bool))
+        return self._replace(
+            y=y, weights=jnp.ones_like(y), root_weights=jnp.ones_like(y), observed=jnp.ones(y.shape, bool)
+        )
 
     def learn(self, h: jax.Array, fit: Fit, reserve: float, plain: bool) -> tuple[jax.Array, Any]:
         if not self.learns_precision:

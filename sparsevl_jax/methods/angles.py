@@ -15,7 +15,7 @@ from sparsevl_jax.methods.problem import Problem, Start
 _GRID = (np.arange(128) + 0.5) * (2 * np.pi / 128) - np.pi
 
 
-def recentred(problem: Problem, starts: Start) -> tuple[Problem, Start]:
+def recentred(problem: Problem, starts: Start, *, is_plain: bool) -> tuple[Problem, Start]:
     """Each angle gets the range of a turn around its circular mean, given the other parameters at their mode.
 
     One in which g is not periodic keeps the range from -π to π.
@@ -26,7 +26,9 @@ def recentred(problem: Problem, starts: Start) -> tuple[Problem, Start]:
     rough = replace(problem, space=problem.space.mapped(lambda prior: prior.for_start())).for_start()
     rough, first = jax.lax.stop_gradient((rough, starts))
     curvature: Any = "hessian" if problem.curves_in_g_alone else "gauss-newton"
-    mode = laplace.solve(Laplace(curvature, 100, 1e-2), rough, first).result.point
+    mode = laplace.as_a_start(
+        Laplace(curvature, 100, 1e-2, search="plain" if is_plain else "converged"), rough, first
+    ).point
     rough = with_prior_at(rough, mode)
     space, grid = rough.space, _GRID.astype(mode.z.dtype)
     w = space.params(mode.z)

@@ -22,7 +22,7 @@ _TRACE = 20  # the length that both methods' traces are given
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, repr=False)
-class Step(Auto):
+class AutoStep(Auto):
     """Outside a trace each step is a program of its own, so that an easy model never waits for SMC's."""
 
     is_second: bool = False
@@ -41,6 +41,7 @@ def infer(method: Auto, problem: Problem, starts: Start) -> Inference:
 
 
 def _infer(method: Auto, problem: Problem, starts: Start) -> Inference:
+    """`Gibbs` for a spike. Otherwise `Importance`, and `SMC` if that fails or the problem is too large for it."""
     space = problem.space
     if not all(prior.has_density for prior in space.priors):
         return gibbs.infer(Gibbs(seed=method.seed), problem, starts)
@@ -49,10 +50,10 @@ def _infer(method: Auto, problem: Problem, starts: Start) -> Inference:
         return _alike(smc.infer(SMC(seed=method.seed), problem, starts))
 
     is_large = space.layout.size > _MOST_FOR_IMPORTANCE or space.sparse.sum() > _MOST_SPARSE
-    if is_large or (isinstance(method, Step) and method.is_second):
+    if is_large or (isinstance(method, AutoStep) and method.is_second):
         return by_smc()
     first = _alike(importance.infer(Importance(seed=method.seed), problem, starts, looks_wide=True))
-    return first if isinstance(method, Step) else when(~first.report.converged, by_smc, first)
+    return first if isinstance(method, AutoStep) else when(~first.report.converged, by_smc, first)
 
 
 def _alike(found: Inference) -> Inference:

@@ -55,11 +55,11 @@ def has_learned_nothing(problem: Problem, marginals: Marginals) -> jax.Array:
 def misses_curvature(
     problem: Problem, marginals: Marginals, eta: jax.Array, jacobian: jax.Array, noise: jax.Array
 ) -> jax.Array:
-    """Whether g's own bend would halve the SDs, as when it returns a probability of which the likelihood is the log."""
+    """Whether g's own curvature would halve the SDs, as when the likelihood is the log of what g returns."""
     data, w = problem.data, marginals.estimate
     move = _SHORT * marginals.sd * jnp.sign(irregular(len(w), w.dtype))
-    bend = data.where_observed(jax.vmap(problem.model)(w + jnp.stack([move, -move])).sum(axis=0) - 2 * eta)
-    rows, residual = data.least_squares(eta, jnp.column_stack([jacobian @ move, bend]), noise)
+    second_difference = data.where_observed(jax.vmap(problem.model)(w + jnp.stack([move, -move])).sum(axis=0) - 2 * eta)
+    rows, residual = data.least_squares(eta, jnp.column_stack([jacobian @ move, second_difference]), noise)
     return -residual @ rows[:, 1] > 3 * (rows[:, 0] @ rows[:, 0] + _SHORT**2 * len(w))
 
 

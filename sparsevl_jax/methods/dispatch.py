@@ -2,125 +2,110 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.likelihoods import observations
 from sparsevl_jax.likelihoods.unrolling import Unrolled
-from sparsevl_jax.methods import angles, auto, diagnostics, rounding
+from sparsevl_jax.methods import angles, auto, verdicts
+from sparsevl_jax.methods.attempts import SecondAttempt
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import inference as gibbs
 from sparsevl_jax.methods.importance import inference as importance
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.laplace import inference as laplace
 from sparsevl_jax.methods.options import EP, SMC, Auto, Gibbs, Importance, Laplace, Method
-from sparsevl_jax.methods.problem import Inference, Problem
+from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.smc import inference as smc
+from sparsevl_jax.methods.verdicts import Verdict
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.posterior.approximation import Marginals
-from sparsevl_jax.priors.protocols.definition import FLAT
+from sparsevl_jax.posterior.approximation import Approximation, Marginals
+from sparsevl_jax.posterior.draws import Draws
+from sparsevl_jax.priors import Space
 
-_INFER: dict[type, Callable[..., Inference]] = {
-    Laplace: laplace.infer,
-    EP: ep.infer,
-    Gibbs: gibbs.infer,
-    Importance: importance.infer,
-    SMC: smc.infer,
-    Auto: auto.infer,
-    auto.Step: auto.infer,
+
+class _Solver(NamedTuple):
+    search: Callable[..., Inference]  # of (method, problem, starts, *second attempts)
+    second_attempts: tuple[SecondAttempt, ...] = ()
+
+
+_SOLVERS: dict[type, _Solver] = {
+    Laplace: _Solver(laplace.infer, laplace.SECOND_ATTEMPTS),
+    EP: _Solver(ep.infer, ep.SECOND_ATTEMPTS),
+    Gibbs: _Solver(gibbs.infer),
+    Importance: _Solver(importance.infer),
+    SMC: _Solver(smc.infer),
+    Auto: _Solver(auto.infer),
+    auto.AutoStep: _Solver(auto.infer),
 }
 
 
 @program
 def sparsevl_fit(inputs: Inputs, method: Method) -> Posterior:
-    """Checkpoints look for this name in a trace."""
-    problem, start, valid = inputs.problem()
-    problem, start = angles.recentred(problem, start)
-    return as_posterior(_INFER[type(method)](method, problem, start), problem, inputs, method, valid)
+    """Start, search, second attempts, checks, result. Checkpoints look for this function's name in a trace."""
+    solver = _SOLVERS[type(method)]
+    problem, starts, is_valid = _start(inputs, method)
+    second_attempts = () if method.is_plain else solver.second_attempts
+    inference = solver.search(method, problem, starts, *second_attempts)
+    verdict = verdicts.of(method, problem, inference, is_valid)
+    return as_posterior(inputs, problem, inference, verdict, method.name)
 
 
-def as_posterior(
-    inference: Inference, problem: Problem, inputs: Inputs, method: Method | None, valid: jax.Array
-) -> Posterior:
-    """`method` is None for a subject of a population."""
-    approximation, report, data = inference.approximation, inference.report, problem.data
-    still, estimate = jax.lax.stop_gradient((problem, approximation.marginals.estimate))
-    status, weights = report.status, approximation.weights if len(inference.noise) > 1 else jnp.ones(1, estimate.dtype)
-    eta, jacobian = still.model.linearise(estimate)
-    if not problem.model.is_linear:
-        status = jnp.where(still.undefined_rows(eta, jacobian).any(), int(Status.NOT_FINITE), status)
-    noise, seen = jax.lax.stop_gradient((weights @ inference.noise, approximation.marginals))
-    found = diagnostics.of_residuals(still, eta, noise) | (inference.diagnostics or {})
-    if problem.space.is_sparse and (seen.score is not None or seen.inclusion is not None):
-        found |= diagnostics.of_design(still, seen, still.data.least_squares(eta, jacobian, noise)[0])
-    if problem.model.is_affine and method:
-        found["held_back"] = diagnostics.held_back(still, *still.data.least_squares(eta, jacobian, noise))
-    if not problem.model.is_linear:
-        found["learned_nothing"] = diagnostics.has_learned_nothing(still, seen)
-        if not (method and method.sees_g_bend) and not all(
-            term.knows_typical_eta or term.is_log_density for term in data.terms
-        ):
-            found["misses_curvature"] = misses = diagnostics.misses_curvature(still, seen, eta, jacobian, noise)
-            status = jnp.where(misses & report.converged, int(Status.UNVERIFIED), status)
-    if not (method and method.is_checked) and (
-        couplings := [x for term, at in still.data if (x := term.couples_rows(eta[at])) is not None]
-    ):
-        found["coupled"] = coupled = jnp.any(jnp.stack(couplings))
-        valid &= ~coupled
-    if isinstance(method, Laplace | EP):
-        found["approximate"] = jnp.array(problem.working_set > 0 or not problem.has_gaussian_posterior)
-    if not all(prior.is_proper for prior in problem.space.priors):
-        found["improper"] = jnp.array(True)
-        is_open = jnp.any(seen.native_sd > 0.1 * FLAT**-0.5 * still.space.native_sd)
-        status = jnp.where(is_open & report.converged, int(Status.ILL_CONDITIONED), status)
-    if estimate.dtype != jnp.float64 and method and not still.data.filtered:
-        # Laplace's search asks that itself.
-        is_lost = not isinstance(method, Laplace) and rounding.is_beyond_precision(still, seen, eta, jacobian, noise)
-        if any(term.is_users for term in data.terms):
-            error, is_too_large = rounding.of_densities(still, seen, noise)
-            is_lost |= is_too_large
-            if "free_energy_error" in found:
-                found["free_energy_error"] = jnp.hypot(jnp.asarray(found["free_energy_error"]), error)
-        status = jnp.where(is_lost & (status != Status.NOT_FINITE), int(Status.ILL_CONDITIONED), status)
-    if filtered := still.data.filtered:
-        is_lost, data = filtered.loses_digits(eta, noise), data.filtered.stated
-        status = jnp.where(is_lost & (status != Status.NOT_FINITE), int(Status.ILL_CONDITIONED), status)
-    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
-    failed = (status == Status.NOT_FINITE) | ~valid
-    marginals = approximation.marginals._replace(estimate=jnp.where(valid, approximation.marginals.estimate, jnp.nan))
-    if problem.space.is_grouped:
-        marginals = marginals._replace(lead=jnp.asarray(problem.space.leads))
-    space = approximation.space
-    space = space.mapped(
-        lambda prior, at: prior.kept(marginals.native_mean[at], marginals.native_sd[at]), space.layout.slices
-    )
-    if (unknown := problem.space.where(lambda prior: not prior.has_odds_of_zero)).any():
-        marginals = _without_odds(marginals, unknown, problem.space.where(lambda prior: prior.is_joint))
+def _start(inputs: Inputs, method: Method) -> tuple[Problem, Start, jax.Array]:
+    """The problem, where its searches begin, and whether the inputs are valid."""
+    problem, starts, is_valid = inputs.problem()
+    problem, starts = angles.recentred(problem, starts, is_plain=method.is_plain)
+    return problem, starts, is_valid
+
+
+def as_posterior(inputs: Inputs, problem: Problem, inference: Inference, verdict: Verdict, method: str) -> Posterior:
+    """A fit that has failed keeps no number that could pass for a result."""
+    is_invalid = verdict.status == Status.INVALID_INPUT
+    has_failed = is_invalid | (verdict.status == Status.NOT_FINITE)
+    data = problem.data.filtered.stated if problem.data.filtered else problem.data
     noises = zip(inputs.pairs, data.split(inference.noise), strict=True)
+    likelihoods = [one.fitted(h, inference.noise_weights) for (_, one), h in noises]
     names = dict.fromkeys(name for learned in inference.learned for name in learned)
     return Posterior(
-        free_energy=jnp.where(failed, jnp.nan, inference.free_energy),
-        iterations=report.iterations,
-        trace=report.trace,
-        _status=status,
-        _approximation=replace(approximation, space=space, marginals=marginals).voided(failed),
-        _likelihoods=data.layout.structure.unflatten([one.fitted(h, weights) for (_, one), h in noises]),
+        free_energy=jnp.where(has_failed, jnp.nan, inference.free_energy),
+        iterations=inference.report.iterations,
+        trace=inference.report.trace,
+        _status=verdict.status,
+        _approximation=_to_keep(inference.approximation, problem.space, is_invalid).voided(has_failed),
+        _likelihoods=data.layout.structure.unflatten(likelihoods),
         _learned={name: [learned.get(name) for learned in inference.learned] for name in names},
         _families=inference.families,
-        _diagnostics=found,
+        _diagnostics=verdict.diagnostics,
         _data=observations.fingerprint(inputs.pairs),
-        _method=method.name if method else "hierarchical",
+        _method=method,
         _history=model.history() if isinstance(model := inputs.with_y(), Unrolled) else None,
     )
 
 
-def _without_odds(marginals: Marginals, unknown: np.ndarray, joint: np.ndarray) -> Marginals:
-    """Eq. 11 needs a proper prior of each element alone, and EP's test needs its cavity."""
-    p_value = None if marginals.p_value is None else jnp.where(joint & marginals.testable, jnp.nan, marginals.p_value)
-    return marginals._replace(
-        prob_zero=jnp.where(unknown & marginals.testable, jnp.nan, marginals.prob_zero), p_value=p_value
+def _to_keep(approximation: Approximation | Draws, stated: Space, is_invalid: jax.Array) -> Approximation | Draws:
+    """With tables in place of the user's functions, and without what the `stated` priors cannot give."""
+    marginals = approximation.marginals
+    marginals = marginals._replace(estimate=jnp.where(is_invalid, jnp.nan, marginals.estimate))
+    if stated.is_grouped:
+        marginals = marginals._replace(lead=jnp.asarray(stated.leads))
+    space = approximation.space.mapped(
+        lambda prior, at: prior.kept(marginals.native_mean[at], marginals.native_sd[at]), stated.layout.slices
     )
+    return replace(approximation, space=space, marginals=_without_unknown_odds(marginals, stated))
+
+
+def _without_unknown_odds(marginals: Marginals, space: Space) -> Marginals:
+    """Eq. 11 needs a proper prior of each element alone, and EP's test needs its cavity."""
+    is_unknown, is_joint = (
+        space.where(lambda prior: not prior.has_odds_of_zero),
+        space.where(lambda prior: prior.is_joint),
+    )
+    if not is_unknown.any():
+        return marginals
+    if marginals.p_value is not None:
+        marginals = marginals._replace(p_value=jnp.where(is_joint & marginals.testable, jnp.nan, marginals.p_value))
+    return marginals._replace(prob_zero=jnp.where(is_unknown & marginals.testable, jnp.nan, marginals.prob_zero))

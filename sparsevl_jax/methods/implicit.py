@@ -21,12 +21,12 @@ from sparsevl_jax.numerics.gmres import gmres
 class Solution(NamedTuple):
     point: PyTree
     unit: PyTree  # a typical change of each element of `point`
-    result: Any  # has a `free_energy`
+    posterior: Any  # has a `free_energy`
     report: Report
 
 
 Search = Callable[[Problem, Start], Solution]
-# Gives the update that would follow `point`, which is zero at a solution, and the result there.
+# Gives the update that would follow `point`, which is zero at a solution, and the posterior there.
 Inspect = Callable[[Problem, PyTree, Report], tuple[PyTree, Any]]
 
 
@@ -40,7 +40,7 @@ def _solve(search: Search, inspect: Inspect, problem: Problem, starts: Start) ->
     if starts.params.ndim == 1:
         return search(problem, starts)
     solutions = jax.vmap(search, in_axes=(None, 0))(problem, starts)
-    score, converged = solutions.result.free_energy, solutions.report.converged
+    score, converged = solutions.posterior.free_energy, solutions.report.converged
     best = jnp.argmax(jnp.where(jnp.isfinite(score) & (converged | ~converged.any()), score, -jnp.inf))
     return take(solutions, best)
 
@@ -52,7 +52,11 @@ def _solve_jvp(search: Search, inspect: Inspect, primals: Any, tangents: Any) ->
 
 
 def _differentiate(search: Search, inspect: Inspect, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    problem, starts = primals
+    """By the implicit function theorem. The update u(point, inputs) stays zero, so ∂u/∂point · d point = −∂u/∂inputs.
+
+    That is solved by GMRES, with the point measured in its `unit`.
+    """
+    (problem, starts), (of_problem, _) = primals, tangents
     if problem.working_set:
         raise TypeError("a fit to a large sparse X has no derivative; give Linear a dense X")
     if not problem.model.allows_hessian:
@@ -64,30 +68,30 @@ def _differentiate(search: Search, inspect: Inspect, primals: Any, tangents: Any
     point, unflatten = ravel_pytree(solution.point)
     unit = jax.lax.stop_gradient(ravel_pytree(solution.unit)[0])
     leaves, structure = flatten(problem)
-    moved = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+    moved = {i: t for i, t in enumerate(jax.tree.leaves(of_problem)) if not isinstance(t, SymbolicZero)}
 
-    def update_and_result(changed: dict[int, jax.Array], offset: jax.Array) -> tuple[jax.Array, Any]:
+    def update_and_posterior(changed: dict[int, jax.Array], offset: jax.Array) -> tuple[jax.Array, Any]:
         perturbed = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
-        update, result = inspect(perturbed, unflatten(point + unit * offset), solution.report)
-        return ravel_pytree(update)[0] / unit, result
+        update, posterior = inspect(perturbed, unflatten(point + unit * offset), solution.report)
+        return ravel_pytree(update)[0] / unit, posterior
 
-    inputs, still = {i: leaves[i] for i in moved}, jnp.zeros_like(point)
-    (_, result), linear = jax.linearize(update_and_result, inputs, still)
-    # A search may work on fewer rows than `inspect` does, so a result must hold nothing by row.
-    chex.assert_trees_all_equal_shapes_and_dtypes(result, solution.result)
-    push = -linear(moved, _linear_zeros(still, next(iter(moved.values()), still)))[0]
+    inputs, no_offset = {i: leaves[i] for i in moved}, jnp.zeros_like(point)
+    (_, posterior), linear = jax.linearize(update_and_posterior, inputs, no_offset)
+    # A search may work on fewer rows than `inspect` does, so a posterior must hold nothing by row.
+    chex.assert_trees_all_equal_shapes_and_dtypes(posterior, solution.posterior)
+    by_inputs, _ = linear(moved, _linear_zeros(no_offset, next(iter(moved.values()), no_offset)))
 
-    def response(offset: jax.Array) -> jax.Array:
-        return linear(_linear_zeros(inputs, offset), offset)[0]
+    def by_point(offset: jax.Array) -> jax.Array:
+        update, _ = linear(_linear_zeros(inputs, offset), offset)
+        return update
 
     if not problem.model.allows_reverse:
-        offset = gmres(response, push)  # a custom solve would insist on a transpose
+        offset = gmres(by_point, -by_inputs)  # a custom solve would insist on a transpose
     else:
-        offset = jax.lax.custom_linear_solve(response, push, gmres, gmres)
-    change = Solution(
-        unflatten(unit * offset), _zeros(solution.unit), linear(moved, offset)[1], _zeros(solution.report)
-    )
-    return solution._replace(result=result), change
+        offset = jax.lax.custom_linear_solve(by_point, -by_inputs, gmres, gmres)
+    _, of_posterior = linear(moved, offset)
+    change = Solution(unflatten(unit * offset), _zeros(solution.unit), of_posterior, _zeros(solution.report))
+    return solution._replace(posterior=posterior), change
 
 
 def without_derivative(function: Callable[..., Any], message: str, *arguments: Any) -> Any:

@@ -128,7 +128,7 @@ class Inputs:
         # Priors check themselves when they are built, so theirs count only here.
         traced = [condition for prior in flatten_priors(self.prior)[0] for condition in prior.conditions()]
         valid = all_hold([*self.conditions(), *traced, *problem.model.conditions()])
-        valid &= self.minds_gaps(problem, first)
+        valid &= self.leaves_out_gaps(problem, first)
         if filtered and self.has_state_noise:
             valid &= ~jnp.isnan(self.state_sds(problem, first)).any()
         return problem, jax.lax.stop_gradient(start), valid
@@ -142,15 +142,15 @@ class Inputs:
         """The model, which may read y; with this value for each NaN, if one is given."""
         return self.model.given([jnp.asarray(y) for y, _ in self.pairs], gap)
 
-    def minds_gaps(self, problem: Problem, w: jax.Array) -> Any:
+    def leaves_out_gaps(self, problem: Problem, w: jax.Array) -> Any:
         """False if a log density that counts is NaN for a gap in y, or takes the gap for 0 or 1, as a cast does."""
         if not (isinstance(self.model, TracedModel) and self.model.reads_y and self.model.may_have_gaps):
             return True
 
         def check() -> jax.Array:
-            still, data, at = jax.lax.stop_gradient((replace(self, watch=None), problem.data, problem.nearby(w)))
+            inputs, data, at = jax.lax.stop_gradient((replace(self, watch=None), problem.data, problem.nearby(w)))
             as_given, zero, one = jax.lax.map(
-                lambda gap: data.where_observed(still.with_y(gap)(at)), jnp.array([np.nan, 0, 1], jnp.float32)
+                lambda gap: data.where_observed(inputs.with_y(gap)(at)), jnp.array([np.nan, 0, 1], jnp.float32)
             )
             is_taken = ~agree(zero, one) & (agree(as_given, zero) | agree(as_given, one))
             return ~jnp.any(is_taken | (jnp.isnan(as_given) & ~(jnp.isnan(zero) & jnp.isnan(one))))

@@ -80,10 +80,11 @@ class Joint(NamedTuple):
         total += sum(prior.log_prior(h) for prior, h in zip(space.priors, space.split(point.learned), strict=True))
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def near_mode(self, starts: Start) -> tuple[jax.Array, equations.Result]:
+    def near_mode(self, starts: Start) -> tuple[jax.Array, equations.LaplacePosterior]:
+        """Laplace's rough fit, and its mode as one vector."""
         curvature: Any = "hessian" if self.problem.curves_in_g_alone else "gauss-newton"
-        result = laplace.solve(Laplace(curvature, tolerance=1e-2), self.problem.for_start(), starts).result
-        return jnp.concatenate(result.point), result
+        posterior = laplace.as_a_start(Laplace(curvature, tolerance=1e-2), self.problem.for_start(), starts)
+        return jnp.concatenate(posterior.point), posterior
 
     def learned_variances(self) -> jax.Array:
         """A guess at the posterior variance of all but the parameters."""
@@ -92,7 +93,7 @@ class Joint(NamedTuple):
 
     def gaussian(self, starts: Start, *, is_dense: bool = True) -> tuple[jax.Array, jax.Array]:
         """The mean and covariance of Laplace's approximation; or only the diagonal of that."""
-        centre, (point, covariance, _) = self.near_mode(starts)
+        centre, (point, covariance, *_) = self.near_mode(starts)
         if not is_dense:
             return centre, jnp.concatenate([covariance.variances(), self.learned_variances()])
         of_z = covariance.times(jnp.eye(len(point.z), dtype=centre.dtype))

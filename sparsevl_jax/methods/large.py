@@ -36,8 +36,9 @@ def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
     if not isinstance(model, LinearModel):
         return [0]
     (n, p), is_sparse = model.matrix.shape, isinstance(model.matrix, Sparse)
+    ((_, likelihood),) = inputs.pairs
     # The rows of a tall model with white noise are compressed once, which costs as much as some iterations.
-    rows = max(p, n / 30) if n > 2 * p and inputs.pairs[0][1].is_white_noise else n
+    rows = max(p, n / 30) if n > 2 * p and likelihood.is_white_noise else n
     must_stay_sparse = is_sparse and n * p > LARGEST_DENSE
     work = rows * p * min(n, p)
     pays = may_repeat and work >= 4 * FIRST_SIZE * n * p and work * _searches(inputs, method) >= LEAST_WORK
@@ -50,7 +51,8 @@ def sizes(inputs: "Inputs", method: Method, *, may_repeat: bool) -> list[int]:
     found = [size := FIRST_SIZE]
     while may_repeat and (larger := min(4 * size, min(n, p) // 4, _LARGEST_SIZE)) >= 1.5 * size:
         size = larger
-        found += [size] * has_room(rows_of_a_set(size, n, p))
+        if has_room(rows_of_a_set(size, n, p)):
+            found.append(size)
     if may_repeat and has_room(n) and (not is_sparse or n * p <= LARGEST_FALLBACK):
         return [*found, 0]
     if may_repeat and p <= _LARGEST_WHOLE and has_room(rows_of_a_set(p, n, p)):
@@ -79,7 +81,7 @@ def _can_take(inputs: "Inputs", method: Method, has_no_choice: bool) -> bool:
     # Which mode a search finds turns on small changes of its start, and so on all that it learns while it is dense.
     term = jax.eval_shape(lambda one, y: one.bound(jnp.asarray(y, inputs.dtype), y.shape, True), likelihood, y)
     learns = space.learned_size or (p >= n and term.learned_size)
-    has_diagonal = method.search == "converged" and (term.is_concave or p > n)
+    has_diagonal = method.search != "paper" and (term.is_concave or p > n)
     return has_diagonal and (has_no_choice or (space.is_sparse and not learns))
 
 

@@ -21,7 +21,12 @@ class Method:
         return type(self).__name__
 
     @property
-    def sees_g_bend(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether it does without second attempts and diagnostics."""
+        return getattr(self, "search", None) == "plain"
+
+    @property
+    def has_full_hessian(self) -> bool:
         """Whether its SDs allow for g's own second derivatives."""
         return False
 
@@ -41,7 +46,8 @@ class Laplace(Method):
         max_iterations: the most steps to take.
         tolerance: stop once the next step is this short, in posterior SDs and in log hyperparameters.
         optimizer: an optax optimiser that searches for the mode. Newton steps finish the search.
-        search: `"paper"` is the author's own, which starts at zero and stops early. It has Gauss-Newton curvature
+        search: `"plain"` makes one search from its start, with no second attempt and no diagnostics, and so compiles
+            soonest. `"paper"` is the author's own, which starts at zero and stops early. It has Gauss-Newton curvature
             and its own tolerances, whatever the other options say.
 
     Examples:
@@ -55,21 +61,21 @@ class Laplace(Method):
     max_iterations: int = 500
     tolerance: float = 1e-8
     optimizer: Any = None
-    search: Literal["converged", "paper"] = _added("converged")
+    search: Literal["converged", "plain", "paper"] = _added("converged")
 
     def __post_init__(self) -> None:
         if self.curvature not in ("hessian", "gauss-newton"):
             raise ValueError(f'curvature must be "hessian" or "gauss-newton", not {self.curvature!r}')
         if self.optimizer is not None and not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.01)")
-        if self.search not in ("converged", "paper"):
-            raise ValueError(f'search must be "converged" or "paper", not {self.search!r}')
+        if self.search not in ("converged", "plain", "paper"):
+            raise ValueError(f'search must be "converged", "plain" or "paper", not {self.search!r}')
         if self.search == "paper" and self.optimizer is not None:
             raise ValueError('search="paper" takes its own steps, and no optimizer')
         _check_stopping_rule(self)
 
     @property
-    def sees_g_bend(self) -> bool:
+    def has_full_hessian(self) -> bool:
         return self.curvature == "hessian" and self.search != "paper"
 
 
@@ -81,6 +87,8 @@ class EP(Method):
     Args:
         max_iterations: the most updates to make.
         tolerance: stop once an update would change the marginals this little, in posterior SDs.
+        search: `"plain"` makes one search from its start, with no second attempt and no diagnostics, and so compiles
+            soonest.
 
     Examples:
         >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
@@ -91,8 +99,11 @@ class EP(Method):
 
     max_iterations: int = 1000
     tolerance: float = 1e-4
+    search: Literal["converged", "plain"] = _added("converged")
 
     def __post_init__(self) -> None:
+        if self.search not in ("converged", "plain"):
+            raise ValueError(f'search must be "converged" or "plain", not {self.search!r}')
         _check_stopping_rule(self)
 
 
@@ -140,7 +151,7 @@ class Importance(Method):
     draws: int = 8000
     seed: int = 0
 
-    sees_g_bend = is_checked = True
+    has_full_hessian = is_checked = True
 
     def __post_init__(self) -> None:
         check_count(self.draws, "draws", 100)
@@ -166,7 +177,7 @@ class SMC(Method):
     particles: int | None = None
     seed: int = 0
 
-    sees_g_bend = is_checked = True
+    has_full_hessian = is_checked = True
 
     def __post_init__(self) -> None:
         check_count(100 if self.particles is None else self.particles, "particles", 100)
@@ -190,7 +201,7 @@ class Auto(Method):
 
     seed: int = 0
 
-    sees_g_bend = is_checked = True
+    has_full_hessian = is_checked = True
 
     def __post_init__(self) -> None:
         check_count(self.seed, "seed", 0)

@@ -8,8 +8,8 @@ import numpy as np
 
 from sparsevl_jax._core.batching import when
 
-_TRIALS = 48  # with 8, two thirds of the escapes are missed
-_NEAREST, _FARTHEST = 0.05, 8.0  # in prior SDs; from 1 a few are missed, and up to 2 most of them
+_TRIALS = 48  # a few would mostly miss the narrow way off a plateau
+_NEAREST, _FARTHEST = 0.05, 8.0  # in prior SDs; the way off may be close by, or far out in the prior's tail
 _UNINFORMED = 0.25  # of the prior's variance, left by the data; it saves a well-determined fit all those calls of g
 
 

@@ -22,12 +22,13 @@ from sparsevl_jax.numerics.curvature import as_least_squares
 from sparsevl_jax.numerics.special import irregular
 from sparsevl_jax.posterior.approximation import Approximation
 from sparsevl_jax.posterior.draws import Draws
+from sparsevl_jax.posterior.stand_in import StandIn
 from sparsevl_jax.priors import Space
 
 T = TypeVar("T")
 
 # A fit that can interpolate may have next to no noise, and a sparse search from there stays overfitted.
-# So such a search begins with at least this share of y's variance as noise, which also saves 15% of its iterations.
+# So such a search begins with at least this share of y's variance as noise, which is also nearer to where it ends.
 LEAST_INITIAL_NOISE = 0.05
 _SQUARES = 6  # matrices in the smaller dimension, that a factorisation holds at once
 
@@ -39,10 +40,11 @@ class Problem:
     space: Space
     watch: Watch | None = None
 
-    def unless_called_off(self, status: jax.Array, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
+    def status_unless_interrupted(self, status: jax.Array, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
+        """After Ctrl-C, one that ends the search."""
         if self.watch is None:
             return status
-        return jnp.where(self.watch.is_called_off(iteration, free_energy), int(Status.NOT_FINITE), status)
+        return jnp.where(self.watch.is_interrupted(iteration, free_energy), int(Status.NOT_FINITE), status)
 
     @property
     def description(self) -> str:
@@ -78,14 +80,14 @@ class Problem:
     @property
     def curves_in_g_alone(self) -> bool:
         """Whether some output has no curvature but that of g itself, which only Laplace's Hessian sees."""
-        return not self.model.is_linear and not all(term.bends for term in self.data.terms)
+        return not self.model.is_linear and not all(term.has_curvature for term in self.data.terms)
 
     @property
     def has_gaussian_posterior(self) -> bool:
         is_gaussian = all(term.is_least_squares and not term.learned_size for term in self.data.terms)
         return is_gaussian and self.space.is_gaussian and self.model.is_affine
 
-    def require_bend(self, user: str) -> None:
+    def require_curvature(self, user: str) -> None:
         if self.curves_in_g_alone:
             raise ValueError(
                 f"{user} takes its curvature from the likelihood, and Custom's log_density is linear in eta; move the "
@@ -107,6 +109,13 @@ class Problem:
         """g and its Jacobian. A derivative that is not finite counts as zero, so that a search can pass through it."""
         eta, jacobian = self.model.linearise(w)
         return eta, jacobian if self.model.is_linear else jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+    def stand_in(self, coordinates: Space, z: jax.Array, least_squares: Callable[..., Pair]) -> StandIn:
+        """g linearised at z, in these `coordinates`, under a likelihood that `least_squares(eta, jacobian)` gives."""
+        eta, jacobian = self.linearise(w := coordinates.params(z))
+        rows, residual = self.with_rows_of_g(w, jacobian, *least_squares(eta, jacobian))
+        A, residual = self.space.with_joint_rows(coordinates.by_z(rows, coordinates.native(z)), residual, z)
+        return StandIn(z, A, residual, eta, jacobian)
 
     def at(self, w: jax.Array, noise: jax.Array) -> Pair:
         """The likelihoods' rows and residuals."""
@@ -192,6 +201,14 @@ class Inference(NamedTuple):
     families: dict[str, dict[str, jax.Array]]
     report: Report
     diagnostics: dict[str, jax.Array] | None = None
+
+    @property
+    def noise_weights(self) -> jax.Array:
+        return self.approximation.weights if len(self.noise) > 1 else jnp.ones(1, self.noise.dtype)
+
+    @property
+    def mean_noise(self) -> jax.Array:
+        return self.noise_weights @ self.noise
 
 
 def rows_of_a_set(size: int, n: int, p: int) -> int:

@@ -79,6 +79,10 @@ class Spectrum(NamedTuple):
 
 
 def _fit(problem: Problem) -> Ridge:
+    """With eigenvalues d and noise precision λ, the fit uses Σ λd / (1 + λd) degrees of freedom.
+
+    λ is the fixed point of MacKay's (1992) update, found by the secant method.
+    """
     space, data, term, spectrum = problem.space.relaxed(), problem.data, problem.data.white_noise, Spectrum.of(problem)
     eta, eps = problem.model(space.params(jnp.zeros_like(spectrum.A[0]))), float(jnp.finfo(term.y.dtype).eps)
 

@@ -32,8 +32,8 @@ def is_beyond_precision(
         return jnp.where(prior.is_fixed(), 0, jnp.maximum(abs(w), of_map))
 
     sizes, eps = space.each(size, w, marginals.native_mean), jnp.finfo(w.dtype).eps
-    stiffness = (data.least_squares(eta, jacobian, noise)[0] ** 2).sum(axis=0)
-    in_g = jnp.sqrt(jnp.maximum(data.squared_size(eta, noise), jnp.max(stiffness * sizes**2)))
+    information = (data.least_squares(eta, jacobian, noise)[0] ** 2).sum(axis=0)
+    in_g = jnp.sqrt(jnp.maximum(data.squared_size(eta, noise), jnp.max(information * sizes**2)))
     is_placed = (eps * sizes <= COARSEST * marginals.sd) | (sizes < _SMALLEST)
     return ~jnp.all(is_placed | jnp.isnan(marginals.sd)) | (eps * in_g > COARSEST)
 

@@ -1,7 +1,7 @@
 """A change of variables that takes a year apart from its intercept.
 
 Beside a column far from zero, an intercept must make up for every change of that column's weight. The posterior is
-then a thin ridge, which a sparse prior's map bends, and no sampler follows it. So the samplers draw x in place of the
+then a thin ridge, which a sparse prior's map curves, and no sampler follows it. So the samplers draw x in place of the
 z of such parameters, with z = T x - K w. K regresses the other columns on theirs, as centring would, and T does that
 among themselves. T is triangular with a diagonal of 1, so volumes stay as they are.
 """
@@ -39,6 +39,7 @@ class Shear(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Shear":
+        """From the least-squares form at `point`. With R the root of these parameters' covariance, T = R / diag(R)."""
         problem, own = with_prior_at(problem, point), places(problem)
         space, w = problem.space, problem.space.params(point.z)
         rows, _ = problem.least_squares(w, *problem.linearise(w), point.noise)

@@ -41,6 +41,7 @@ def conditions(values: Values, prior: PyTree, name: str) -> Iterator[Condition]:
 
 
 def single(space: Space, values: Values) -> Start:
+    """Each prior's centre, unless a value is given. Sparse weights count as given only if they are not all zero."""
     parts, given = [], jnp.array(any(value is not None for value in values))
     for prior, value in zip(space.priors, values, strict=True):
         part = prior.to_params(prior.native_mean)

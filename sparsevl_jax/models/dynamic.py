@@ -49,7 +49,7 @@ class Dynamic:
     def __post_init__(self) -> None:
         for name, function in vars(self).items():
             if not callable(function) and (function is not None or name in ("observe", "initial")):
-                example = f", such as lambda params: {function!r}" * (name in ("initial", "state_sd", "initial_sd"))
+                example = f", such as lambda params: {function!r}" if name.endswith(("initial", "_sd")) else ""
                 raise TypeError(f"{name} must be a function{example[:60]}, not a {type(function).__name__}")
         if self.initial_sd and _takes_inputs(self.initial_sd):
             raise TypeError("initial_sd takes params alone, as initial does; only state_sd may also take u")
@@ -139,7 +139,7 @@ class Stepper(NamedTuple):
         return state
 
     def _learned(self, state: PyTree, row: Row) -> PyTree:
-        (values, structure), seen = flatten(row.y), jax.tree.leaves(row.seen)
+        (values, structure), observed = flatten(row.y), jax.tree.leaves(row.observed)
 
         def given(values: list[jax.Array]) -> PyTree:
             assert self.model.learn
@@ -151,12 +151,12 @@ class Stepper(NamedTuple):
                     error.add_note("y reaches learn as floats. To index by a choice, give fit its likelihood=.")
                 raise
 
-        new = select(jnp.any(jnp.stack([one.any() for one in seen])), given(values), state)
-        if sum(one.size for one in seen) == 1:
+        new = select(jnp.any(jnp.stack([one.any() for one in observed])), given(values), state)
+        if sum(one.size for one in observed) == 1:
             return new
         # Of a row that is partly missing, whatever would depend on a gap is not learned.
-        other = jax.lax.stop_gradient(given([jnp.where(s, x, x - 1) for x, s in zip(values, seen, strict=True)]))
-        is_whole = jnp.all(jnp.stack([one.all() for one in seen]))
+        other = jax.lax.stop_gradient(given([jnp.where(s, x, x - 1) for x, s in zip(values, observed, strict=True)]))
+        is_whole = jnp.all(jnp.stack([one.all() for one in observed]))
         return jax.tree.map(lambda old, a, b: jnp.where(is_whole | (a == b), a, old), state, new, other)
 
     def sd(self, name: str, state: PyTree, u: PyTree = None) -> PyTree:
@@ -196,14 +196,16 @@ class Run(NamedTuple):
     first: PyTree  # the initial state
 
     @classmethod
-    def of(cls, model: Dynamic, params: PyTree, inputs: PyTree, y: PyTree, seen: PyTree, whole: list[bool]) -> "Run":
+    def of(
+        cls, model: Dynamic, params: PyTree, inputs: PyTree, y: PyTree, observed: PyTree, whole: list[bool]
+    ) -> "Run":
         inputs = checked_inputs(inputs, y)
         if model.reset and inputs is None:
             raise ValueError(
                 "reset needs inputs that say where a block begins: give fit args=(inputs,), and give states and "
                 "predict the inputs as their last argument"
             )
-        rows = rows_of(inputs, y, seen)
+        rows = rows_of(inputs, y, observed)
         if model.learn and not all(whole):
             output = model.observe(params, jax.tree.map(jnp.asarray, model.initial(params)), take(rows.u, 0))
             if len(parts := jax.tree.leaves(output, is_distribution)) == len(whole):

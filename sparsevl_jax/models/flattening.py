@@ -19,14 +19,14 @@ from sparsevl_jax._core.tree import PyTree, is_traced
 from sparsevl_jax.models.arguments import Call, readings
 from sparsevl_jax.models.dynamic import Dynamic
 from sparsevl_jax.models.linear import Linear, LinearModel
-from sparsevl_jax.models.traced import Program, TracedModel
+from sparsevl_jax.models.traced import TracedFunction, TracedModel
 from sparsevl_jax.numerics.matrices import Sparse
 
 T = TypeVar("T")
 Model = LinearModel | TracedModel
 Reader = Callable[[PyTree, Any], PyTree] | None  # turns the output of g into arrays of that precision; a pytree itself
 
-_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+_programs: weakref.WeakValueDictionary[Hashable, TracedFunction] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
 
 
@@ -115,12 +115,12 @@ def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
     return TracedModel(constants, _program_of(traced.jaxpr), layouts[0], gaps)
 
 
-def _program_of(jaxpr: Any) -> Program:
+def _program_of(jaxpr: Any) -> TracedFunction:
     """A trace does not show its rules for custom derivatives, so those are traced too: one by one, or all at once."""
     operations, ruled = (keys.of_trace(jaxpr), settings_key()), keys.of_rules(jaxpr)
     if (known := _programs.get((operations, *ruled))) is not None:
         return known
-    program = Program(jaxpr)
+    program = TracedFunction(jaxpr)
     key = (operations, program.derivative_key()) if ruled else (operations,)
     with _lock:
         program = _programs.setdefault(key, program)

@@ -97,7 +97,7 @@ class Signature(NamedTuple):
         leaves = jax.tree.leaves(args)
         leading = [bool(batch) and getattr(leaf, "shape", ())[: len(batch)] == batch for leaf in leaves]
         if self.ranks is None or len(self.ranks) != len(leaves):
-            return [[False] * len(leaves), *[leading] * any(leading)]
+            return [[False] * len(leaves), leading] if any(leading) else [[False] * len(leaves)]
         pairs = zip(leading, leaves, self.ranks, strict=True)
         return [[own and leaf.ndim == rank + len(batch) for own, leaf, rank in pairs]]
 

@@ -17,11 +17,11 @@ class Row(NamedTuple):
     # What `learn` gets. It also runs on a missed step, whose result is dropped, and a NaN there would spoil gradients.
     lesson: PyTree  # u, or that of an observed step
     y: PyTree  # with a value of the same column in each gap
-    seen: PyTree
+    observed: PyTree
 
 
 @jax.jit  # which saves tracing it on every call of a fit
-def rows_of(inputs: PyTree, y: PyTree, seen: PyTree) -> Row:
+def rows_of(inputs: PyTree, y: PyTree, observed: PyTree) -> Row:
     if y is None:
         return Row(inputs, inputs, None, None)
 
@@ -32,13 +32,13 @@ def rows_of(inputs: PyTree, y: PyTree, seen: PyTree) -> Row:
     def lesson(leaf: jax.Array) -> jax.Array:
         return jnp.where(counts.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, leaf[jnp.argmax(counts)])
 
-    counts = is_observed(jax.tree.leaves(seen))
-    return Row(inputs, jax.tree.map(lesson, inputs), jax.tree.map(filled, y, seen), seen)
+    counts = is_observed(jax.tree.leaves(observed))
+    return Row(inputs, jax.tree.map(lesson, inputs), jax.tree.map(filled, y, observed), observed)
 
 
-def is_observed(seen: list[jax.Array]) -> jax.Array:
+def is_observed(observed: list[jax.Array]) -> jax.Array:
     """For each step, whether any of its y is."""
-    return jnp.hstack([one.reshape(len(one), -1) for one in seen]).any(axis=1)
+    return jnp.hstack([one.reshape(len(one), -1) for one in observed]).any(axis=1)
 
 
 def checked_inputs(inputs: PyTree, y: PyTree) -> PyTree:

@@ -24,7 +24,7 @@ _JACOBIAN_BATCH = 256
 _REFUSALS = (TypeError, ValueError, NotImplementedError)  # of a mode of differentiation
 
 
-class Program:
+class TracedFunction:
     """g traced once, as a function of the flat parameters and of every array that it reads."""
 
     def __init__(self, jaxpr: Any) -> None:
@@ -131,7 +131,7 @@ class Program:
 @record
 class TracedModel:
     constants: list[Any]
-    program: Program = static()
+    program: TracedFunction = static()
     outputs: Layout = static()
     may_have_gaps: bool = static(default=True)  # see `without_gaps`
     reads_y: bool = static(default=False)  # see `given`

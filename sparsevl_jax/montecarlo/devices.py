@@ -18,7 +18,7 @@ from sparsevl_jax._core.platforms import default_platform
 from sparsevl_jax._core.threads import single_threaded_blas
 from sparsevl_jax.montecarlo import sizing
 from sparsevl_jax.montecarlo.grid import Grid
-from sparsevl_jax.montecarlo.program import Program
+from sparsevl_jax.montecarlo.program import TracedExperiment
 from sparsevl_jax.montecarlo.results import Rows, concatenate
 
 _CPU_CHUNK_SECONDS = 0.2  # long enough to hide dispatch, short enough for Ctrl-C and even loads
@@ -43,7 +43,7 @@ def on_cpu() -> bool:
 
 
 def run_chunks(
-    program: Program,
+    program: TracedExperiment,
     arrays: list[Any],
     grid: Grid,
     positions: np.ndarray,
@@ -62,7 +62,7 @@ def run_chunks(
 
 
 def _run_batches(
-    program: Program,
+    program: TracedExperiment,
     arrays: list[Any],
     grid: Grid,
     positions: np.ndarray,
@@ -96,7 +96,7 @@ def _run_batches(
 
 
 class _Job(NamedTuple):
-    program: Program
+    program: TracedExperiment
     arrays: list[Any]
     grid: Grid
     devices: list[Any]

@@ -26,7 +26,7 @@ Outputs = dict[str, Any]
 _RECENT = 12  # compiled experiments that are kept; each may hold a thousand memory maps
 
 
-class Inputs(NamedTuple):
+class DatasetInputs(NamedTuple):
     """What tells data sets apart. In a chunk, each array has one row for each data set."""
 
     point_key: Any
@@ -40,18 +40,18 @@ class _Chunks:
     def __init__(self, trace: jax.stages.Traced, effort: str) -> None:
         closed, shapes, program = trace.jaxpr, trace.out_info, trace.jaxpr.eqns
 
-        def dataset(arrays: list[Any], inputs: Inputs) -> Outputs:
+        def dataset(arrays: list[Any], inputs: DatasetInputs) -> Outputs:
             outputs = jaxpr_as_fun(closed)(*jax.tree.leaves((arrays, inputs)))
             return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-        def loop(arrays: list[Any], inputs: Inputs, count: Any) -> Outputs:
+        def loop(arrays: list[Any], inputs: DatasetInputs, count: Any) -> Outputs:
             def store(i: Any, outputs: Outputs) -> Outputs:
                 return jax.tree.map(lambda rows, new: rows.at[i].set(new), outputs, dataset(arrays, take(inputs, i)))
 
             empty = jax.tree.map(lambda s: jnp.zeros((len(inputs.repeat), *s.shape), s.dtype), shapes)
             return jax.lax.fori_loop(0, count, store, empty)
 
-        def batch(arrays: list[Any], inputs: Inputs, count: Any) -> Outputs:
+        def batch(arrays: list[Any], inputs: DatasetInputs, count: Any) -> Outputs:
             with precise_products():  # for the experiment's own rules for a batch
                 return jax.vmap(dataset, in_axes=(None, 0))(arrays, inputs)
 
@@ -64,11 +64,11 @@ _chunks: OrderedDict[Hashable, _Chunks] = OrderedDict()
 _lock = threading.Lock()
 
 
-class Program:
+class TracedExperiment:
     """An experiment at one value of each static axis. It is traced anew, and compiled unless that trace is known."""
 
     def __init__(self, skeleton: Skeleton, arrays: list[Any], grid: Grid, static: Mapping[str, Value]) -> None:
-        def dataset(arrays: list[Any], inputs: Inputs) -> Outputs:
+        def dataset(arrays: list[Any], inputs: DatasetInputs) -> Outputs:
             point_key = jax.random.wrap_key_data(inputs.point_key, impl="threefry2x32")
             key = jax.random.fold_in(point_key, inputs.repeat)
             return _checked(skeleton.fill(arrays)(key, **static, **inputs.traced))
@@ -86,7 +86,7 @@ class Program:
                 _chunks.popitem(last=False)
         return chunks
 
-    def inputs(self, grid: Grid, positions: np.ndarray, capacity: int) -> Inputs:
+    def inputs(self, grid: Grid, positions: np.ndarray, capacity: int) -> DatasetInputs:
         """The inputs of a chunk. Padding repeats the last row, so it never prolongs a batched loop."""
         positions = np.pad(positions, (0, capacity - len(positions)), mode="edge")
         traced = {
@@ -94,17 +94,17 @@ class Program:
             for name, values in grid.values(positions).items()
             if name not in self.static
         }
-        return Inputs(grid.point_keys(positions), (positions % grid.repeats).astype(np.uint32), traced)
+        return DatasetInputs(grid.point_keys(positions), (positions % grid.repeats).astype(np.uint32), traced)
 
 
-def programs_for(skeleton: Skeleton, arrays: list[Any], grid: Grid) -> list[Program]:
+def programs_for(skeleton: Skeleton, arrays: list[Any], grid: Grid) -> list[TracedExperiment]:
     """One program for each combination of values of the axes that cannot be traced."""
     integers = tuple(sorted(name for name, values in grid.axes.items() if _are_traceable_integers(values)))
     choices = [name for name, values in grid.axes.items() if values.dtype.kind != "f" and name not in integers]
 
     @functools.cache
-    def program(**static: Value) -> Program:
-        return Program(skeleton, arrays, grid, static)
+    def program(**static: Value) -> TracedExperiment:
+        return TracedExperiment(skeleton, arrays, grid, static)
 
     return [
         program(**choice, **sizes)
@@ -119,7 +119,7 @@ def _combinations(grid: Grid, names: Iterable[str]) -> Iterator[dict[str, Value]
         yield dict(zip(names, values, strict=True))
 
 
-def _static_integers(program: Callable[..., Program], grid: Grid, integers: tuple[str, ...]) -> set[str]:
+def _static_integers(program: Callable[..., TracedExperiment], grid: Grid, integers: tuple[str, ...]) -> set[str]:
     """The integer axes that the experiment cannot take as tracers, found by trying."""
 
     def traces_with(static: set[str]) -> bool:

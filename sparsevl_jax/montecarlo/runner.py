@@ -81,7 +81,7 @@ def monte_carlo(
             "dtype": _callers_dtype(),
             "settings": json.loads(json.dumps(described.settings)),
         }
-        run = _Run(experiment, plan, options, chunk_size)
+        run = _Sweep(experiment, plan, options, chunk_size)
         results = run.complete(hosts, checkpoint, progress, described.complete)
     attrs = {"experiment": name_of(experiment), **options, "settings": json.dumps(options["settings"])}
     if run.other_versions:
@@ -91,7 +91,7 @@ def monte_carlo(
     return result
 
 
-class _Run:
+class _Sweep:
     """A traced experiment, and its results so far."""
 
     def __init__(self, experiment: Experiment, grid: Grid, options: dict[str, Any], chunk_size: int | None) -> None:

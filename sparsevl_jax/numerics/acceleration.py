@@ -10,8 +10,10 @@ from sparsevl_jax._core.tree import first_of
 from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 
-_MEMORY = 6  # at 1, EP takes twice the iterations
-_DAMPING_RANGE = (0.05, 0.8)  # if it cannot fall, more fits of spectra never settle, and a network's ends lower
+_MEMORY = 6  # with only the last point, the slow directions of EP's update are not extrapolated
+_DAMPING_RANGE = (0.05, 0.8)  # if it cannot fall, an update that oscillates never settles
+_SPEED_UP = 2.0  # of a secant's gain, where the shift has no root ahead of it yet; it would otherwise crawl
+_RIDGE = 1e-3  # relative; a small model has fewer unknowns than stored points, and their Gram matrix is singular
 
 
 class Secant(NamedTuple):
@@ -32,8 +34,7 @@ class Secant(NamedTuple):
         explained = self.gain @ (self.shift - shift)
         contraction = self.move @ explained
         update = jnp.outer(self.move - explained, self.move @ self.gain) / jnp.where(contraction > 0, contraction, 1)
-        # A shift that grows along the last move has no root ahead of it yet: speed up gently, or it crawls.
-        gain = jnp.where(contraction > 0, self.gain + update, 2 * self.gain)
+        gain = jnp.where(contraction > 0, self.gain + update, _SPEED_UP * self.gain)
         size, move = jnp.max(jnp.abs(shift)), gain @ shift
         usable = trusted & jnp.any(self.move != 0) & (size < 1) & (move @ shift > 0)
         share = 1 / jnp.maximum(1, jnp.max(jnp.abs(move)))
@@ -66,12 +67,11 @@ class Anderson(NamedTuple):
         valid = (jnp.arange(_MEMORY) < self.stored)[:, None]
         differences = jnp.where(valid, mismatch - self.mismatches, 0) / size
         gram, overlap = differences @ differences.T, differences @ mismatch / size
-        ridge = jnp.diag(1e-3 * diagonal_of(gram) + 1e-12)  # a small model has fewer unknowns than stored points
+        ridge = jnp.diag(_RIDGE * diagonal_of(gram) + 1e-12)
         root = inverse_cholesky(gram + ridge)
         weights = root @ (overlap @ root)
         plain = x + damping * change
         leap = weights @ (self.points + damping * self.changes - plain)
-        points, changes, mismatches = (
-            jnp.concatenate([new[None], old[:-1]]) for new, old in zip((x, change, mismatch), self[:3], strict=True)
-        )
+        pairs = (x, self.points), (change, self.changes), (mismatch, self.mismatches)
+        points, changes, mismatches = (jnp.concatenate([new[None], old[:-1]]) for new, old in pairs)
         return Anderson(points, changes, mismatches, self.stored + 1, damping), plain, leap

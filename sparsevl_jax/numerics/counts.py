@@ -86,6 +86,7 @@ def _log_concave(
         return attempt + 1, jnp.where(jnp.isnan(drawn) & is_below & (count >= 0) & (count <= most), count, drawn)
 
     def goes_on(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return jnp.any(jnp.isnan(carry[1]) & (peak > 0))
+        _, drawn = carry
+        return jnp.any(jnp.isnan(drawn) & (peak > 0))
 
     return jax.lax.while_loop(goes_on, propose, (jnp.int32(1), jnp.full_like(mode, jnp.nan)))[1]

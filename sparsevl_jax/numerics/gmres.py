@@ -33,6 +33,10 @@ def gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Arr
             null,
         )
 
+    def goes_on(state: tuple[jax.Array, ...]) -> jax.Array:
+        k, _, _, null = state
+        return (size > 0) & (k < limit) & (jnp.linalg.norm(null) < eps**-0.7)
+
     first = jax.nn.one_hot(0, limit + 1, dtype=target.dtype)
     initial: tuple[jax.Array, ...] = (
         jnp.array(0),
@@ -40,9 +44,7 @@ def gmres(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Arr
         jnp.eye(limit + 1, limit, -1, dtype=target.dtype),
         first,
     )
-    _, basis, hessenberg, null = jax.lax.while_loop(
-        lambda state: (size > 0) & (state[0] < limit) & (jnp.linalg.norm(state[3]) < eps**-0.7), extend, initial
-    )
+    _, basis, hessenberg, null = jax.lax.while_loop(goes_on, extend, initial)
     solution = size * _fit_first_unit_vector(hessenberg) @ basis[:-1]
     return jnp.where(size == 0, 0, jnp.where(jnp.linalg.norm(null) > eps**-0.35, solution, jnp.nan))
 

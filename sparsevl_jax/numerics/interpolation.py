@@ -43,7 +43,7 @@ class Curve(NamedTuple):
     knots: Any
     values: Any
     slopes: Any
-    bends: Any
+    second_derivatives: Any
 
     @classmethod
     def through(cls, knots: jax.Array, values: jax.Array) -> "Curve":
@@ -55,7 +55,7 @@ class Curve(NamedTuple):
 
     @property
     def inverse(self) -> "Curve":
-        return Curve(self.values, self.knots, 1 / self.slopes, -self.bends / self.slopes**3)
+        return Curve(self.values, self.knots, 1 / self.slopes, -self.second_derivatives / self.slopes**3)
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return _quintic(self, x)
@@ -66,11 +66,16 @@ def _quintic(curve: Curve, x: jax.Array) -> jax.Array:
     (left, right), (low, high), (s0, s1), (b0, b1) = _segments(x, *curve)
     width, within = right - left, jnp.where(x < left, left, jnp.where(x > right, right, x))
     t = (within - left) / jnp.where(width > 0, width, 1)
-    # What the expansion at the left knot misses at the right one, in value, slope and bend.
-    value, slope, bend = (
+    # What the expansion at the left knot misses at the right one, in the value and its first two derivatives.
+    value, slope, second = (
         high - low - width * (s0 + width * b0 / 2),
         width * (s1 - s0 - width * b0),
         width**2 * (b1 - b0) / 2,
     )
-    rest = 10 * value - 4 * slope + bend + t * (7 * slope - 15 * value - 2 * bend + t * (6 * value - 3 * slope + bend))
+    rest = (
+        10 * value
+        - 4 * slope
+        + second
+        + t * (7 * slope - 15 * value - 2 * second + t * (6 * value - 3 * slope + second))
+    )
     return low + t * width * (s0 + t * width * b0 / 2) + t**3 * rest + (x - within) * jnp.where(x < left, s0, s1)

@@ -83,12 +83,18 @@ def factorise(A: jax.Array, C: jax.Array) -> Factor:
 @factorise.defjvp
 def _factorise_jvp(primals: Any, tangents: Any) -> Any:
     with own_settings():
-        return jax.jvp(lambda A, C: _factorise(A, C, 2)[0], primals, tangents)
+        return jax.jvp(factorise_in_two_passes, primals, tangents)
+
+
+def factorise_in_two_passes(A: jax.Array, C: jax.Array) -> Factor:
+    """Whether or not one Cholesky pass would do. That is more arithmetic, but no branch."""
+    factor, _ = _factorise(A, C, 2)
+    return factor
 
 
 def _with_one_branch(A: jax.Array, C: jax.Array) -> Factor:
     factor, doubtful = _factorise(A, C, 1)
-    return when(doubtful, lambda: _factorise(A, C, 2)[0], factor)
+    return when(doubtful, lambda: factorise_in_two_passes(A, C), factor)
 
 
 def _factorise(A: jax.Array, C: jax.Array, passes: Passes) -> tuple[Factor, jax.Array]:
@@ -173,14 +179,15 @@ def has_quick_digest(A: Any) -> bool:
 
 @jax.jit
 def quick_digest(A: jax.Array, c: jax.Array, residual: jax.Array, extra: jax.Array) -> Digest:
-    """By Woodbury's identity alone, at 40% of the cost, unless that loses too many digits. No derivative."""
-    in_step = partial(_digest, lambda A, c: _factorise(A, c, 2)[0])
+    """By Woodbury's identity alone, which is far cheaper, unless that loses too many digits. No derivative."""
+    in_step = partial(_digest, factorise_in_two_passes)
     return unbatched_on_cpu(partial(_digest, factorise), in_step)(A, c, residual, extra)
 
 
 def _digest(
     careful: Callable[..., Factor], A: jax.Array, c: jax.Array, residual: jax.Array, extra: jax.Array
 ) -> Digest:
+    """With B = A C^(−½) and K = I + B Bᵀ: Σ = C^(−½) (I − Bᵀ K⁻¹ B) C^(−½), and ln|H| = ln|C| + ln|K|."""
     spread = jax.lax.rsqrt(c)
     basis, scaled = A * spread, extra * spread
     gram = inner(basis, basis) + jnp.eye(len(A), dtype=A.dtype)

@@ -12,6 +12,8 @@ from sparsevl_jax._core import memory
 from sparsevl_jax._core.tree import is_traced, record, static
 from sparsevl_jax.numerics.sparse_product import CompressedRows, product
 
+_Lines = CompressedRows  # as older pickles of a sparse `Linear` name it
+
 
 def is_sparse(matrix: Any) -> bool:
     return isinstance(matrix, Sparse) or hasattr(type(matrix), "tocsr") or hasattr(type(matrix), "nse")

@@ -81,8 +81,12 @@ def zoom(
         loose &= last - first < (high - low) / 2
         return jnp.where(loose, first, low), jnp.where(loose, last, high), loose, passes + 1
 
+    def goes_on(state: tuple[jax.Array, ...]) -> jax.Array:
+        _, _, loose, passes = state
+        return loose.any() & (passes < _MAX_ZOOMS)
+
     initial: tuple[jax.Array, ...] = (low, high, loose, jnp.array(0))
-    low, high, *_ = jax.lax.while_loop(lambda state: state[2].any() & (state[3] < _MAX_ZOOMS), narrow, initial)
+    low, high, *_ = jax.lax.while_loop(goes_on, narrow, initial)
     return low, high
 
 

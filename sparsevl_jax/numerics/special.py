@@ -56,7 +56,7 @@ def logit_between(w: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     return jnp.where(is_central, 2 * jnp.arctanh(is_central * share), jnp.log(w - low) - jnp.log(high - w))
 
 
-def slope_and_bend(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def first_two_derivatives(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The first two derivatives, as every element of x moves alike."""
     ones = (jnp.ones_like(x),)
     return jax.jvp(lambda x: jax.jvp(function, (x,), ones)[1], (x,), ones)

@@ -20,7 +20,7 @@ from sparsevl_jax.numerics.matrices import Scaled, Sparse
 from sparsevl_jax.numerics.special import divide_or_zero
 
 _DIRECTIONS = 16  # of the set's size; without them, columns with common factors need a set of hundreds
-_SHARPNESS = 2.0  # of the set's edge; with a hard one, fits of many weak effects take several times as long
+_SHARPNESS = 2.0  # of the set's edge; at a hard one, weak effects keep entering and leaving
 _ACCURACY, _MOST_STEPS = 0.1, 40  # of a step by conjugate gradients, relative to its length
 _CHECKED, _PROBES, _SUSPECTS = 24, 8, 8  # columns that are sampled; random vectors; columns that those point to
 _PANEL = 128  # columns that are formed at once, if the set has all
@@ -60,7 +60,7 @@ class Large(Scaled):
 
 
 @record
-class Factor(linalg.Factor):
+class SetFactor(linalg.Factor):
     """Its covariance, leverages and determinant are approximate."""
 
     A: Large
@@ -118,7 +118,7 @@ def factorise(A: Any, c: jax.Array) -> linalg.Factor:
 
 
 @jax.jit
-def _factorise_whole(A: Large, c: jax.Array) -> Factor:
+def _factorise_whole(A: Large, c: jax.Array) -> SetFactor:
     size = len(c)
     panels = np.arange(size + -size % _PANEL, dtype=np.int32).reshape(-1, _PANEL)
 
@@ -135,11 +135,14 @@ def _factorise_whole(A: Large, c: jax.Array) -> Factor:
     leverage, _ = jax.lax.scan(with_panel, jnp.zeros_like(A.rows), jnp.asarray(panels))
     log_det = -2 * jnp.sum(jnp.log(diagonal_of(root)))
     condition = (jnp.max(diagonal_of(H) * variances) / 10) ** 2  # forming H squares the effect of rounding
-    return Factor(Covariance(root, None), root[:0], leverage, log_det, condition, A, c, 1 - c * variances, 0 * A.rows)
+    return SetFactor(
+        Covariance(root, None), root[:0], leverage, log_det, condition, A, c, 1 - c * variances, 0 * A.rows
+    )
 
 
 @jax.jit
-def _factorise(A: Large, c: jax.Array) -> Factor:
+def _factorise(A: Large, c: jax.Array) -> SetFactor:
+    """Compress A to the few rows that the set spans, and factorise those. See the manual's page of equations."""
     norms, largest = (A**2).sum(axis=0), float(jnp.finfo(A.dtype).eps) ** -0.75
     dominance = A.shares * divide_or_zero(norms, jnp.maximum(c, norms / largest**2))
     ranked = jax.lax.top_k(dominance.astype(jnp.float32), A.size - A.directions.shape[1] + 1)[1]
@@ -172,7 +175,7 @@ def _factorise(A: Large, c: jax.Array) -> Factor:
     rest: Any = small.covariance.remainder
     unexplained = rest.whitener.T @ (jnp.eye(len(G), dtype=A.dtype) - rest.coupling @ rest.coupling.T) @ rest.whitener
     leverage = _leverage(noise, jnp.sum(Q @ (root @ root.T - unexplained) * Q, axis=1), explained.sum())
-    return Factor(small.covariance, small.whitened, leverage, log_det, small.condition, A, c, explained, noise)
+    return SetFactor(small.covariance, small.whitened, leverage, log_det, small.condition, A, c, explained, noise)
 
 
 def _noise_of_the_rest(
@@ -184,8 +187,8 @@ def _noise_of_the_rest(
 
     def variances(kept: Any) -> jax.Array:
         """Of the weights, if the noise leaves this share of the precision that the data give them."""
-        stiffness = kept * free * A.shares * norms
-        return divide_or_zero(shares, jnp.maximum(c + stiffness, stiffness / 2))
+        information = kept * free * A.shares * norms
+        return divide_or_zero(shares, jnp.maximum(c + information, information / 2))
 
     profile = A**2 @ variances(1)
     profile = divide_or_zero(profile, profile.sum())

@@ -110,7 +110,7 @@ def recovery(
         if parameter not in known:
             raise ValueError(f"parameter must be one of {list(places)}, or an element of one, not {parameter!r}")
         places = {parameter: known[parameter]}
-    ax, unit = axes_for(ax, 4.6), ", in SDs from its mean" * (len(places) > 1)
+    ax, unit = axes_for(ax, 4.6), ", in SDs from its mean" if len(places) > 1 else ""
     for label, at in places.items():
         true, estimate = own["true"][:, at].ravel(), own["estimate"][:, at].ravel()
         varies = len(true) > 1 and np.ptp(true) > 0 and np.ptp(estimate) > 0
@@ -122,7 +122,7 @@ def recovery(
     ax.axline((middle, middle), slope=1, color="black", linewidth=0.6)
     ax.legend(frameon=False, fontsize="small")
     failed = int(result.failed.loc[name, name])
-    ax.set_title(name + f" ({failed:,} failed fits left out)" * bool(failed), parse_math=False)
+    ax.set_title(f"{name} ({failed:,} failed fits left out)" if failed else name, parse_math=False)
     ax.set(xlabel=f"truth{unit}", ylabel="estimate")
     return ax
 

@@ -13,6 +13,7 @@ from sparsevl_jax.models import Model
 from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.linalg import cholesky
 from sparsevl_jax.numerics.special import divide_or_zero, safe_sqrt
+from sparsevl_jax.posterior.stand_in import FoldedStandIn
 from sparsevl_jax.priors import Prior, Space
 from sparsevl_jax.priors.tilted import Cavity, Table
 
@@ -111,6 +112,7 @@ class Approximation:
     covariances: Covariance
     tilted: tuple[Tilted | None, ...]  # for each prior whose marginals are not those of the components
     marginals: Marginals  # of the whole
+    stand_in: FoldedStandIn | None = None  # where `reduce` may need it
 
     def _times(self, x: jax.Array) -> jax.Array:
         """The standardised covariance of the mixture times each row of `x`."""

@@ -125,7 +125,7 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
         rows = [[*row, cell] for row, cell in zip(rows, ["group", *map(str, columns["group"][at])], strict=True)]
     if any(notes.values()):
         rows = [[*row, note] for row, note in zip(rows, ["look-alikes", *(notes.get(i, "") for i in at)], strict=True)]
-    return headline, rows, [footer] * (len(labels) > len(at)) + advice(posterior, selected, labels)
+    return headline, rows, ([footer] if len(labels) > len(at) else []) + advice(posterior, selected, labels)
 
 
 def _sampler(found: Mapping[str, Any]) -> str | None:
@@ -148,9 +148,10 @@ def _how_checked(posterior: Any) -> list[str]:
     checks = {
         "Importance": f"checked by its importance weights, which leave {draws}",
         "SMC": f"checked by independent groups of particles, which agree to {draws}",
-        "Gibbs": "checked by four chains that agree"
-        + ", and against the true likelihood" * ("effective_draws" in found),
+        "Gibbs": "checked by four chains that agree",
     }
+    if "effective_draws" in found:
+        checks["Gibbs"] += ", and against the true likelihood"
     if not (sampler := _sampler(found)):
         return []
     if np.any(found.get("filter_approximates", False)):
@@ -167,7 +168,7 @@ def _free_energy(posterior: Any) -> list[str]:
 
 
 def iterations(fit: Any) -> str:
-    return f"{(count := int(fit.iterations)):,} iteration{'s' * (count != 1)}"
+    return "1 iteration" if int(fit.iterations) == 1 else f"{int(fit.iterations):,} iterations"
 
 
 def _facts(posterior: Any) -> str:
@@ -229,7 +230,7 @@ def advice(posterior: Any, selected: np.ndarray, labels: list[str]) -> list[str]
             "the noise is as low as its default prior allows, so the SDs may be too wide; give sd or precision_prior"
         )
     if len(diluted := _diluted(posterior._marginals)):
-        more = f" and {len(diluted) - 1:,} more" * (len(diluted) > 1)
+        more = f" and {len(diluted) - 1:,} more" if len(diluted) > 1 else ""
         lines.append(
             f"prob_zero of {labels[diluted[0]]}{more} reflects the prior's width, for the data exclude zero; "
             "go by the interval, or narrow the prior"

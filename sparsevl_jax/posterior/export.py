@@ -57,6 +57,20 @@ def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
 
+class Source(NamedTuple):
+    model: Model
+    y: PyTree
+
+
+class Origin(NamedTuple):
+    """What a fit that was made in this process remembers of its call. No file holds it."""
+
+    source: Source | None = None  # unless it is large; then g and args are not kept either
+    g: Any = None
+    args: Any = ()
+    likelihood: PyTree = None  # if it holds a `LogLikelihood`, whose function the fitted one lacks
+
+
 class _Sample(NamedTuple):
     params: np.ndarray  # flat, with a row for each draw
     noise: list[Any]  # for each output, what its likelihood learns, with a row for each draw
@@ -96,13 +110,13 @@ def _replicates(
 ) -> dict[str, Any]:
     """ArviZ's groups of the data and of their replicates. A value that was not observed is in neither."""
     if is_kept := g is None:
-        (g, args), y = vars(posterior)["_call"], source[1]
-    stated = vars(posterior).get("_stated", posterior._likelihoods)
+        g, args, y = posterior._origin.g, posterior._origin.args, source.y
+    stated = _stated_likelihood(posterior)
     if not all(map(_can_be_drawn, flatten_likelihoods(stated)[0])):
         return {}
-    if is_kept and not _is_unchanged(source[0], _source(posterior, g, y, args)[0]):
+    if is_kept and not _is_unchanged(source.model, _source(posterior, g, y, args).model):
         raise ValueError("g has changed since the fit; give g, y and args")
-    pairs, structure = observations.pair_with_likelihoods(y := source[1], posterior._likelihoods), flatten(y)[1]
+    pairs, structure = observations.pair_with_likelihoods(y := source.y, posterior._likelihoods), flatten(y)[1]
     g, args = posterior._signature.aligned(g, args)
 
     def of_draw(own: tuple[jax.Array, list[jax.Array], jax.Array]) -> PyTree:
@@ -116,12 +130,12 @@ def _replicates(
         given, batch = (sample.params, sample.noise, sample.keys), min(len(sample.params), _BATCH)
         replicates = by_trace(lambda given: jax.lax.map(of_draw, given, batch_size=batch), given)
     groups: dict[str, list[np.ndarray]] = {"observed_data": [], "posterior_predictive": []}
-    for (leaf, one), seen, own in zip(pairs, masks, map(np.asarray, jax.tree.leaves(replicates)), strict=True):
+    for (leaf, one), is_known, own in zip(pairs, masks, map(np.asarray, jax.tree.leaves(replicates)), strict=True):
         leaf = np.asarray(leaf)
         if own[0].size != leaf.size:
             raise ValueError(f"g returns a distribution that lacks the shape {leaf.shape} of y")
         own = own.reshape(4, -1, *leaf.shape)
-        leaf, own = (leaf, own) if seen.all() else (leaf[seen], own[:, :, seen])
+        leaf, own = (leaf, own) if is_known.all() else (leaf[is_known], own[:, :, is_known])
         is_whole = one.is_discrete and np.isfinite(own).all()
         for group, values in zip(groups.values(), (leaf, own), strict=True):
             group.append(values.astype(int) if is_whole else values)
@@ -130,6 +144,10 @@ def _replicates(
         title: dict(zip(_named(names, groups["posterior_predictive"]), own, strict=True))
         for title, own in groups.items()
     }
+
+
+def _stated_likelihood(posterior: Any) -> PyTree:
+    return posterior._likelihoods if posterior._origin.likelihood is None else posterior._origin.likelihood
 
 
 def _can_be_drawn(likelihood: Likelihood) -> bool:
@@ -147,16 +165,16 @@ def _is_unchanged(old: Model, new: Model) -> bool:
 def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> Any:
     """The traced model and y, or None."""
     if g is None and y is None:
-        return vars(posterior).get("_source")
+        return posterior._origin.source
     if g is None or y is None:
         raise ValueError("the log likelihood needs both g and y")
-    of_data, likelihood = labels.axes_of(y, "y"), vars(posterior).get("_stated", posterior._likelihoods)
+    of_data, likelihood = labels.axes_of(y, "y"), _stated_likelihood(posterior)
     (model, *_), pairs = reading.model_and_pairs(
         lambda read, _: posterior._traced(g, args, read, of_data)[0], g, y, likelihood, stated=False
     )
     for _ in observations.conditions(pairs, model.outputs):  # raises where the shapes differ
         pass
-    return model, observations.as_data(y)
+    return Source(model, observations.as_data(y))
 
 
 def _pointwise(

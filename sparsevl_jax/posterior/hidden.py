@@ -46,7 +46,7 @@ class Estimated:
             pairs = [(y, one.resized(np.empty((self.fitted_steps, *y.shape[1:])), self.steps)) for y, one in pairs]
         w = approximation.marginals.estimate
         filter = filter_of(model, pairs, w)
-        mean, variance = (jnp.split(x, 2) for x in approximation.predict(_Moments(filter, self.report)))
+        mean, variance = (jnp.split(x, 2) for x in approximation.predict(_StateMoments(filter, self.report)))
 
         def by_output(flat: jax.Array) -> jax.Array:
             rows = flat.reshape(self.steps, -1)
@@ -62,7 +62,7 @@ def filter_of(model: Unrolled, pairs: observations.Pairs, w: jax.Array) -> kalma
 
 
 @record
-class _Moments:
+class _StateMoments:
     """A model of w whose outputs are the means and then the variances."""
 
     filter: kalman.Filter

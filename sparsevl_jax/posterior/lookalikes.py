@@ -85,9 +85,9 @@ def _sampled_supports(posterior: Any, candidates: np.ndarray) -> tuple[np.ndarra
 
 def _covering_order(nonzero: np.ndarray, weights: np.ndarray, first: int) -> np.ndarray:
     """After `first`, always the weight that is most often non-zero when none before it is."""
-    order, is_open, seen = [first], weights > 0, weights @ nonzero
-    gains = seen * (1 + 1e-6)  # once all states are covered, the most often seen come next
-    for _ in range(len(seen) - 1):
+    order, is_open, inclusion = [first], weights > 0, weights @ nonzero
+    gains = inclusion * (1 + 1e-6)  # once all states are covered, the most often seen come next
+    for _ in range(len(inclusion) - 1):
         closed = np.flatnonzero(is_open & nonzero[:, order[-1]])
         is_open[closed], gains = False, gains - weights[closed] @ nonzero[closed]
         gains[order[-1]] = -np.inf

@@ -52,15 +52,17 @@ def _metropolis(
         return log_likelihood(h) + sum(data.each(lambda term, own: term.log_prior(own), h))
 
     def step(state: tuple[jax.Array, jax.Array], chance: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
-        offer = state[0] + width * _STRIDE / len(start) ** 0.5 * sds * chance[0]
-        height = log_joint(offer)
-        is_taken = height - state[1] > -chance[1]
-        return (jnp.where(is_taken, offer, state[0]), jnp.where(is_taken, height, state[1])), None
+        (h, height), (move, level) = state, chance
+        offer = h + width * _STRIDE / len(start) ** 0.5 * sds * move
+        offered = log_joint(offer)
+        is_taken = offered - height > -level
+        return (jnp.where(is_taken, offer, h), jnp.where(is_taken, offered, height)), None
 
     keys = jax.random.split(key)
     moves = jax.random.normal(keys[0], (_STEPS, len(start)), start.dtype)
     levels = jax.random.exponential(keys[1], (_STEPS,), start.dtype)
-    return jax.lax.scan(step, (start, log_joint(start)), (moves, levels))[0][0]
+    (h, _), _ = jax.lax.scan(step, (start, log_joint(start)), (moves, levels))
+    return h
 
 
 def by_output(data: Observations, h: jax.Array) -> list[jax.Array | None]:

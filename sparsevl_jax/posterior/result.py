@@ -14,7 +14,7 @@ from sparsevl_jax._core.checks import check_count, check_probability
 from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, static
+from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, static, transient
 from sparsevl_jax.likelihoods import Likelihood, reading
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.models import Dynamic
@@ -63,6 +63,8 @@ class Posterior:
     _names: tuple[str, ...] | None = static(default=None)
     _signature: Signature = static(default=Signature())
     _history: dict[str, Any] | None = None  # see `Unrolled.history`
+    _origin: export.Origin = transient(default=export.Origin())
+    _answers: dict[str, tuple[Any, Any]] = transient(default_factory=dict, init=False)  # the last of each, see `_kept`
 
     @property
     def _layout(self) -> Layout:
@@ -111,6 +113,11 @@ class Posterior:
         self._require_one_fit("credible_sets")
         self._flat_inclusion()
         check_probability(level, "level")
+        if "leads" not in self._diagnostics:
+            raise ValueError(
+                'credible_sets needs the look-alikes that a fit records, which search="plain" and reduce do not; '
+                "fit with EP() or Gibbs()"
+            )
         return [list(one.members) for one in self._credible_sets(level)]
 
     @property
@@ -196,17 +203,19 @@ class Posterior:
         check_probability(level, "level")
         if wanted is not None or type(level) is not float or is_tracing():
             return self._compute(_interval, self._approximation, level, wanted)
-        return self._kept("_last_interval", level, lambda: self._compute(_interval, self._approximation, level, None))
+        return self._kept("interval", level, lambda: self._compute(_interval, self._approximation, level, None))
 
     def _credible_sets(self, level: float) -> list[lookalikes.CredibleSet]:
-        return self._kept("_last_sets", float(level), lambda: lookalikes.credible_sets(self, level))
+        return self._kept("credible sets", float(level), lambda: lookalikes.credible_sets(self, level))
 
     def _kept(self, name: str, level: float, compute: Callable[[], Any]) -> Any:
         """Printing, the summary and the plot all ask for the same level."""
-        question, last = (level, jax.enable_x64.value), vars(self).get(name)
-        if last is None or last[0] != question:
-            last = vars(self)[name] = question, compute()
-        return last[1]
+        question = (level, jax.enable_x64.value)
+        asked, answer = self._answers.get(name, (None, None))
+        if asked != question:
+            answer = compute()
+            self._answers[name] = question, answer
+        return answer
 
     def support(self, alpha: float = 0.05, *, fdr: bool = False) -> PyTree:
         """Which parameters count as non-zero.
@@ -448,7 +457,7 @@ class Posterior:
         return _unpickle, saving.for_pickle(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(saving.from_content(*_legacy.from_pickle(state)))
+        Posterior.__init__(self, **saving.from_content(*_legacy.from_pickle(state)))
 
     def __copy__(self) -> "Posterior":
         return replace(self)

@@ -27,6 +27,7 @@ from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.numerics.covariance import Covariance, Remainder
 from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
 from sparsevl_jax.posterior.draws import Draws
+from sparsevl_jax.posterior.stand_in import FoldedStandIn
 from sparsevl_jax.priors.space import Space, layout_of
 from sparsevl_jax.priors.tilted import Cavity
 
@@ -94,6 +95,7 @@ def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, An
         "centres": getattr(approximation, "centres", None),
         "root": covariances and covariances.root,
         "remainder": covariances and _members(covariances.remainder, _REMAINDER),
+        "stand_in": _members(getattr(approximation, "stand_in", None), FoldedStandIn._fields),
         "cavities": [own and _members(own.cavity, ("root", "score")) for own in tilted],
         **{name: [arrays for _, arrays in group] for name, group in saved.items()},
     }
@@ -112,7 +114,8 @@ def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields
     else:
         covariances = Covariance(content["root"], content["remainder"] and Remainder(**content["remainder"]))
         own = (one and Tilted(one, Cavity(**cavity)) for one, cavity in zip(tilted, content["cavities"], strict=True))
-        approximation = Approximation(space, weights, content["centres"], covariances, tuple(own), marginals)
+        stand_in = FoldedStandIn(**content["stand_in"]) if content.get("stand_in") else None
+        approximation = Approximation(space, weights, content["centres"], covariances, tuple(own), marginals, stand_in)
     return {field: content["result"][name] for name, field in _RESULT.items()} | {
         "_approximation": approximation,
         "_likelihoods": structures.decode(description["outputs"]).unflatten(likelihoods),

@@ -52,5 +52,5 @@ class ElasticNetPrior(Shrinking, saved_as="elastic net"):
     def unit_inverse(self, x: jax.Array) -> jax.Array:
         return jnp.sign(x) * safe_sqrt(self.l1_ratio * jnp.abs(x) + (1 - self.l1_ratio) * x**2)
 
-    def escaping(self, pull: jax.Array) -> jax.Array:
-        return jnp.abs(pull) * self.scale > self.l1_ratio / 2
+    def escaping(self, gradient: jax.Array) -> jax.Array:
+        return jnp.abs(gradient) * self.scale > self.l1_ratio / 2

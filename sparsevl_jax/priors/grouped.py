@@ -58,9 +58,9 @@ class Grouped(Sparsified, saved_as="grouped sparse"):
     def chain(self, by_w: jax.Array, theta: jax.Array, slope: jax.Array) -> jax.Array:
         return by_w * slope + self.grouping.total(by_w * slope * theta) * self._outward(*self._length(theta)) * theta
 
-    def bend(self, theta: jax.Array, pull: jax.Array) -> jax.Array:
+    def map_curvature(self, theta: jax.Array, gradient: jax.Array) -> jax.Array:
         """Across the direction of θ, too."""
-        return self.grouping.total(pull * self.to_params(theta)) * self._outward(*self._length(theta))
+        return self.grouping.total(gradient * self.to_params(theta)) * self._outward(*self._length(theta))
 
     def local_power(self, z: jax.Array, slope: jax.Array, w: jax.Array) -> jax.Array:
         length, zero = self._length(z)
@@ -83,17 +83,17 @@ class Grouped(Sparsified, saved_as="grouped sparse"):
     def bounds(self, native: Pair, moments: Pair, deviates: jax.Array) -> jax.Array:
         return moments[0] + deviates[:, None] * moments[1]
 
-    def escaping(self, pull: jax.Array) -> jax.Array:
+    def escaping(self, gradient: jax.Array) -> jax.Array:
         """At rho = 0 this is the group lasso's optimality condition."""
-        force = safe_sqrt(self.grouping.total((self.scale * pull) ** 2))
-        return force * transform.forward(jnp.full_like(pull, PROBE), self.rho, self.omega) > PROBE**2 / 2
+        steepness = safe_sqrt(self.grouping.total((self.scale * gradient) ** 2))
+        return steepness * transform.forward(jnp.full_like(gradient, PROBE), self.rho, self.omega) > PROBE**2 / 2
 
-    def released(self, pull: jax.Array, stiffness: jax.Array) -> jax.Array:
-        force, _ = self._length(self.scale * pull)
-        direction = self.scale * pull / force
-        most = self.grouping.total(jnp.abs(direction) * self.scale * jnp.sqrt(stiffness)) ** 2
-        alone = Sparsified._of(**vars(self) | {"scale": jnp.ones_like(pull)})
-        return direction * alone.released(force, jnp.where(most > 0, most, 1))
+    def released(self, gradient: jax.Array, information: jax.Array) -> jax.Array:
+        steepness, _ = self._length(self.scale * gradient)
+        direction = self.scale * gradient / steepness
+        most = self.grouping.total(jnp.abs(direction) * self.scale * jnp.sqrt(information)) ** 2
+        alone = Sparsified._of(**vars(self) | {"scale": jnp.ones_like(gradient)})
+        return direction * alone.released(steepness, jnp.where(most > 0, most, 1))
 
     # EP.
 

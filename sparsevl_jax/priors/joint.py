@@ -35,10 +35,10 @@ class Statistic(NamedTuple):
 
 
 class JointCavity(NamedTuple):
-    """exp(pull · d - d · precision · d / 2) with d = x - mean, for each group of a stack."""
+    """exp(gradient · d - d · precision · d / 2) with d = x - mean, for each group of a stack."""
 
     mean: jax.Array
-    pull: jax.Array
+    gradient: jax.Array
     precision: jax.Array
     covariance: jax.Array  # of the posterior, which has that mean
     log_det: jax.Array  # of that
@@ -52,36 +52,39 @@ class JointCavity(NamedTuple):
         return cls(mean, own.root * (own.score - own.root * mean), inverse - stack.diagonal(sites), covariance, log_det)
 
     @property
-    def pull_at_zero(self) -> jax.Array:
-        return self.pull + times(self.precision, self.mean)
+    def gradient_at_zero(self) -> jax.Array:
+        return self.gradient + times(self.precision, self.mean)
 
     def times_mixture(
         self, stack: Stack, variances: jax.Array, log_shares: jax.Array, against_zero: AgainstZero | None
     ) -> tuple[GroupMoments, jax.Array, jax.Array]:
         """Under isotropic Gaussians, (components, groups, 1), of which the first is the spike.
 
-        Also the log normaliser, and the cavity's pull at the tilted mean.
+        Also the log normaliser, and the cavity's gradient at the tilted mean.
         """
         identity = stack.diagonal(jnp.ones_like(self.mean))
         shrinkage, log_det = invert(identity + variances[..., None] * self.precision)
-        pulls, moves = times(shrinkage, self.pull_at_zero), times(shrinkage, variances * self.pull - self.mean)
-        fits = (jnp.sum(moves * self.pull - self.mean * pulls, axis=-1) - log_det)[..., None] / 2
+        gradients, moves = (
+            times(shrinkage, self.gradient_at_zero),
+            times(shrinkage, variances * self.gradient - self.mean),
+        )
+        fits = (jnp.sum(moves * self.gradient - self.mean * gradients, axis=-1) - log_det)[..., None] / 2
         unseen = jnp.zeros_like(fits[0])
         if against_zero:
             unseen = against_zero(stack, jax.nn.log_softmax(fits + log_shares, axis=0)[0])
             fits = fits.at[0].add(-unseen)
         log_normaliser = jax.nn.logsumexp(fits + log_shares, axis=0)
         weights, left = jax.nn.softmax(fits + log_shares, axis=0), shrinkage.diagonal(axis1=-2, axis2=-1)
-        mean = jnp.sum(weights * variances * pulls, axis=0)
+        mean = jnp.sum(weights * variances * gradients, axis=0)
         moments = GroupMoments(
             mean=mean,
-            variance=jnp.sum(weights * (variances * left + (variances * pulls - mean) ** 2), axis=0),
+            variance=jnp.sum(weights * (variances * left + (variances * gradients - mean) ** 2), axis=0),
             nonzero=jnp.minimum(weights[1:].sum(axis=0), 1),
             log_odds=fits[0] - log_normaliser,
-            by_gain=jnp.sum(weights * (variances * pulls**2 - (1 - left)), axis=(0, 2))[:, None],
+            by_gain=jnp.sum(weights * (variances * gradients**2 - (1 - left)), axis=(0, 2))[:, None],
             unseen=unseen,
         )
-        return moments, log_normaliser, jnp.sum(weights * pulls, axis=0)
+        return moments, log_normaliser, jnp.sum(weights * gradients, axis=0)
 
     def statistic(self, stack: Stack, own: Cavity) -> Statistic:
         """Each with a last axis of length 1."""
@@ -89,6 +92,8 @@ class JointCavity(NamedTuple):
         informed = explained > 100 * jnp.finfo(explained.dtype).eps
         unit = jnp.where(informed, 1 / jnp.where(informed, own.root, 1), 0)
         inverse, _ = invert(self.precision * unit[:, None] * unit[..., None] + stack.diagonal(_NULL + 0 * unit))
-        at_zero, at_mean = (unit * pull * times(inverse, unit * pull) for pull in (self.pull_at_zero, self.pull))
+        at_zero, at_mean = (
+            unit * gradient * times(inverse, unit * gradient) for gradient in (self.gradient_at_zero, self.gradient)
+        )
         rank, used = 1 - _NULL * inverse.diagonal(axis1=1, axis2=2), jnp.sum(self.precision * self.covariance, axis=2)
         return Statistic(*(x.sum(axis=1, keepdims=True) for x in (at_zero, rank, at_mean, used)))

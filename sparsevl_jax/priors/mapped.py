@@ -134,11 +134,11 @@ class _Mapped(Prior, saved_as="mapped"):
 
     def to_native(self, w: jax.Array) -> jax.Array:
         """By bisection. Outside the map's range, theta is very large."""
-        still, target = jax.lax.stop_gradient((self.program, w))
+        constant, target = jax.lax.stop_gradient((self.program, w))
 
         def halve(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             at, step = carry
-            gap = _apply(still, jnp.sinh(at)) - target
+            gap = _apply(constant, jnp.sinh(at)) - target
             return at - step * jnp.sign(jnp.where(jnp.isnan(gap), at, gap)), step / 2
 
         first = jnp.zeros_like(target + self.native_mean), jnp.asarray(_FARTHEST / 2, w.dtype)

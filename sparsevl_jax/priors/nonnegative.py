@@ -52,12 +52,12 @@ class NonNegative(Sparsified, saved_as="non-negative sparse"):
 
     def _rule(self, cavity: Cavity, count: int) -> tuple[quadrature.Rule, jax.Array]:
         """Over θ > 0, which counts twice."""
-        still, at = jax.lax.stop_gradient((self, cavity))
-        low, high = still._window(at._replace(score=jnp.maximum(at.score, 0)))
-        # Where the data pull below zero, the density falls off from there.
-        pull, width = jnp.minimum(at.score, 0), jnp.maximum(at.root * still.gain, jnp.finfo(low.dtype).tiny ** 0.5)
-        edge = 2 * quadrature.DEPTH / (jnp.sqrt(pull**2 + 2 * quadrature.DEPTH) - pull) / width
-        high = jnp.where(pull < 0, jnp.minimum(high, transform.inverse(edge, still.rho, still.omega)), high)
+        constant, at = jax.lax.stop_gradient((self, cavity))
+        low, high = constant._window(at._replace(score=jnp.maximum(at.score, 0)))
+        # Where the data point below zero, the density falls off from there.
+        below, width = jnp.minimum(at.score, 0), jnp.maximum(at.root * constant.gain, jnp.finfo(low.dtype).tiny ** 0.5)
+        edge = 2 * quadrature.DEPTH / (jnp.sqrt(below**2 + 2 * quadrature.DEPTH) - below) / width
+        high = jnp.where(below < 0, jnp.minimum(high, transform.inverse(edge, constant.rho, constant.omega)), high)
 
         def log_integrand(z: jax.Array) -> jax.Array:
             return math.log(2) + cavity.log_tilted(z, self.to_site(z))
@@ -100,8 +100,8 @@ class _Unfolded(Sparsified, saved_as="unfolded sparse"):
     def relaxed(self, where: Any = True) -> Prior:
         return self
 
-    def escaping(self, pull: jax.Array) -> jax.Array:
-        return Prior.escaping(self, pull)
+    def escaping(self, gradient: jax.Array) -> jax.Array:
+        return Prior.escaping(self, gradient)
 
 
 def _in_the_tail(x: jax.Array, halvings: int) -> jax.Array:

@@ -137,8 +137,8 @@ class Space:
             return -z @ z / 2
         return jnp.sum(jnp.stack([prior.log_density(z[at]) for prior, at in self]))
 
-    def push(self, z: jax.Array) -> jax.Array:
-        return -z if self.is_standard else self.each(lambda prior, z: prior.push(z), z)
+    def gradient(self, z: jax.Array) -> jax.Array:
+        return -z if self.is_standard else self.each(lambda prior, z: prior.gradient(z), z)
 
     def with_joint_rows(self, A: jax.Array, residual: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Below these, the rows that stand in for the curvature of joint densities. They have no residual."""

@@ -85,10 +85,10 @@ class _Slab(Sparsified):
             ),
         }
         steps, penalty = [], 0 * share
-        for k, (name, (slope, bend, prior_slope, prior_bend, log_prior)) in enumerate(parts.items()):
-            steps.append((slope + prior_slope) / (bend + prior_bend) if name in self.learns else -h[k])
+        for k, (name, (slope, curvature, prior_slope, prior_curvature, log_prior)) in enumerate(parts.items()):
+            steps.append((slope + prior_slope) / (curvature + prior_curvature) if name in self.learns else -h[k])
             if name in self.learns:
-                penalty -= log_prior + (LOG_2PI - jnp.log(bend + prior_bend)) / 2
+                penalty -= log_prior + (LOG_2PI - jnp.log(curvature + prior_curvature)) / 2
         return jnp.stack(steps), penalty
 
     def averaged_hyperparameters(self, weights: jax.Array) -> dict[str, jax.Array]:

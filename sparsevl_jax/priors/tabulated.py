@@ -20,15 +20,17 @@ class TabulatedMap(Prior, saved_as="tabulated map"):
     knots: Any
     values: Any
     slopes: Any
-    bends: Any
+    bends: Any  # the second derivatives; files store them under this name
 
     is_a_record = True
 
     @classmethod
     def of(cls, prior: Prior, mean: jax.Array, sd: jax.Array) -> "TabulatedMap":
         knots = mean + sd * _DEVIATES.astype(mean.dtype)[:, None]
-        curve = Curve(knots, prior.to_params(knots), prior.slope(knots), prior.bend(knots, jnp.ones_like(knots)))
-        tables = {name: table.T for name, table in curve._asdict().items()}
+        curve = Curve(
+            knots, prior.to_params(knots), prior.slope(knots), prior.map_curvature(knots, jnp.ones_like(knots))
+        )
+        tables = {name: table.T for name, table in zip(("knots", "values", "slopes", "bends"), curve, strict=True)}
         return cls._of(shape=prior.shape, native_mean=prior.native_mean, native_sd=prior.native_sd, **tables)
 
     def to_params(self, theta: jax.Array) -> jax.Array:

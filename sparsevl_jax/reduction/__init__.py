@@ -18,8 +18,8 @@ from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.priors import MappedPrior, Prior, Space
 from sparsevl_jax.priors.distributions import Stated
 from sparsevl_jax.priors.space import flatten_priors, layout_of
+from sparsevl_jax.reduction.by_ep import by_ep, is_on_a_working_set
 from sparsevl_jax.reduction.closed_form import in_closed_form
-from sparsevl_jax.reduction.stand_in import by_ep, is_on_a_working_set
 
 _NOISE_ERROR = 0.5  # nats, that the free energy may lose by keeping the noise as it was
 _UNJUDGED_MISFIT = 10.0  # costs about that among 40 observations
@@ -93,6 +93,7 @@ def _check(posterior: Any, prior: PyTree) -> None:
 
 
 def _reduce(posterior: Posterior, prior: PyTree) -> tuple[Posterior, dict[str, jax.Array]]:
+    """The reduced posterior, and for each message whether its condition holds. One that fails voids the result."""
     old: Any = posterior._approximation
     new = Space.of(prior, old.weights.dtype)
     if new.learned_size:
@@ -145,7 +146,7 @@ def _noise_stays(posterior: Posterior, added_misfit: jax.Array) -> list[Conditio
         terms = flatten_likelihoods(posterior._likelihoods)[0]
         may_be_learned = any(one.noise_precision is not None and one.sd is None for one in cast(Any, terms))
         message = _UNJUDGED if posterior._history is None else _NOISE_CHANGES  # a filter's noise has no such count
-        return [(added_misfit < _UNJUDGED_MISFIT, message)] * may_be_learned
+        return [(added_misfit < _UNJUDGED_MISFIT, message)] if may_be_learned else []
     freedom = jnp.min(jnp.stack(freedoms))
     return [(added_misfit - freedom * jnp.log1p(added_misfit / freedom) < 2 * _NOISE_ERROR, _NOISE_CHANGES)]
 

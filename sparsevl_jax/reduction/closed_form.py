@@ -3,21 +3,22 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.checks import Condition
 from sparsevl_jax._core.tree import PyTree, take
-from sparsevl_jax.methods.ep import inference as ep
+from sparsevl_jax.methods.ep import marginals as ep
 from sparsevl_jax.methods.laplace import inference as laplace
 from sparsevl_jax.numerics.acceleration import Secant
 from sparsevl_jax.numerics.linalg import Factor, factorise, inverse_cholesky
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.posterior import Posterior
+from sparsevl_jax.posterior.stand_in import FoldedStandIn
 from sparsevl_jax.priors import Space
-from sparsevl_jax.reduction.outcome import SLACK, UNLIKE, WIDER, Noise
+from sparsevl_jax.reduction.outcome import SLACK, UNLIKE, WIDER, NoiseChange
 
 _INFORMED = 0.99  # a weight that keeps more of its prior variance under Laplace has been zeroed
 _MOST_ITERATIONS = 100
@@ -29,7 +30,7 @@ _ZEROED = (
 
 def in_closed_form(
     posterior: Posterior, _: PyTree, new: Space, freedom: jax.Array | None
-) -> tuple[Posterior, list[Condition], Noise]:
+) -> tuple[Posterior, list[Condition], NoiseChange]:
     """The old standardised parameters are offset + basis · the new ones."""
     old: Any = posterior._approximation
     space, (centre, covariance) = old.space, take((old.centres, old.covariances), 0)
@@ -59,8 +60,8 @@ def in_closed_form(
 
     def under(ratio: jax.Array) -> tuple[Factor, jax.Array, jax.Array]:
         """With the likelihood to this power: the new factor and mean, and what the move adds to the misfit."""
-        factor, pull = factorise(ratio**0.5 * rows, identity + ratio * own), ratio * (c * gap + offset)
-        u = factor.solve(ratio**0.5 * (A @ gap), pull * basis if basis.ndim == 1 else pull @ basis)
+        factor, gradient = factorise(ratio**0.5 * rows, identity + ratio * own), ratio * (c * gap + offset)
+        u = factor.solve(ratio**0.5 * (A @ gap), gradient * basis if basis.ndim == 1 else gradient @ basis)
         return factor, u, added_misfit(to_old(u) - gap)
 
     def shift(log_ratio: jax.Array, freedom: jax.Array) -> jax.Array:
@@ -73,7 +74,7 @@ def in_closed_form(
         start = jnp.log(freedom / jnp.maximum(freedom - used + added_misfit(-gap), freedom))
         log_ratio = _root(partial(shift, freedom=freedom), jax.lax.stop_gradient(start))
     factor, u, added = under(ratio := jnp.exp(log_ratio))
-    gain, noise = (log_det - factor.log_det + centre @ centre - u @ u - ratio * added) / 2, Noise(ratio, added)
+    gain, noise = (log_det - factor.log_det + centre @ centre - u @ u - ratio * added) / 2, NoiseChange(ratio, added)
     if freedom is not None:
         gain += (freedom * log_ratio - (ratio - 1) * (freedom - used)) / 2
 
@@ -82,6 +83,9 @@ def in_closed_form(
     else:
         approximation, copies = laplace.of_gaussian(new, u, factor.covariance)
         gain += copies - laplace.of_gaussian(space, centre, covariance)[1]
+    if not new.is_sparse:
+        stand_in = FoldedStandIn.under_standard_prior(u, posterior.free_energy + gain, factor.log_det)
+        approximation = replace(approximation, stand_in=stand_in)
     conditions = [(widest <= 1 + SLACK, WIDER), *_same_maps(space, new, offset, to_old)]
     if space.is_sparse:
         zeroed = space.sparse & space.is_testable() & (covariance.variances() > _INFORMED) & (jnp.abs(centre) < 0.01)
@@ -89,22 +93,32 @@ def in_closed_form(
     return replace(posterior, free_energy=posterior.free_energy + gain, _approximation=approximation), conditions, noise
 
 
+class _RootSearch(NamedTuple):
+    x: jax.Array
+    secant: Secant
+    turns: jax.Array
+
+
 def _root(shift: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
     """Where `shift`, the plain update of a log precision, is zero. It has a derivative."""
     tolerance = max(float(jnp.finfo(start.dtype).eps) ** 0.7, 300 * float(jnp.finfo(start.dtype).eps))
 
     def solve(shift: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
-        def advance(state: tuple) -> tuple:
-            secant = state[1].advance(shift(state[0])[None], trusted=True, limit=10.0)
-            return state[0] + secant.move[0], secant, state[2] + 1
+        def advance(last: _RootSearch) -> _RootSearch:
+            secant = last.secant.advance(shift(last.x)[None], trusted=True, limit=10.0)
+            return _RootSearch(last.x + secant.move[0], secant, last.turns + 1)
 
-        def goes_on(state: tuple) -> jax.Array:
-            return (state[2] == 0) | ((jnp.abs(state[1].shift[0]) > tolerance) & (state[2] < _MOST_ITERATIONS))
+        def goes_on(last: _RootSearch) -> jax.Array:
+            return (last.turns == 0) | ((jnp.abs(last.secant.shift[0]) > tolerance) & (last.turns < _MOST_ITERATIONS))
 
-        root, secant, _ = jax.lax.while_loop(goes_on, advance, (start, Secant.start(start[None]), jnp.int32(0)))
+        root, secant, _ = jax.lax.while_loop(
+            goes_on, advance, _RootSearch(start, Secant.start(start[None]), jnp.int32(0))
+        )
         return jnp.where(jnp.abs(secant.shift[0]) < 1e-2, root, jnp.nan)
 
-    return jax.lax.custom_root(shift, start, solve, lambda linear, push: push / linear(jnp.ones_like(push)))
+    return jax.lax.custom_root(
+        shift, start, solve, lambda linear, right_side: right_side / linear(jnp.ones_like(right_side))
+    )
 
 
 def _same_maps(old: Space, new: Space, offset: jax.Array, to_old: Any) -> Iterator[Condition]:

@@ -14,6 +14,6 @@ UNLIKE = (
 )
 
 
-class Noise(NamedTuple):
+class NoiseChange(NamedTuple):
     ratio: jax.Array  # of the new precision to the old
     added_misfit: jax.Array  # in the old noise's variances

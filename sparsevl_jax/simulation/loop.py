@@ -61,8 +61,8 @@ def play(
     def respond(keys: jax.Array, output: PyTree, u: PyTree, givens: Any, row: Row | None) -> tuple[Any, ...]:
         y, is_defined = sampler._replace(givens=givens).draw(keys[3:], output, dtype)
         u = u if feedback is None else _answer(feedback(keys[1], _copy(u), sampler.as_given(y)), u)
-        values, seen = ([f(leaf) for leaf in y] for f in (jnp.nan_to_num, lambda leaf: leaf == leaf))
-        return y, is_defined, row or Row(u, u, *map(sampler.structure.unflatten, (values, seen)))
+        values, observed = ([f(leaf) for leaf in y] for f in (jnp.nan_to_num, lambda leaf: leaf == leaf))
+        return y, is_defined, row or Row(u, u, *map(sampler.structure.unflatten, (values, observed)))
 
     first = stepper.initial(lambda: respond(by_step[0], output, u, *take((sampler.givens, taught), 0))[2])
     initial_sd = stepper.sd("initial_sd", first) if model.initial_sd else None

@@ -161,7 +161,7 @@ def _examples(study: Study) -> Iterator[Claim]:
             is_positive(favoured.less(0.5)),
             f"{favoured.value:.0%}",
             evidence,
-            "bias" * (truth == 0),
+            "bias" if truth == 0 else "",
         )
 
 

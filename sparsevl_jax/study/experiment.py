@@ -32,7 +32,7 @@ ALPHA = 0.05
 TOLERANCE = 0.01  # in posterior SDs; far below the Monte-Carlo error of any mean
 
 
-class Simulation(NamedTuple):
+class Dataset(NamedTuple):
     X: jax.Array
     w: jax.Array
     y: jax.Array
@@ -43,13 +43,13 @@ def _normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 
-def simulate(key: jax.Array, n_obs: int, n_params: int, precision: ArrayLike, sparsity: ArrayLike) -> Simulation:
+def simulate(key: jax.Array, n_obs: int, n_params: int, precision: ArrayLike, sparsity: ArrayLike) -> Dataset:
     """X and w are standard normal, with round(sparsity · n_params) weights zeroed; noise has variance 1 / precision."""
     draws = _normal(key, ((n_obs + 1) * (n_params + 1),)).reshape(n_obs + 1, n_params + 1)
     X, noise = draws[:-1, :-1], draws[:-1, -1]
     # The columns are exchangeable, so which weights are zeroed does not matter.
     w = jnp.where(jnp.arange(n_params) < jnp.round(jnp.float32(sparsity) * n_params), 0, draws[-1, :-1])
-    return Simulation(X, w, X @ w + noise / jnp.sqrt(precision))
+    return Dataset(X, w, X @ w + noise / jnp.sqrt(precision))
 
 
 def correlation(estimate: jax.Array, truth: jax.Array) -> jax.Array:
@@ -63,7 +63,7 @@ def noise_model(method: Method) -> GaussianNoise:
 
 
 @jax.jit(static_argnames="method")
-def gaussian_fit(data: Simulation, prior: Prior, method: Method) -> ridge.Ridge:
+def gaussian_fit(data: Dataset, prior: Prior, method: Method) -> ridge.Ridge:
     """`fit` under `GaussianPrior(n_params)`, without the covariance, which the study does not use."""
 
     def relaxed(prior: Prior) -> Problem:
@@ -84,7 +84,7 @@ def to_suit_a_mean(method: Method) -> Method:
     return replace(method, tolerance=TOLERANCE) if is_default else method  # type: ignore[type-var]
 
 
-def fit_both(data: Simulation, prior: Prior, method: Method) -> tuple[Posterior, Posterior]:
+def fit_both(data: Dataset, prior: Prior, method: Method) -> tuple[Posterior, Posterior]:
     """Under `prior`, and under a Gaussian one that learns its scale if `prior` does."""
     learns_scale, size = isinstance(getattr(prior, "scale", None), str), len(data.w)
     rival = SparsePrior(size, scale="learn" if learns_scale else 1.0, rho=0.0, omega=1.0)
@@ -99,7 +99,7 @@ def fit_both(data: Simulation, prior: Prior, method: Method) -> tuple[Posterior,
     return take(both, 0), take(both, 1)
 
 
-def score(data: Simulation, prior: Prior, method: Method) -> dict[str, jax.Array]:
+def score(data: Dataset, prior: Prior, method: Method) -> dict[str, jax.Array]:
     if not isinstance(getattr(prior, "scale", None), str):
         sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
         estimate, _, free_energy, _, converged = gaussian_fit(data, prior, method)

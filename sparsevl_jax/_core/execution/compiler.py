@@ -17,12 +17,12 @@ _SMALL_LOOP = 256  # elements; XLA takes a loop for small if it touches less tha
 # A small program loses more by handing operations to other threads than it gains.
 CPU_OPTIONS: Options = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 if jax.__version_info__ < (0, 11):
-    # The older code generator compiles in about half the time and runs as fast. That pass would remove optimisation
+    # The older code generator compiles sooner and runs as fast. That pass would remove optimisation
     # barriers before they have kept XLA from fusing.
     CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": _KEEPS_BARRIERS}
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them
-CHAINS = CPU_OPTIONS | {"xla_backend_optimization_level": 1}  # they then compile in half the time, and run as fast
+CHAINS = CPU_OPTIONS | {"xla_backend_optimization_level": 1}  # they then compile sooner, and run as fast
 LARGE_BATCH = _WIDE_VECTORS  # its operations gain from every thread
 _SMALL_ARRAY = 2**17  # elements; no operation on so few gains from a second thread
 

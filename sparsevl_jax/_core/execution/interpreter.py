@@ -30,7 +30,7 @@ _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
 
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
 # Once it has freed a block of this size, glibc keeps smaller ones for reuse. Until then it returns each temporary array
-# to the system, and faulting the next one in takes a fifth of a fit's time.
+# to the system, and must fault the next one in.
 _KEPT_BYTES = 31 * 2**20
 _LONG_PROGRAM = 1000  # equations, which take seconds to compile
 _LARGE_PRODUCT = 2**18  # elements of a factor, from which BLAS loses nothing to XLA
@@ -94,8 +94,8 @@ def can_run(closed: Any) -> bool:
     # A long program may still prepare a large argument once, and then only multiply by it.
     loops = (one for one in steps if one.primitive.name in ("while", "scan"))
     repeated = (inner for one in loops for body in jaxprs_in_params(one.params) for inner in _interpreted(body))
-    made = (v.aval.size for one in repeated if one.primitive.name not in _STRUCTURAL for v in one.outvars)
-    return len(steps) >= _LONG_PROGRAM and max(made, default=0) <= max(_LARGEST_ARRAY, largest_argument // 4)
+    sizes = (v.aval.size for one in repeated if one.primitive.name not in _STRUCTURAL for v in one.outvars)
+    return len(steps) >= _LONG_PROGRAM and max(sizes, default=0) <= max(_LARGEST_ARRAY, largest_argument // 4)
 
 
 def run(routine: "Routine", arguments: Sequence[Any]) -> tuple[Sequence[Any], float]:
@@ -111,7 +111,7 @@ class _Value(NamedTuple):
     shape: tuple[int, ...]  # of what the slot holds, which broadcasts to the variable's own
 
 
-class _Step(NamedTuple):
+class _Instruction(NamedTuple):
     function: Function
     inputs: tuple[int, ...]
     outputs: int | slice  # a slice if the function returns a list
@@ -187,7 +187,7 @@ class _Writer:
 
     def __init__(self, arity: int) -> None:
         self.slots: list[Any] = [None] * arity
-        self.steps: list[_Step] = []
+        self.steps: list[_Instruction] = []
         self._known: dict[Any, Any] = {}
 
     def inline(self, closed: Any, arguments: list[_Value]) -> list[_Value]:
@@ -267,7 +267,7 @@ class _Writer:
             size = max((math.prod(value.shape) for value in (*inputs, *values)), default=0)
             if size > _LARGE_PRODUCT and isinstance(key[0], tuple) and "dot_general" in key[0][0]:
                 size = math.prod(values[0].shape)
-            self.steps.append(_Step(function, slots, slice(first, len(self.slots)) if several else first, size))
+            self.steps.append(_Instruction(function, slots, slice(first, len(self.slots)) if several else first, size))
         self._known[key] = values
         return values
 

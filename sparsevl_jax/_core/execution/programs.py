@@ -139,7 +139,7 @@ def by_trace(function: Callable[..., PyTree], *arrays: Any) -> PyTree:
 
 @contextlib.contextmanager
 def without_collections() -> Iterator[None]:
-    """A trace makes many objects and no garbage, and collections would add a fifth to its time."""
+    """A trace makes many objects and no garbage, so collections would only slow it."""
     enabled = gc.isenabled()
     gc.disable()
     try:

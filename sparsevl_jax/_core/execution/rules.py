@@ -109,7 +109,7 @@ def _power(inputs: Any, output: Any) -> Function:
 
 @rule("integer_pow")
 def _integer_power(inputs: Any, output: Any, y: int) -> Function:
-    def by_products(x: Any) -> Any:  # np.power is ten times slower
+    def by_products(x: Any) -> Any:  # np.power is far slower
         product = functools.reduce(operator.mul, [x] * abs(y))
         return product if y > 0 else 1 / product
 

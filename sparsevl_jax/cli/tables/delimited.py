@@ -3,7 +3,7 @@
 import csv
 import re
 
-from .layout import Row, find_header, usual_width
+from .layout import TextRow, find_header, usual_width
 from .messages import Notes, TableError, quoted
 
 _GAPS = "  "  # two or more spaces, for aligned tables whose cells hold single ones
@@ -11,7 +11,7 @@ _DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "pipe", " ": "s
 _DECLARATION = re.compile(r'\s*"?sep=([^\n])"?[,;\t ]*\n', re.I)
 
 
-def read_delimited(text: str, delimiter: str | None, target: str, notes: Notes) -> tuple[list[Row], str]:
+def read_delimited(text: str, delimiter: str | None, target: str, notes: Notes) -> tuple[list[TextRow], str]:
     """The rows that are not blank, and the delimiter that splits them."""
     if delimiter is not None:
         delimiter = _named_delimiter(delimiter)
@@ -72,7 +72,7 @@ def _detect(sample: str, target: str) -> str:
     return max(ranks, key=ranks.__getitem__)
 
 
-def _split(text: str, delimiter: str, notes: Notes, *, strict: bool) -> list[Row]:
+def _split(text: str, delimiter: str, notes: Notes, *, strict: bool) -> list[TextRow]:
     if " " in delimiter:
         text = "\n".join(line.strip() for line in text.replace("\t", _GAPS).split("\n"))
     if delimiter == _GAPS:
@@ -87,7 +87,7 @@ def _split(text: str, delimiter: str, notes: Notes, *, strict: bool) -> list[Row
     try:
         for cells in reader:
             if any(cells := list(map(str.strip, cells)) if padded else cells):
-                rows.append(Row(line, cells))
+                rows.append(TextRow(line, cells))
             if reader.line_num > line:  # two stray quotes would swallow the rows between them
                 notes.add("joined by a quoted line break", f"lines {line}-{reader.line_num}")
             line = reader.line_num + 1

@@ -56,7 +56,7 @@ def read_design(
     elif sheet is not None:
         raise TableError("the file is not an .xlsx workbook, so it has no sheets; leave out --sheet")
     else:
-        rows, delimiter = read_delimited(decode(data, encoding, target, notes), delimiter, target, notes)
+        rows, delimiter = read_delimited(decode(data, encoding, notes), delimiter, target, notes)
     columns, header_line = find_columns(rows, target, notes)
     response, predictors = _select(columns, target, exclude, header_line, notes)
 

@@ -16,7 +16,7 @@ _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|median|s
 _PANDAS_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -53,13 +53,13 @@ class Header(NamedTuple):
     fits: bool  # it has as many cells as the usual row, give or take one
 
 
-def usual_width(rows: list[Row]) -> int:
+def usual_width(rows: list[TextRow]) -> int:
     """The row length that holds most of the cells. A length met once, like a long title's, does not count."""
     counts = Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda width: ((counts[width] - 1) * width, width))
 
 
-def find_header(rows: list[Row], target: str) -> Header:
+def find_header(rows: list[TextRow], target: str) -> Header:
     """The first row that spans the table and names the target, or else the nearest thing to one."""
     width, wanted = usual_width(rows), folded(target)
     top = rows[:200]
@@ -83,7 +83,7 @@ def find_header(rows: list[Row], target: str) -> Header:
     return max(candidates, key=lambda candidate: candidate[0][:3])[1]
 
 
-def find_columns(rows: list[Row], target: str, notes: Notes) -> tuple[list[Column], int]:
+def find_columns(rows: list[TextRow], target: str, notes: Notes) -> tuple[list[Column], int]:
     """The table's columns, without an unnamed index, and the line of the header."""
     position = find_header(rows, target).position
     header = rows[position]
@@ -119,7 +119,7 @@ def find_columns(rows: list[Row], target: str, notes: Notes) -> tuple[list[Colum
     return columns, header.line
 
 
-def _data_rows(rows: list[Row], header: Row, notes: Notes) -> list[Row]:
+def _data_rows(rows: list[TextRow], header: TextRow, notes: Notes) -> list[TextRow]:
     body = []
     for row in rows:
         is_comment = row.cells[0].startswith("#") and (len(row.cells) != len(header.cells) or not row.has_numbers)
@@ -135,7 +135,7 @@ def _data_rows(rows: list[Row], header: Row, notes: Notes) -> list[Row]:
     return body
 
 
-def _ends_with_footer(body: list[Row], width: int) -> bool:
+def _ends_with_footer(body: list[TextRow], width: int) -> bool:
     last = body[-1]
     first = last.filled[0]
     if _SUMMARY.fullmatch(first):  # unless it is a category, which recurs
@@ -145,7 +145,7 @@ def _ends_with_footer(body: list[Row], width: int) -> bool:
     return len(last.filled) == 1 or len(last.cells) not in (width, len(body[0].cells))
 
 
-def _header_names(header: Row, body: list[Row], target: str) -> list[str]:
+def _header_names(header: TextRow, body: list[TextRow], target: str) -> list[str]:
     names = [tidy(cell) for cell in header.cells]
     width = usual_width(body)
     if names[0] == "#" and len(names) == width + 1:  # numpy.savetxt writes the header as a comment

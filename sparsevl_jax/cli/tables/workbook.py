@@ -5,7 +5,7 @@ import warnings
 from contextlib import closing
 from typing import Any
 
-from .layout import Row, find_header
+from .layout import TextRow, find_header
 from .messages import Notes, TableError, listed, quoted
 from .names import folded
 from .numerals import StoredNumber
@@ -15,7 +15,7 @@ ZIP_SIGNATURE = b"PK\x03\x04"
 _Sheets = dict[str, list[list[Any]]]  # openpyxl's cells, by title and row
 
 
-def read_workbook(data: bytes, sheet: str | None, target: str, notes: Notes) -> list[Row]:
+def read_workbook(data: bytes, sheet: str | None, target: str, notes: Notes) -> list[TextRow]:
     """The rows that are not blank, from the named sheet or else the only visible one with the target."""
     sheets, titles = _load(data, sheet, results=True)
     tables = {title: rows for title, cells in sheets.items() if (rows := _rows(cells))}
@@ -55,10 +55,10 @@ def _load(data: bytes, sheet: str | None, *, results: bool) -> tuple[_Sheets, li
     return sheets, titles
 
 
-def _rows(sheet: list[list[Any]]) -> list[Row]:
+def _rows(sheet: list[list[Any]]) -> list[TextRow]:
     width = max(map(len, sheet), default=0)
     texts = ([_text(cell.value) for cell in row] + [""] * (width - len(row)) for row in sheet)
-    return [Row(line, cells) for line, cells in enumerate(texts, 1) if any(cells)]
+    return [TextRow(line, cells) for line, cells in enumerate(texts, 1) if any(cells)]
 
 
 def _text(value: object) -> str:

@@ -82,7 +82,11 @@ def _mixed_counts(distribution: Any, batch: tuple[int, ...], key: jax.Array, dty
             attempt, y = carry
             return attempt + 1, jnp.where(y == 0, _spread_over(base, batch, jax.random.fold_in(key, attempt), dtype), y)
 
-        _, y = jax.lax.while_loop(lambda carry: jnp.any((carry[1] == 0) & is_possible), redraw, (jnp.int32(1), y))
+        def has_zeros(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
+            _, y = carry
+            return jnp.any((y == 0) & is_possible)
+
+        _, y = jax.lax.while_loop(has_zeros, redraw, (jnp.int32(1), y))
     return jnp.where(jax.random.bernoulli(of_choice, distribution.gate, batch), 0 * y, y)
 
 

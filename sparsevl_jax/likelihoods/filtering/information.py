@@ -99,11 +99,11 @@ def _agree(old: Dual, new: Dual) -> jax.Array:
     root = jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))
     unit = jnp.outer(root, root)
 
-    def is_still(a: jax.Array, b: jax.Array) -> jax.Array:
+    def is_unchanged(a: jax.Array, b: jax.Array) -> jax.Array:
         change, size = (jnp.max(abs(x) * unit, axis=(-1, -2)) for x in (a - b, b))
         return jnp.all(change <= _SETTLED * jnp.finfo(unit.dtype).eps * size)
 
-    return is_still(old.value.cov, new.value.cov) & is_still(old.tangent.cov, new.tangent.cov)
+    return is_unchanged(old.value.cov, new.value.cov) & is_unchanged(old.tangent.cov, new.tangent.cov)
 
 
 @whole_pass
@@ -121,7 +121,7 @@ def gradient_and_information(filter: Filter, x: jax.Array, directions: jax.Array
     # The last chunk is filled up with copies of the last step, which do not count.
     numbers = np.arange(filter.steps + -filter.steps % _CHUNK, dtype=np.int32).reshape(-1, _CHUNK)
     counts, numbers = numbers < filter.steps, np.minimum(numbers, filter.steps - 1)
-    masks = [*filter.rows.seen, *(term.observed for term in filter.sensors.terms)]
+    masks = [*filter.rows.observed, *(term.observed for term in filter.sensors.terms)]
     gaps = jnp.hstack([own.reshape(filter.steps, -1) for own in masks])
     differs = resets | (gaps != jnp.roll(gaps, 1, axis=0)).any(axis=1)
 

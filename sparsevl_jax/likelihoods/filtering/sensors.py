@@ -84,15 +84,15 @@ def _cavities(sites: Sensed, spread: jax.Array) -> tuple[jax.Array, jax.Array]:
     root = sites.root
     whitener = small_inverse_cholesky(jnp.eye(len(root), dtype=root.dtype) + root[:, None] * spread * root)
     left = spread.diagonal() - jnp.sum(((spread * root) @ whitener) ** 2, axis=1)
-    variance, pull = left / jnp.sum(whitener**2, axis=1), root * (whitener @ (sites.residual @ whitener))
-    return spread @ pull - variance * pull, variance
+    variance, gradient = left / jnp.sum(whitener**2, axis=1), root * (whitener @ (sites.residual @ whitener))
+    return spread @ gradient - variance * gradient, variance
 
 
 def _matched(term: Likelihood, eta: jax.Array, h: jax.Array, shift: jax.Array, variance: jax.Array) -> Sensed:
     eps = jnp.finfo(eta.dtype).eps
     variance = jnp.maximum(variance, eps**2)
-    log_normaliser, score, bend, shrinkage, _ = term.tilted_rows(h, eta + shift, jnp.sqrt(variance), 0)
-    precision = jnp.maximum(bend / shrinkage, _LEAST_PRECISION * score**2 + eps**2)
+    log_normaliser, score, curvature, shrinkage, _ = term.tilted_rows(h, eta + shift, jnp.sqrt(variance), 0)
+    precision = jnp.maximum(curvature / shrinkage, _LEAST_PRECISION * score**2 + eps**2)
     root, widened = jnp.sqrt(precision), 1 + precision * variance
     offset = log_normaliser + (jnp.log(widened) + widened * score**2 / precision) / 2
     return Sensed(*map(term.where_observed, (root, root * shift + widened * score / root, offset)))

@@ -116,11 +116,11 @@ class System:
         """Whether its Jacobians or its noise may change with the state; and whether with that or the inputs."""
 
         def parts(x: jax.Array, given: Row) -> tuple[Any, ...]:
-            own = given._replace(seen=row.seen)
+            own = given._replace(observed=row.observed)
             slopes = (piece.linearise(w, x, own)[1] for piece in (self.observe, self.advance))
             return self.scales(w, x, own), self.state_sd(w, x, own), *slopes
 
-        jaxpr = jax.make_jaxpr(parts)(jnp.zeros(self.size, w.dtype), row._replace(seen=None)).jaxpr
+        jaxpr = jax.make_jaxpr(parts)(jnp.zeros(self.size, w.dtype), row._replace(observed=None)).jaxpr
         if (with_state := depends(jaxpr, [0]))[0]:
             raise ValueError(
                 "observe gives a noise level that depends on a noisy state, which the filter cannot see; let it depend "

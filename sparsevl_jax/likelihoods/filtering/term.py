@@ -21,7 +21,7 @@ from sparsevl_jax.numerics.curvature import as_least_squares
 from sparsevl_jax.numerics.linalg import inverse_cholesky, too_ill_conditioned
 from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero
 
-_FEW = 12  # parameters, for which EP can afford the Hessian; on the Nile, Fisher's information makes an SD 28% low
+_FEW = 12  # parameters, for which EP can afford the Hessian; Fisher's information makes the SDs of noise levels too low
 _LEAST_SHARE = 0.2  # of that information, which the Hessian must have in every direction, or searches take longer
 _HESSIAN_BATCH = 8  # columns at once, each of which stores every step
 _FIRST_NOISE = 0.25  # of the share that is asked for; the state explains some of y, and from more noise edges are lost
@@ -84,8 +84,8 @@ class Filtered(Likelihood):
         """h has the last places."""
         if not len(h):
             return gradient, H
-        bend, slope = jax.jacfwd(lambda h: (jax.jacfwd(self.log_prior)(h),) * 2, has_aux=True)(h)
-        return gradient.at[-len(h) :].add(slope), H.at[-len(h) :, -len(h) :].add(-bend)
+        hessian, slope = jax.jacfwd(lambda h: (jax.jacfwd(self.log_prior)(h),) * 2, has_aux=True)(h)
+        return gradient.at[-len(h) :].add(slope), H.at[-len(h) :, -len(h) :].add(-hessian)
 
     def _fisher(self, eta: jax.Array, h: jax.Array, first: int = 0) -> Pair:
         """The gradient and the information, in eta and h from the place `first` on."""
@@ -101,7 +101,7 @@ class Filtered(Likelihood):
         p, k = len(eta), len(h) * self.is_marginal
         gradient, H = self._fisher(eta, h)
         if self.is_marginal and p <= _FEW:  # far from the mode the Hessian may be too flat to step by
-            observed = self._observed(eta, h)[1] - jnp.diag(jnp.pad(self._bend_of_maps(eta, gradient[:p]), (0, k)))
+            observed = self._observed(eta, h)[1] - jnp.diag(jnp.pad(self._curvature_of_maps(eta, gradient[:p]), (0, k)))
             margin = jax.lax.stop_gradient(observed - _LEAST_SHARE * H + jnp.diag(H.diagonal() == 0))
             H = jnp.where(jnp.isfinite(inverse_cholesky(margin)).all(), observed, H)
         # With h first, the later rows of a triangular root are those that remain once h is integrated out.
@@ -109,14 +109,16 @@ class Filtered(Likelihood):
         rows, residual = as_least_squares(H[np.ix_(order, order)], gradient[order])
         return rows[k:, k:] @ jacobian, residual[k:]
 
-    def _bend_of_maps(self, w: jax.Array, pull: jax.Array) -> jax.Array:
+    def _curvature_of_maps(self, w: jax.Array, gradient: jax.Array) -> jax.Array:
         """What the Hessian in EP's coordinates has beyond that in w. Fisher's information is the same in all."""
 
-        def of_prior(prior: Any, w: jax.Array, pull: jax.Array) -> jax.Array:
+        def of_prior(prior: Any, w: jax.Array, gradient: jax.Array) -> jax.Array:
             theta = prior.to_native(w)
-            return 0 * w if prior.mixes else divide_or_zero(prior.bend(theta, pull), prior.slope(theta) ** 2)
+            return (
+                0 * w if prior.mixes else divide_or_zero(prior.map_curvature(theta, gradient), prior.slope(theta) ** 2)
+            )
 
-        return self.coordinates.each(of_prior, w, pull)
+        return self.coordinates.each(of_prior, w, gradient)
 
     def excess(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> jax.Array:
         rows, p = self.least_squares(eta, jnp.eye(len(eta), dtype=eta.dtype), h)[0], len(eta)

@@ -14,7 +14,7 @@ Pair = tuple[jax.Array, jax.Array]
 _SLACK = 1e-6  # by which rounding may take a probability out of its range
 
 
-class Stated(Settings):
+class StatedLikelihood(Settings):
     """As the user gives it: which data it takes, and binding it to them. NaN in y always means not observed."""
 
     by_row: ClassVar[tuple[str, ...]] = ()  # the settings that broadcast to y
@@ -55,14 +55,14 @@ class Stated(Settings):
         return settings._replace(y=jnp.where(observed, y, 0).ravel(), observed=observed.ravel(), **spread)
 
 
-class Density(Stated):
+class LikelihoodDensity(StatedLikelihood):
     """Once bound."""
 
     # With one element for each of eta:
     y: Any  # 0 where not observed
     observed: Any
 
-    bends: bool = True  # its log density is not linear in eta
+    has_curvature: bool = True  # its log density is not linear in eta
     is_discrete: ClassVar[bool] = False  # y holds whole numbers
     is_log_density: ClassVar[bool] = False  # eta is the log density itself, and the model reads y
     is_users: ClassVar[bool] = False  # the formula is not ours, and may lose its digits

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.checks import check_broadcasts
-from sparsevl_jax.likelihoods.protocols.definition import Stated
+from sparsevl_jax.likelihoods.protocols.definition import StatedLikelihood
 
 
-class Drawn(Stated):
+class Drawn(StatedLikelihood):
     """As the user gives it, or `as_known` once fitted."""
 
     def givens(self, key: jax.Array, like: jax.ShapeDtypeStruct) -> dict[str, jax.Array]:

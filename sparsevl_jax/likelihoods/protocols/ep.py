@@ -9,7 +9,7 @@ from sparsevl_jax.likelihoods import tilted
 from sparsevl_jax.likelihoods.protocols.least_squares import LeastSquares
 
 
-class Sited(LeastSquares):
+class SitedLikelihood(LeastSquares):
     # Whether a Gaussian site stands in for each row. If not, EP uses the least-squares form at its mean.
     has_row_sites: ClassVar[bool] = True
     knows_typical_eta: ClassVar[bool] = True  # if not, EP starts from Laplace's fit
@@ -22,7 +22,7 @@ class Sited(LeastSquares):
         """The eta around which the first sites expand the density."""
         return self.typical_eta() if self.knows_typical_eta else self.where_observed(fitted)
 
-    def tilted_rows(self, h: jax.Array, mean: jax.Array, sd: jax.Array, reserve: float) -> tilted.Rows:
+    def tilted_rows(self, h: jax.Array, mean: jax.Array, sd: jax.Array, reserve: float) -> tilted.TiltedRows:
         """Each row's density times the cavity N(mean, sd²)."""
         return tilted.by_quadrature(self, h, mean, sd)
 

@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 
-from sparsevl_jax.likelihoods.protocols.definition import Density
+from sparsevl_jax.likelihoods.protocols.definition import LikelihoodDensity
 
 
 class Sensed(NamedTuple):
@@ -15,7 +15,7 @@ class Sensed(NamedTuple):
     offset: jax.Array
 
 
-class Filterable(Density):
+class Filterable(LikelihoodDensity):
     has_filter: ClassVar[bool] = False  # it is that of all outputs, with the states integrated out
     etas_per_value: ClassVar[int] = 1  # the first is the one that the state may move
 
@@ -30,5 +30,7 @@ class Filterable(Density):
 
     def at_step(self, step: jax.Array, steps: int) -> Self:
         """Once bound, for one row along y's first axis."""
-        names = (name for name in ("y", "observed", *self.by_row) if getattr(self, name) is not None)
+        names = (
+            name for name in ("y", "observed", "root_weights", *self.by_row) if getattr(self, name, None) is not None
+        )
         return self._replace(**{name: getattr(self, name).reshape(steps, -1)[step] for name in names})

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit, LeastSquares, floored_root
-from sparsevl_jax.numerics.special import LOG_2PI, slope_and_bend
+from sparsevl_jax.numerics.special import LOG_2PI, first_two_derivatives
 
 
 class Starting(LeastSquares):
@@ -37,7 +37,7 @@ class Starting(LeastSquares):
         return self.least_squares(eta, jacobian, self.at_noise_share(1.0))[0]
 
 
-class Learning(Starting):
+class LearningLikelihood(Starting):
     @property
     def learns_precision(self) -> bool:
         """Whether h begins with the log of a precision that all rows share."""
@@ -57,12 +57,12 @@ class Learning(Starting):
             root = floored_root(self.score_and_information(eta, h)[1])
             return self.log_density(eta, h) - jnp.sum(fit.leverage * jnp.log(root), where=self.observed)
 
-        return self.newton_step(h, *slope_and_bend(adjusted, h))
+        return self.newton_step(h, *first_two_derivatives(adjusted, h))
 
-    def newton_step(self, h: jax.Array, slope: jax.Array, bend: jax.Array) -> tuple[jax.Array, Any]:
+    def newton_step(self, h: jax.Array, slope: jax.Array, second: jax.Array) -> tuple[jax.Array, Any]:
         """What `learn` gives, from the first two derivatives of the log evidence."""
-        own = slope_and_bend(self.log_prior, h)
-        slope, curvature = slope + own[0], jnp.maximum(-bend, 0) - own[1]
+        own = first_two_derivatives(self.log_prior, h)
+        slope, curvature = slope + own[0], jnp.maximum(-second, 0) - own[1]
         return (slope / jnp.maximum(curvature, jnp.abs(slope)))[None], (jnp.log(curvature) - LOG_2PI) / 2
 
     def learning_gain(self, h: jax.Array) -> Any:

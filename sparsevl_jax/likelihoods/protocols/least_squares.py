@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods.protocols.definition import Density, Pair
+from sparsevl_jax.likelihoods.protocols.definition import LikelihoodDensity, Pair
 from sparsevl_jax.numerics.matrices import Scaled
-from sparsevl_jax.numerics.special import slope_and_bend
+from sparsevl_jax.numerics.special import first_two_derivatives
 
 
 class Fit(NamedTuple):
@@ -30,13 +30,13 @@ class Fit(NamedTuple):
         )
 
 
-class LeastSquares(Density):
+class LeastSquares(LikelihoodDensity):
     is_least_squares: ClassVar[bool] = False  # the form is exact
     is_concave: ClassVar[bool] = True  # if not, the form has more curvature than the log density; see `excess`
 
     def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
         """The first derivative of each log density, and the second negated."""
-        first, second = slope_and_bend(lambda eta: self.log_densities(eta, h), eta)
+        first, second = first_two_derivatives(lambda eta: self.log_densities(eta, h), eta)
         return first, -second
 
     def positive_information(self, score: jax.Array, information: jax.Array) -> jax.Array:

@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.likelihoods.protocols.definition import Density, Pair
-from sparsevl_jax.likelihoods.protocols.learning import Learning
+from sparsevl_jax.likelihoods.protocols.definition import LikelihoodDensity, Pair
+from sparsevl_jax.likelihoods.protocols.learning import LearningLikelihood
 from sparsevl_jax.numerics.special import divide_or_zero
 
 
-class Diagnosed(Learning):
+class Diagnosed(LearningLikelihood):
     """While it is bound."""
 
     def expected(self, eta: jax.Array) -> jax.Array:
@@ -38,10 +38,10 @@ class Diagnosed(Learning):
             # In its own standard errors, which allow for rows of unequal spread.
             "autocorrelation_score": divide_or_zero(products.sum(), jnp.linalg.norm(products.sum(axis=1))),
         }
-        return found | self.diagnostics(eta, h) | ({"noise_freedom": self.noise_freedom} if self.learned_size else {})
+        return found | self.diagnostics(eta, h)
 
 
-class Fitted(Density):
+class FittedLikelihood(LikelihoodDensity):
     """The likelihood as stated, with what was learned."""
 
     responds_by_row: ClassVar[bool] = True  # see `response`

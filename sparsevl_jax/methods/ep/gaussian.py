@@ -1,4 +1,7 @@
-"""EP's Gaussian posterior: the linearised model times the sites. `_plain` always serves; the others go around it."""
+"""EP's Gaussian posterior: the stand-in times the sites. Its precision is AᵀA + diag(the sites' precisions).
+
+`_plain` always serves. The others go around it.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,17 +10,18 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
-from sparsevl_jax.methods.ep.linearised import Linearised, Point, Skew
+from sparsevl_jax.methods.ep.iterate import Iterate, Skew, stand_in_at
 from sparsevl_jax.methods.ep.rows import Gaussian
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.linalg import Digest, has_quick_digest, quick_digest
 from sparsevl_jax.numerics.working_set import factorise
+from sparsevl_jax.posterior.stand_in import StandIn
 
-_NEAR_ZERO = 0.3  # in variances; within it a drift tells little of its slope, and networks take 40% longer
+_NEAR_ZERO = 0.3  # in variances; within it, a gradient over z is mostly noise, and the precision would swing
 
 
-class Joint(NamedTuple):
+class GaussianPosterior(NamedTuple):
     marginal: Gaussian  # of each parameter
     explained: jax.Array  # the share of each one's precision that is not its site's
     fit: Fit
@@ -27,65 +31,70 @@ class Joint(NamedTuple):
     skew: Skew | None  # for the next update
 
 
-def of(problem: Problem, point: Point, linear: Linearised, *, differentiable: bool) -> Joint:
-    if point.skew is not None:
-        return _skewed(problem, point, point.skew, linear)
-    is_quick = not differentiable and not problem.space.is_grouped and has_quick_digest(linear.A)
-    return (_quick if is_quick else _plain)(problem, point, linear)
+def of(problem: Problem, iterate: Iterate, stand_in: StandIn, *, differentiable: bool) -> GaussianPosterior:
+    if iterate.skew is not None:
+        return _skewed(problem, iterate, iterate.skew, stand_in)
+    is_quick = not differentiable and not problem.space.is_grouped and has_quick_digest(stand_in.A)
+    return (_quick if is_quick else _plain)(problem, iterate, stand_in)
 
 
-def covariance_at(problem: Problem, point: Point) -> Covariance:
+def covariance_at(problem: Problem, iterate: Iterate) -> Covariance:
     """For a posterior that has none."""
-    return factorise(Linearised.at(problem, point).A, point.sites.precision).covariance
+    return factorise(stand_in_at(problem, iterate).A, iterate.sites.precision).covariance
 
 
-def _pull_of_sites(point: Point) -> jax.Array:
-    return point.sites.shift - point.sites.precision * point.z
+def _plain(problem: Problem, iterate: Iterate, stand_in: StandIn) -> GaussianPosterior:
+    factor = factorise(stand_in.A, iterate.sites.precision)
+    digest = Digest.of(factor, iterate.sites.precision, stand_in.residual, iterate.sites.gradient(iterate.z))
+    return _assembled(problem, iterate, stand_in, digest, factor.covariance)
 
 
-def _plain(problem: Problem, point: Point, linear: Linearised) -> Joint:
-    factor = factorise(linear.A, point.sites.precision)
-    digest = Digest.of(factor, point.sites.precision, linear.residual, _pull_of_sites(point))
-    return _joint(problem, point, linear, digest, factor.covariance)
+def _quick(problem: Problem, iterate: Iterate, stand_in: StandIn) -> GaussianPosterior:
+    """Without the covariance itself."""
+    digest = quick_digest(stand_in.A, iterate.sites.precision, stand_in.residual, iterate.sites.gradient(iterate.z))
+    return _assembled(problem, iterate, stand_in, digest, None)
 
 
-def _quick(problem: Problem, point: Point, linear: Linearised) -> Joint:
-    digest = quick_digest(linear.A, point.sites.precision, linear.residual, _pull_of_sites(point))
-    return _joint(problem, point, linear, digest, None)
+def _skewed(problem: Problem, iterate: Iterate, skew: Skew, stand_in: StandIn) -> GaussianPosterior:
+    """A posterior has more mass where it is wider. To first order, its mean maximises the energy plus ½ ln|Σ(z)|.
 
-
-def _skewed(problem: Problem, point: Point, skew: Skew, linear: Linearised) -> Joint:
-    """A posterior has more mass where it is wider, which moves its mean off its mode."""
-    precision = point.sites.precision + skew.precision
-    factor = factorise(linear.A, precision)
-    drift = _drift(problem, point, factor.covariance.times(linear.A))
-    force = (1 - skew.is_precision) * drift
-    digest = Digest.of(factor, precision, linear.residual, point.sites.shift - precision * point.z + force)
+    As a precision, that term's gradient d counts as −d / z wherever it points toward zero.
+    """
+    z, precision = iterate.z, iterate.sites.precision + skew.precision
+    factor = factorise(stand_in.A, precision)
+    of_width = _gradient_of_log_width(problem, iterate, factor.covariance.times(stand_in.A))
+    gradient = iterate.sites.shift - precision * z + (1 - skew.is_precision) * of_width
+    digest = Digest.of(factor, precision, stand_in.residual, gradient)
     digest = digest._replace(explained=digest.explained + skew.precision * digest.variances)
-    joint = _joint(problem, point, linear, digest, factor.covariance)
+    posterior = _assembled(problem, iterate, stand_in, digest, factor.covariance)
 
-    slope = jnp.maximum(-drift * point.z, 0) / (point.z**2 + _NEAR_ZERO * digest.variances)
-    slope += (1 - point.restraint.pace) * (point.restraint.held(skew.precision) - slope)
-    return joint._replace(skew=skew._replace(precision=skew.is_precision * slope))
+    wanted = jnp.maximum(-of_width * z, 0) / (z**2 + _NEAR_ZERO * digest.variances)
+    damped = wanted + (1 - iterate.restraint.pace) * (iterate.restraint.held(skew.precision) - wanted)
+    return posterior._replace(skew=skew._replace(precision=skew.is_precision * damped))
 
 
-def _drift(problem: Problem, point: Point, gain: jax.Array) -> jax.Array:
-    """The gradient of ½ ln|Σ| in the linearisation point, given `gain` = A Σ.
+def _gradient_of_log_width(problem: Problem, iterate: Iterate, gain: jax.Array) -> jax.Array:
+    """That of ½ ln|Σ| in the linearisation point, which is −tr(Σ Aᵀ ∂A). `gain` is A Σ.
 
     It needs finite second derivatives of g in reverse mode; a g without them goes without.
     """
     if not problem.model.allows_reverse_twice:
-        return jnp.zeros_like(point.z)
-    drift = -jax.grad(lambda z: jnp.sum(gain * Linearised.at(problem, point._replace(z=z)).A))(point.z)
-    return jnp.where(jnp.isfinite(drift), drift, 0)
+        return jnp.zeros_like(iterate.z)
+    gradient = -jax.grad(lambda z: jnp.sum(gain * stand_in_at(problem, iterate._replace(z=z)).A))(iterate.z)
+    return jnp.where(jnp.isfinite(gradient), gradient, 0)
 
 
-def _joint(problem: Problem, point: Point, linear: Linearised, digest: Digest, covariance: Covariance | None) -> Joint:
+def _assembled(
+    problem: Problem, iterate: Iterate, stand_in: StandIn, digest: Digest, covariance: Covariance | None
+) -> GaussianPosterior:
+    """With what the likelihoods learn from. Only some ask for the linearised model, so that is made on demand."""
+
     @functools.cache
     def linearised() -> tuple[Any, ...]:
-        coordinates, whole = problem.space.site_coordinates(), covariance or covariance_at(problem, point)
-        by_z = coordinates.by_z(linear.jacobian, coordinates.native(point.z))
-        return linear.eta + by_z @ digest.step, by_z, whole.gain(linear.A)
+        coordinates, whole = problem.space.site_coordinates(), covariance or covariance_at(problem, iterate)
+        by_z = coordinates.by_z(stand_in.jacobian, coordinates.native(iterate.z))
+        return stand_in.eta + by_z @ digest.step, by_z, whole.gain(stand_in.A)
 
-    marginal, fit = Gaussian(point.z + digest.step, digest.variances), Fit(digest.residual, digest.leverage, linearised)
-    return Joint(marginal, digest.explained, fit, covariance, digest.log_det, digest.condition, None)
+    marginal = Gaussian(iterate.z + digest.step, digest.variances)
+    fit = Fit(digest.residual, digest.leverage, linearised)
+    return GaussianPosterior(marginal, digest.explained, fit, covariance, digest.log_det, digest.condition, None)

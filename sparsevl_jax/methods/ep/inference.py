@@ -1,6 +1,6 @@
 """From a problem to its EP posterior, averaged by evidence if a prior stands for several."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,23 +8,42 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.tree import concatenate, stack, take
-from sparsevl_jax.methods import implicit, large, summaries
-from sparsevl_jax.methods.ep import start
-from sparsevl_jax.methods.ep.linearised import Linearised, Point
+from sparsevl_jax._core.tree import stack, take
+from sparsevl_jax.methods import attempts, implicit, large
+from sparsevl_jax.methods.attempts import SecondAttempt, with_second_attempts
+from sparsevl_jax.methods.ep import marginals, restarts, start
+from sparsevl_jax.methods.ep.gaussian import covariance_at
+from sparsevl_jax.methods.ep.iterate import Iterate, stand_in_at
 from sparsevl_jax.methods.ep.rows import Sites
 from sparsevl_jax.methods.ep.search import search
-from sparsevl_jax.methods.ep.update import Result, update
+from sparsevl_jax.methods.ep.update import EPPosterior, update
 from sparsevl_jax.methods.options import EP
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.numerics import working_set
-from sparsevl_jax.numerics.covariance import Covariance
-from sparsevl_jax.numerics.special import safe_sqrt
-from sparsevl_jax.posterior import joint_tests
-from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
-from sparsevl_jax.priors import Prior, Space
-from sparsevl_jax.priors.tilted import Cavity, Moments
+from sparsevl_jax.posterior.stand_in import FoldedStandIn, StandIn
+from sparsevl_jax.priors import Space
+
+SECOND_ATTEMPTS = (restarts.AFTER_CIRCLING, restarts.AFTER_EXPLOSION)
+
+
+def _fixed_point(
+    method: EP, second_attempts: Sequence[SecondAttempt], problem: Problem, given: Start
+) -> implicit.Solution:
+    """The search and its second attempts."""
+
+    def find(problem: Problem, given: Start) -> implicit.Solution:
+        first, gives_up = restarts.prepared_for(second_attempts, problem, start.first(problem, given))
+        run = partial(search, method, gives_up, problem)
+        solution = with_second_attempts(run, second_attempts, restarts.joined, problem, attempts.at(first)).solution
+        if solution.posterior.covariance is not None:
+            return solution
+        return solution._replace(
+            posterior=solution.posterior._replace(covariance=covariance_at(problem, solution.point))
+        )
+
+    problem = problem.compressed()
+    return problem.in_turn(find)(problem, given)
 
 
 def _families(problem: Problem) -> dict[str, Space]:
@@ -34,215 +53,107 @@ def _families(problem: Problem) -> dict[str, Space]:
     return {n: problem.space.mapped(lambda prior, its, n=n: its.get(n, prior).for_sites(), own) for n in names}
 
 
-def _inspect(problem: Problem, point: Point, _: Report) -> tuple[Point, Result]:
-    target, result = update(problem, point, differentiable=True)
-    # What the search has chosen stays as it is.
+def _inspect(problem: Problem, iterate: Iterate, _: Report) -> tuple[Iterate, EPPosterior]:
+    """What one more update would change. What the search has chosen stays as it is."""
+    target, posterior = update(problem, iterate, differentiable=True)
     skew = target.skew and target.skew._replace(is_precision=0 * target.skew.is_precision)
-    return jax.tree.map(
-        jnp.subtract, target._replace(restraint=jax.tree.map(jnp.zeros_like, point.restraint), skew=skew), point
-    ), result
+    target = target._replace(restraint=jax.tree.map(jnp.zeros_like, iterate.restraint), skew=skew)
+    return jax.tree.map(jnp.subtract, target, iterate), posterior
 
 
-def infer(method: EP, problem: Problem, starts: Start) -> Inference:
-    problem.require_bend("EP")
-    problem.require_memory(6 if len(_families(problem)) == 1 else 16, starts)
-    problem, first = start.prepare(problem, starts)
-    families = _families(problem)
-
-    def fit_one(space: Space, rival: jax.Array | None = None) -> tuple[Result, Report, Any]:
-        own = replace(problem, space=space)
-        point, _, result, report = implicit.solve(partial(search, method), _inspect, own, replace(first, rival=rival))
-        if not problem.working_set:
-            return result, report, None
-        return result, report, working_set.errors(Linearised.at(own, point).A, point.sites.precision)
-
-    def fit_next(best: jax.Array, space: Space) -> tuple[jax.Array, Any]:
-        result, report, _ = found = fit_one(space, best)
-        return jnp.where(report.converged, jnp.maximum(best, jax.lax.stop_gradient(result.free_energy)), best), found
-
-    if len(families) == 1:
-        result, report, errors = fit_one(next(iter(families.values())))
-        average = _Average(take(result, None), jnp.ones(1, result.mean.dtype), None, result.free_energy, report, {})
-    else:
-        # The sparsest come first: they mostly win, and inclusion is averaged over them alone.
-        none = jnp.array(-jnp.inf, first.params.dtype)
-        _, (results, reports, errors) = jax.lax.scan(fit_next, none, stack(list(families.values())), reverse=True)
-        average = _by_evidence(list(families), results, reports)
-        errors = errors and large.of_families(errors, results.free_energy, reports.converged)
-    results, weights, counts, free_energy, report, table = average
-
-    learned = [prior.averaged_hyperparameters(weights) for prior in results.space.priors]
-    approximation = _average(problem.space, results, weights)
-    if problem.space.is_grouped:
-        approximation = _with_group_tests(approximation, problem, results.moments)
-    if any(prior.has_spike for prior in problem.space.priors):
-        approximation = replace(
-            approximation, marginals=_with_inclusion(approximation.marginals, results, counts, problem.space)
-        )
-    return large.judged(Inference(approximation, free_energy, results.noise, learned, table, report), errors)
+class _FamilyFit(NamedTuple):
+    posterior: EPPosterior
+    report: Report
+    sites: Sites
+    errors: working_set.Errors | None
 
 
 class _Average(NamedTuple):
-    results: Result  # with a row for each family
+    posteriors: EPPosterior  # with a row for each family
     weights: jax.Array
     counts: jax.Array | None  # which of them take part, if not all
     free_energy: jax.Array
     report: Report
     table: dict[str, dict[str, jax.Array]]
+    errors: working_set.Errors | None
 
 
-def _by_evidence(names: list[str], results: Result, reports: Report) -> _Average:
-    evidences, numbers = results.free_energy, jnp.arange(len(names))
-    # A failed run carries no weight. If all failed, the first is kept to show what went wrong.
-    counts = reports.converged | (~reports.converged.any() & (numbers == 0))
+def infer(method: EP, problem: Problem, starts: Start, *second_attempts: SecondAttempt) -> Inference:
+    """Fit each family of the priors from one start, and average them by their evidence."""
+    problem.require_curvature("EP")
+    problem.require_memory(6 if len(_families(problem)) == 1 else 16, starts)
+    problem, first = start.from_mode(method, problem, starts)
+    fit_family, families = partial(_fit_family, method, second_attempts, problem, first), _families(problem)
+    stand_in = None
+    if len(families) == 1:
+        posterior, report, sites, errors = fit_family(next(iter(families.values())), None)
+        weights = jnp.ones(1, posterior.mean.dtype)
+        average = _Average(take(posterior, None), weights, None, posterior.free_energy, report, {}, errors)
+        if not problem.space.learned_size:  # no other fit can be reduced
+            stand_in = FoldedStandIn(posterior.log_likelihood, -sites.gradient(posterior.mean), sites.precision)
+    else:
+        average = _by_evidence(list(families), _fit_all(fit_family, list(families.values()), first.params.dtype))
+
+    approximation = marginals.approximation(problem, average.posteriors, average.weights, average.counts)
+    approximation = replace(approximation, stand_in=stand_in)
+    learned = [prior.averaged_hyperparameters(average.weights) for prior in average.posteriors.space.priors]
+    noise = average.posteriors.noise
+    inference = Inference(approximation, average.free_energy, noise, learned, average.table, average.report)
+    return large.judged(inference, average.errors)
+
+
+def _fit_family(
+    method: EP,
+    second_attempts: Sequence[SecondAttempt],
+    problem: Problem,
+    first: Start,
+    space: Space,
+    rival: jax.Array | None,
+) -> _FamilyFit:
+    """The fixed point under one family, with its derivative."""
+    problem, first = replace(problem, space=space), replace(first, rival=rival)
+    solution = implicit.solve(partial(_fixed_point, method, second_attempts), _inspect, problem, first)
+    sites, errors = solution.point.sites, None
+    if problem.working_set:
+        errors = working_set.errors(stand_in_at(problem, solution.point).A, sites.precision)
+    return _FamilyFit(solution.posterior, solution.report, sites, errors)
+
+
+def _fit_all(fit_family: Callable[..., _FamilyFit], spaces: list[Space], dtype: Any) -> _FamilyFit:
+    """In turn, each with the best free energy so far as its rival.
+
+    The sparsest come first: they mostly win, and inclusion is averaged over them alone.
+    """
+
+    def fit_next(best: jax.Array, space: Space) -> tuple[jax.Array, _FamilyFit]:
+        fit = fit_family(space, best)
+        free_energy = jax.lax.stop_gradient(fit.posterior.free_energy)
+        return jnp.where(fit.report.converged, jnp.maximum(best, free_energy), best), fit
+
+    _, fits = jax.lax.scan(fit_next, jnp.array(-jnp.inf, dtype), stack(spaces), reverse=True)
+    return fits
+
+
+def _by_evidence(names: list[str], fits: _FamilyFit) -> _Average:
+    """Bayesian model averaging, from even prior odds. A failed run carries no weight."""
+    evidences, converged, numbers = fits.posterior.free_energy, fits.report.converged, jnp.arange(len(names))
+    counts = converged | (~converged.any() & (numbers == 0))  # if all failed, the first shows what went wrong
     weights = jnp.where(counts.sum() == 1, counts, jax.nn.softmax(jnp.where(counts, evidences, -jnp.inf)))
     best = jnp.argmax(weights)
-    results = take(results, jnp.where(counts, numbers, best))
-    free_energy = jax.nn.logsumexp(results.free_energy, where=counts) - jnp.log(counts.sum())
-    report: Report = take(reports, best)
+    posteriors = take(fits.posterior, jnp.where(counts, numbers, best))
+    free_energy = jax.nn.logsumexp(posteriors.free_energy, where=counts) - jnp.log(counts.sum())
+
+    report: Report = take(fits.report, best)
     report = report._replace(trace=report.trace + jax.lax.stop_gradient(free_energy - evidences[best]))
-    columns = {"weights": weights, "free_energies": evidences, "converged": reports.converged}
+    columns = {"weights": weights, "free_energies": evidences, "converged": converged}
     table = {title: dict(zip(names, column, strict=True)) for title, column in columns.items()}
-    return _Average(results, weights, counts, free_energy, report, table)
+    errors = fits.errors and large.of_families(fits.errors, evidences, converged)
+    return _Average(posteriors, weights, counts, free_energy, report, table, errors)
 
 
-def _average(space: Space, results: Result, weights: jax.Array) -> Approximation:
-    coordinates = space.site_coordinates()
-    members, log_weights = _of_each(partial(_member, coordinates), results), jnp.log(jnp.where(weights > 0, weights, 1))
-    (estimate, sd), (native_mean, native_sd) = (_mixed(weights, *pair) for pair in members[:2])
-    log_odds = members[2][0]
-    if len(weights) > 1:
-        log_odds = jax.nn.logsumexp(members[2] + log_weights[:, None], axis=0, where=weights[:, None] > 0)
-    marginals = Marginals(
-        native_mean=native_mean,
-        native_sd=native_sd,
-        estimate=estimate,
-        sd=sd,
-        prob_zero=summaries.unless_settled(space, jax.nn.sigmoid(log_odds)),
-        testable=space.is_testable(),
-        score=weights @ members[3],
-        p_value=summaries.unless_settled(space, _p_values(space, weights @ members[3])),
-    )
-    return Approximation(coordinates, weights, results.mean, results.covariance, _of_each(_kept, results), marginals)
-
-
-def _of_each(function: Callable[[Result], Any], results: Result) -> Any:
-    """A single family keeps the shapes of its search, so XLA has some of the kernels already."""
-    return jax.vmap(function)(results) if len(results.mean) > 1 else take(function(take(results, 0)), None)
-
-
-def _kept(result: Result) -> tuple[Tilted | None, ...]:
-    cavities = (take(result.cavity, at) for at in result.space.layout.slices)
-    return tuple(
-        moments and Tilted(prior.marginal(cavity, moments), cavity)
-        for prior, cavity, moments in zip(result.space.priors, cavities, result.moments, strict=True)
-    )
-
-
-def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> Approximation:
-    """What is reported of N(z, covariance), where every prior is Gaussian."""
-    fields: Any = dict.fromkeys(Result._fields) | {"mean": z, "covariance": covariance, "space": space}
-    result = Result(**fields | {"variance": covariance.variances(), "moments": (None,) * len(space.priors)})
-    return _average(space, take(result, None), jnp.ones(1, z.dtype))
-
-
-def _p_values(space: Space, score: jax.Array) -> jax.Array:
-    one_sided = space.where(lambda prior: prior.one_sided)
-    return jax.lax.erfc(jnp.where(one_sided, score, jnp.abs(score)) * 0.5**0.5) / (1 + one_sided).astype(score.dtype)
-
-
-def _with_group_tests(approximation: Approximation, problem: Problem, moments: Any) -> Approximation:
-    p_value: Any = approximation.marginals.p_value
-    learns_noise = all(term.is_least_squares and term.learns_precision for term in problem.data.terms)
-    observations = problem.data.count if learns_noise else None
-    for k, (prior, at) in enumerate(problem.space):
-        if prior.grouping:
-            unseen = approximation.weights @ moments[k].unseen
-            joint = joint_tests.p_values(approximation, k, prior.grouping, observations, unseen)
-            p_value = p_value.at[at].set(jnp.where(prior.is_testable(), joint, p_value[at]))
-    return replace(approximation, marginals=approximation.marginals._replace(p_value=p_value))
-
-
-def _with_inclusion(marginals: Marginals, results: Result, counts: jax.Array | None, space: Space) -> Marginals:
-    """Averaged over the families that have a spike, since under the others no weight is zero."""
-    priors: Any = results.space.priors
-    one = jnp.ones_like(results.mean)
-    parts = [
-        (p.slab < 1, m.nonzero) if p.has_spike and m else (one[:, at] < 1, one[:, at])
-        for p, m, at in zip(priors, results.moments, space.layout.slices, strict=True)
-    ]
-    spiked, nonzero = concatenate(parts, axis=1)
-    weights = one[:, 0]
-    if counts is not None:
-        counts &= spiked.any(axis=1) | ~spiked.any()
-        weights = jax.nn.softmax(jnp.where(counts, results.free_energy, -jnp.inf))
-    zero = summaries.unless_settled(space, weights @ (1 - nonzero))
-    inclusion = jnp.where(space.is_testable(), weights @ nonzero, 1 - zero)
-    return marginals._replace(inclusion=jnp.minimum(inclusion, 1), spiked=spiked.any(axis=0))
-
-
-class StandIn(NamedTuple):
-    """EP's linear Gaussian model in place of g and the likelihood."""
-
-    A: jax.Array
-    data: jax.Array
-    sites: Sites
-    coordinates: Space
-    result: Result
-    report: Report
-
-    def restore_tilted(
-        self, marginals: Marginals, x: jax.Array, mean: jax.Array, variance: jax.Array
-    ) -> tuple[Marginals, jax.Array]:
-        """Where only a site has stood in for a prior, EP's own marginal replaces that of the draws `x`."""
-        own = _average(self.result.space, take(self.result, None), jnp.ones(1, x.dtype)).marginals
-        levels = jax.lax.erfc((mean - x) * jax.lax.rsqrt(2 * variance)) / 2
-        for prior, at in self.result.space:
-            if prior.has_density and not prior.is_gaussian:
-                x = x.at[:, at].set(prior.tilted_table(take(self.result.cavity, at)).quantile(levels[:, at]))
-        sited = self.result.space.where(lambda prior: prior.has_density and not prior.is_gaussian)
-        names = ("native_mean", "native_sd", "estimate", "sd", "prob_zero")
-        return marginals._replace(**{n: jnp.where(sited, getattr(own, n), getattr(marginals, n)) for n in names}), x
-
-
-def stand_in(method: EP, problem: Problem, starts: Start) -> StandIn:
-    problem, first = start.prepare(problem, starts)
+def with_stand_in(method: EP, problem: Problem, starts: Start) -> tuple[implicit.Solution, StandIn, Space]:
+    """A fit for a sampler to build on; the stand-in at its fixed point; and the coordinates that both are in."""
+    problem, first = start.from_mode(method, problem, starts)
     problem = problem.compressed()
-    point, _, result, report = search(method, problem, first)
-    *_, A, residual = Linearised.at(problem, point)
-    return StandIn(A, residual + A @ point.z, point.sites, problem.space.site_coordinates(), result, report)
-
-
-def _mixed(weights: jax.Array, means: jax.Array, variances: jax.Array) -> tuple[jax.Array, jax.Array]:
-    mean = weights @ means
-    return mean, safe_sqrt(weights @ (variances + (means - mean) ** 2))
-
-
-def _member(coordinates: Space, result: Result) -> tuple:
-    """For each parameter: its mean and variance, its native one's, the log odds of zero, and the score of that test."""
-    means, variances = summaries.standardised_marginals(coordinates, result.mean, result.covariance, result.variance)
-    zero = coordinates.each(lambda prior: prior.standardised_zero())
-    parts = []
-    for (prior, at), moments in zip(result.space, result.moments, strict=True):
-        if moments is not None:
-            parts.append(_tilted(prior, take(result.cavity, at), moments, zero[at]))
-            continue
-        native = prior.native_mean + prior.native_sd * means[at], prior.native_sd**2 * variances[at]
-        mean, sd = summaries.moments(prior, at, result.mean, result.covariance, (native[0], safe_sqrt(native[1])))
-        parts.append(((mean, sd**2), native, *_gaussian(prior, means[at], variances[at], zero[at])))
-    return concatenate(parts)
-
-
-def _gaussian(prior: Prior, mean: jax.Array, variance: jax.Array, zero: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log odds of zero, and the score. The prior is its own exact site, so its cavity is the marginal over it."""
-    if prior.is_joint:
-        return 0 * mean, 0 * mean
-    explained = 1 - variance
-    informed = explained > 100 * jnp.finfo(zero.dtype).eps
-    score = jnp.where(informed, (mean - explained * zero) / jnp.sqrt(jnp.where(informed, explained, 1) * variance), 0)
-    return summaries.savage_dickey(mean, variance, prior), score
-
-
-def _tilted(prior: Prior, cavity: Cavity, moments: Moments, zero: jax.Array) -> tuple:
-    score = cavity.score - cavity.root * zero
-    return *prior.tilted_summary(cavity, moments), prior.tilted_log_odds(moments, score), score
+    solution = _fixed_point(method, SECOND_ATTEMPTS, problem, first)
+    return solution, stand_in_at(problem, solution.point), problem.space.site_coordinates()

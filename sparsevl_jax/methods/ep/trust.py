@@ -14,6 +14,11 @@ from sparsevl_jax.numerics.covariance import Covariance
 _NEGLIGIBLE = -40.0  # the log probability of a spike that needs no second look
 
 
+def _tolerated(promised: jax.Array) -> jax.Array:
+    """The misfit up to which a linearisation counts as right. With no allowance, its small errors keep a run moving."""
+    return 1.2 * promised + 2
+
+
 class Linearisation(NamedTuple):
     """The whole linear model, as one prior's groups see it."""
 
@@ -47,13 +52,13 @@ class Linearisation(NamedTuple):
             return empty.at[np.arange(len(tried))[:, None], jnp.asarray(positions)[tried]].add(values[tried])
 
         precision, _ = invert(self.blocks(stack))
-        made_up = -self.covariance.times(placed(times(precision, own)))
-        promised = jnp.maximum(self._misfit(made_up @ self.A.T), self.residual @ self.residual)
-        moves = jnp.vstack([made_up, -placed(own)])
+        compensated = -self.covariance.times(placed(times(precision, own)))
+        promised = jnp.maximum(self._misfit(compensated @ self.A.T), self.residual @ self.residual)
+        moves = jnp.vstack([compensated, -placed(own)])
         # Where g is undefined it refutes nothing, and must stay out of the derivatives.
         defined = jnp.isfinite(self._misfit(self.changes(jax.lax.stop_gradient(moves))))
         found = self._misfit(self.changes(jnp.where(defined[:, None], moves, 0))).reshape(2, -1).min(axis=0)
-        tolerated = 1.2 * promised + 2  # with no allowance, a network takes half as many iterations again
+        tolerated = _tolerated(promised)
         return jnp.zeros_like(log_spike).at[tried, 0].set(jnp.maximum(found - tolerated, 0) / 2)
 
     def _misfit(self, changes: jax.Array) -> jax.Array:

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.tree import select
-from sparsevl_jax.methods.gibbs.supports import Design, Rows, Support
+from sparsevl_jax.methods.gibbs.supports import GramDesign, GramRows, Support
 from sparsevl_jax.methods.gibbs.tally import Tally
 
 _EXPLORATION = 5.0  # the published method's k: the total rate at which unlikely weights are tried
 
 
 class Target(NamedTuple):
-    design: Design
+    design: GramDesign
     noise_prior: jax.Array | None  # of a learned precision: its posterior's shape, and its prior's rate
     noise: jax.Array  # where the precision starts
     prior_precision: jax.Array  # (p,) where the scale is not learned
@@ -32,7 +32,7 @@ class Target(NamedTuple):
 
 class Chain(NamedTuple):
     members: jax.Array
-    rows: Rows
+    rows: GramRows
     precision: jax.Array
     slab_precisions: jax.Array
 
@@ -81,6 +81,10 @@ def prior_precision_of(target: Target, slab_precisions: jax.Array) -> jax.Array:
 
 
 def _view(target: Target, support: Support, prior_precision: jax.Array) -> View:
+    """A weight with conditional N(m, v) and prior precision c has the log Bayes factor ½ ln(c v) + m² / 2v.
+
+    Its rate of flipping is (inclusion + k / p) over the probability of its present state.
+    """
     (mean, variance), inside, log_odds = support.conditionals(prior_precision), support.slot >= 0, target.log_odds
     for marks, b in zip(target.shares, target.share_priors, strict=True):  # a learned share is integrated out
         count, size = jnp.sum(marks, where=inside), marks.sum()
@@ -117,12 +121,12 @@ def advance(target: Target, steps: int, kept: int, chain: Chain, chance: Chance)
     design, dtype, slots = target.design, target.noise.dtype, len(chain.members)
     normals, uniforms, gamma = chance
 
-    def seen(chain: Chain) -> tuple[Support, View, jax.Array]:
+    def viewed(chain: Chain) -> tuple[Support, View, jax.Array]:
         prior_precision = prior_precision_of(target, chain.slab_precisions)
         support, root = Support.of(design, chain.members, chain.rows, chain.precision, prior_precision)
         return support, _view(target, support, prior_precision), root
 
-    support, view, root = seen(chain)
+    support, view, root = viewed(chain)
     held, inside = support.mean + root @ normals[0], support.slot >= 0
     draw, log_weight = jnp.where(inside, held[support.slot], 0), view.log_weight
     shares = (1 + jnp.sum(target.shares * inside, axis=1)) / (1 + target.share_priors + target.shares.sum(axis=1))
@@ -137,7 +141,7 @@ def advance(target: Target, steps: int, kept: int, chain: Chain, chance: Chance)
             misfit = jnp.sum((design.target - held @ design.columns[chain.members]) ** 2)
             offer = offer._replace(precision=gamma / (target.noise_prior[1] + misfit / 2))
         # The offer is exact for the posterior, so only the tempering decides whether it is taken.
-        offered, its_view, _ = seen(offer)
+        offered, its_view, _ = viewed(offer)
         taken = jnp.log(uniforms[steps, 0]) < log_weight - its_view.log_weight
         chain, support = select(taken, (offer, offered), (chain, support))
     prior_precision = prior_precision_of(target, chain.slab_precisions)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.methods.ep.inference import StandIn
+from sparsevl_jax.methods.gibbs.by_ep import ByEP
 from sparsevl_jax.methods.gibbs.evidence import Evidence
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.sampled import moments
 from sparsevl_jax.numerics.blocks import invert
 from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero
 
-_NEWTON_STEPS = 4  # on the noise; one alone nearly doubles the error of the evidence
+_NEWTON_STEPS = 4  # on the noise; one alone stops short of its mode, which adds error to the evidence
 _BATCH = 64
 _LEAST_EFFECTIVE = 0.2  # the share of the draws' effective number that the correction must leave
 # Beyond two Monte-Carlo errors: of an inclusion; of a mean in SDs, and of an SD as a share.
@@ -35,33 +35,33 @@ def _log_likelihood(problem: Problem, noise: jax.Array, w: jax.Array) -> jax.Arr
         return data.log_likelihood(eta, h) + sum(data.each(lambda term, h: term.log_prior(h), h))
 
     def step(h: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        bend, slope = jax.jacfwd(lambda h: (jax.jacfwd(log_joint)(h),) * 2, has_aux=True)(h)
-        inverse, log_det = invert(-bend)
+        hessian, slope = jax.jacfwd(lambda h: (jax.jacfwd(log_joint)(h),) * 2, has_aux=True)(h)
+        inverse, log_det = invert(-hessian)
         return h + jnp.clip(inverse @ slope, -1, 1), log_joint(h) + (len(h) * LOG_2PI - log_det) / 2
 
     return jax.lax.scan(step, noise, length=_NEWTON_STEPS)[1][-1]
 
 
-def _of_sites(stand_in: StandIn) -> jax.Array:
+def _of_sites(by_ep: ByEP) -> jax.Array:
     """The log evidence that priors with a density have beyond their sites. NaN if such a prior learns anything."""
-    (precision, shift), result = stand_in.sites, stand_in.result
-    root, score = result.cavity
+    (precision, shift), posterior = by_ep.sites, by_ep.posterior
+    root, score = posterior.cavity
     of_site = (
         -((score - root * shift / precision) ** 2 / (1 + root**2 / precision) + jnp.log1p(root**2 / precision)) / 2
     )
     total = jnp.zeros_like(root[0])
-    for (prior, at), tilted in zip(result.space, result.moments, strict=True):
+    for (prior, at), tilted in zip(posterior.space, posterior.moments, strict=True):
         if prior.has_density and tilted is not None:
             total += jnp.nan if prior.learned_size else jnp.sum(tilted.log_normaliser - of_site[at])
     return total
 
 
-def of(problem: Problem, stand_in: StandIn, weights: jax.Array, x: jax.Array) -> Correction:
+def of(problem: Problem, by_ep: ByEP, weights: jax.Array, x: jax.Array) -> Correction:
     """x has a row of site coordinates for each of the normalised weights."""
 
     def log_ratio(x: jax.Array) -> jax.Array:
-        true = _log_likelihood(problem, stand_in.result.noise, stand_in.coordinates.params(x))
-        return true + jnp.sum((stand_in.data - stand_in.A @ x) ** 2) / 2
+        true = _log_likelihood(problem, by_ep.posterior.noise, by_ep.coordinates.params(x))
+        return true + jnp.sum(by_ep.stand_in.residual_at(x) ** 2) / 2
 
     logs = (
         jnp.log(weights)
@@ -79,5 +79,5 @@ def of(problem: Problem, stand_in: StandIn, weights: jax.Array, x: jax.Array) ->
         (x != 0).astype(x.dtype), _INCLUSION_CHANGE
     )
     agrees &= stays(standardised, _MOMENT_CHANGE) & stays(standardised**2 / 2, _MOMENT_CHANGE)
-    evidence = Evidence(jax.nn.logsumexp(logs) + _of_sites(stand_in), jnp.linalg.norm(change))
+    evidence = Evidence(jax.nn.logsumexp(logs) + _of_sites(by_ep), jnp.linalg.norm(change))
     return Correction(evidence, 1 / (corrected @ corrected), agrees)

@@ -14,11 +14,11 @@ from sparsevl_jax._core.execution import on_xla
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.watching import Watch
 from sparsevl_jax.methods import implicit, summaries
-from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import correction, evidence, runs
+from sparsevl_jax.methods.gibbs.by_ep import ByEP
 from sparsevl_jax.methods.gibbs.chain import Target
-from sparsevl_jax.methods.gibbs.supports import Design
-from sparsevl_jax.methods.options import EP, Gibbs
+from sparsevl_jax.methods.gibbs.supports import GramDesign
+from sparsevl_jax.methods.options import Gibbs
 from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.numerics.special import safe_sqrt
@@ -27,9 +27,9 @@ from sparsevl_jax.posterior.draws import CHAINS, Draws
 from sparsevl_jax.priors import Space
 
 # For weights with a spike. If they run out the chains start again with more: with many, unless that is slow.
-# A slot for every weight takes six times as long on genotypes.
+# A slot for every weight would make every step cost as much as a dense support's.
 _FEW_SLOTS, _MORE_SLOTS, _MANY_WEIGHTS = 24, 96, 4096
-_CHECKED = 256  # of each chain's draws, for the evidence and the correction; 16 double the former's error
+_CHECKED = 256  # of each chain's draws, for the evidence and the correction; with few, both are mostly noise
 _LARGEST_EVIDENCE_ERROR = 1.0  # nats; beyond it the error itself cannot be told
 
 
@@ -51,7 +51,7 @@ def _target(
 
     share_priors = [prior.share_prior for prior in priors if not prior.has_density and "share" in prior.learns]
     return Target(
-        design=Design.of(A, data),
+        design=GramDesign.of(A, data),
         noise_prior=noise_prior,
         noise=noise,
         prior_precision=jnp.where(space.where(lambda prior: prior.has_density), precision, 1),
@@ -67,91 +67,127 @@ def infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
         raise ValueError("Gibbs samples which weights are zero, and needs a SpikeSlabPrior; otherwise use EP()")
     if any(prior.grouping or prior.one_sided or prior.is_joint for prior in problem.space.priors):
         raise ValueError("Gibbs cannot take groups, non-negative weights or a joint distribution; use method=EP()")
-    problem.require_bend("Gibbs")
+    problem.require_curvature("Gibbs")
     problem.require_memory(8, starts)
     return implicit.without_derivative(partial(_infer, method), "Gibbs has no derivative; use EP()", problem, starts)
 
 
-def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
-    space, term, size = problem.space, problem.data.white_noise, problem.space.layout.size
-    zero = jnp.zeros(size, starts.params.dtype)
-    is_exact = (
-        problem.model.is_affine and term is not None and all(p.is_gaussian or not p.has_density for p in space.priors)
-    )
-    if is_exact:
-        small, coordinates = problem.compressed(), space.site_coordinates()
-        noise = jnp.zeros(term.learned_size, zero.dtype)
-        rows, data = small.at(coordinates.params(zero), noise)
-        start = jnp.exp(term.at_noise_share(10 * LEAST_INITIAL_NOISE).sum())
-        target = _target(space, coordinates.pull_back(rows), data, zero + 1, start, term.noise_conjugate)
-    else:
-        stand_in = ep.stand_in(EP(tolerance=1e-2), problem, starts)
-        centre = jnp.where(
-            space.where(lambda prior: prior.has_density), stand_in.sites.shift / stand_in.sites.precision, 0
-        )
-        data, noise = stand_in.data - stand_in.A @ centre, stand_in.result.noise
-        target = _target(space, stand_in.A, data, stand_in.sites.precision, 1 + zero[0], None)
+class _ChainsAndEvidence(NamedTuple):
+    run: runs.ChainRun
+    evidence: evidence.Evidence
 
-    def sampled(is_careful: bool, slots: int, is_last_try: bool) -> _Sampled:
+
+def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
+    """The weights integrate out of a linear Gaussian model. Any other is sampled under EP's stand-in, and checked."""
+    has_gaussian_priors = all(prior.is_gaussian or not prior.has_density for prior in problem.space.priors)
+    if problem.model.is_affine and problem.data.white_noise is not None and has_gaussian_priors:
+        return _exactly(method, problem, starts.params.dtype)
+    return _under_stand_in(method, problem, starts)
+
+
+def _exactly(method: Gibbs, problem: Problem, dtype: Any) -> Inference:
+    space, term, coordinates = problem.space, problem.data.white_noise, problem.space.site_coordinates()
+    zero, unit_noise = jnp.zeros(space.layout.size, dtype), jnp.zeros(term.learned_size, dtype)
+    rows, data = problem.compressed().at(coordinates.params(zero), unit_noise)
+    precision = jnp.exp(term.at_noise_share(10 * LEAST_INITIAL_NOISE).sum())
+    target = _target(space, coordinates.pull_back(rows), data, zero + 1, precision, term.noise_conjugate)
+
+    run, found = _run_chains(method, problem, target, term.with_rows(zero[:1]))
+    noise = unit_noise + jnp.log(run.hyperparameters[0] / run.weights.sum())
+    return _summarised(method, space, coordinates, run, zero, noise, found, _status(run))
+
+
+def _under_stand_in(method: Gibbs, problem: Problem, starts: Start) -> Inference:
+    """The chains measure each parameter without a spike from its site's mean."""
+    space, by_ep = problem.space, ByEP.of(problem, starts)
+    centre = jnp.where(space.where(lambda prior: prior.has_density), by_ep.sites.shift / by_ep.sites.precision, 0)
+    data = by_ep.stand_in.residual_at(centre)
+    target = _target(space, by_ep.stand_in.A, data, by_ep.sites.precision, jnp.ones_like(centre[0]), None)
+    run, found = _run_chains(method, problem, target, None)
+
+    weights, x = (_some(values).reshape(-1, *values.shape[2:]) for values in (run.weights, run.draws + centre))
+    gain, effective_draws, agrees = correction.of(problem, by_ep, weights / weights.sum(), x)
+    found = evidence.Evidence(found.log + gain.log, jnp.hypot(found.error, gain.error))
+    status = jnp.where(~agrees & (_status(run) == Status.CONVERGED), int(Status.UNVERIFIED), _status(run))
+    status = jnp.where(by_ep.report.converged, status, by_ep.report.status)
+
+    inference = _summarised(method, space, by_ep.coordinates, run, centre, by_ep.posterior.noise, found, status)
+    sample: Any = inference.approximation
+    tally = run.tally.pooled(axis=0)
+    marginals, draws = by_ep.restore_tilted(sample.marginals, sample.z, tally.mean + centre, tally.variance)
+    diagnostics = (inference.diagnostics or {}) | {"effective_draws": effective_draws}
+    return inference._replace(approximation=replace(sample, z=draws, marginals=marginals), diagnostics=diagnostics)
+
+
+def _status(run: runs.ChainRun) -> jax.Array:
+    return jnp.where(run.agrees & ~run.is_full, int(Status.CONVERGED), int(Status.CHAINS_DISAGREE))
+
+
+def _summarised(
+    method: Gibbs,
+    space: Space,
+    coordinates: Space,
+    run: runs.ChainRun,
+    centre: jax.Array,
+    noise: jax.Array,
+    found: evidence.Evidence,
+    status: jax.Array,
+) -> Inference:
+    """The moments are the chains' Rao-Blackwellised ones, and not those of the stored draws."""
+    tally, size = run.tally.pooled(axis=0), space.layout.size
+    weights, draws, mean = (
+        run.weights.ravel() / run.weights.sum(),
+        run.draws.reshape(-1, size) + centre,
+        tally.mean + centre,
+    )
+    learned, shares = _learned(space, run.hyperparameters[1:] / run.weights.sum())
+    marginals = _marginals(space, coordinates, (mean, tally.variance), (weights, draws), tally.inclusion, shares)
+
+    free_energy = jnp.where(found.error <= _LARGEST_EVIDENCE_ERROR, found.log, jnp.nan)
+    blocks, steps = runs.schedule(method, size)
+    status = jnp.where(jnp.isfinite(mean).all(), status, int(Status.NOT_FINITE))
+    report = Report(status, run.rounds * CHAINS * blocks * steps, free_energy[None])
+    diagnostics = {"supports": run.supports, "support_weights": run.support_weights, "free_energy_error": found.error}
+    sample = Draws(coordinates, weights, draws, marginals)
+    return Inference(sample, free_energy, noise[None], learned, {}, report, diagnostics)
+
+
+def _run_chains(method: Gibbs, problem: Problem, target: Target, noise: Any) -> _ChainsAndEvidence:
+    """By updates of AᵀA; and again by QR factorisations, if those updates lose digits."""
+
+    def sampled(is_careful: bool, slots: int, is_last_try: bool) -> _ChainsAndEvidence:
         """Compiled apart, so that the stand-in and the summaries need not be."""
         run = on_xla(partial(_sampled, method, slots, is_last_try), "chains")
-        own = target._replace(design=replace(target.design, is_careful=is_careful))
-        return run(problem.watch, own, term.with_rows(zero[:1]) if term and is_exact else None)
+        return run(problem.watch, target._replace(design=replace(target.design, is_careful=is_careful)), noise)
 
     quickly, carefully = (partial(_with_enough_slots, partial(sampled, care), problem) for care in (False, True))
     first = quickly()
-    run, (free_energy, error) = when(first[0].loses_digits, carefully, first)
-    _, inclusion, mean, variance = run.tally.pooled(axis=0)
-    weights, hyperparameters = run.weights.ravel() / run.weights.sum(), run.hyperparameters / run.weights.sum()
-    draws = run.draws.reshape(-1, size)
-    status = jnp.where(run.agrees & ~run.is_full, int(Status.CONVERGED), int(Status.CHAINS_DISAGREE))
-    found = {"supports": run.supports, "support_weights": run.support_weights}
-    if is_exact:
-        noise = noise + jnp.log(hyperparameters[0])
-    else:
-        coordinates, mean, draws = stand_in.coordinates, mean + centre, draws + centre
-        some, x = (_some(values).reshape(-1, *values.shape[2:]) for values in (run.weights, run.draws + centre))
-        gain, found["effective_draws"], agrees = correction.of(problem, stand_in, some / some.sum(), x)
-        free_energy, error = free_energy + gain.log, jnp.hypot(error, gain.error)
-        status = jnp.where(agrees | (status != Status.CONVERGED), status, int(Status.UNVERIFIED))
-        status = jnp.where(stand_in.report.converged, status, stand_in.report.status)
-
-    learned, shares = _learned(space, hyperparameters[1:])
-    marginals = _marginals(space, coordinates, (mean, variance), (weights, draws), inclusion, shares)
-    if not is_exact:
-        marginals, draws = stand_in.restore_tilted(marginals, draws, mean, variance)
-    blocks, steps = runs.schedule(method, size)
-    found["free_energy_error"], free_energy = error, jnp.where(error <= _LARGEST_EVIDENCE_ERROR, free_energy, jnp.nan)
-    report = Report(
-        jnp.where(jnp.isfinite(mean).all(), status, int(Status.NOT_FINITE)),
-        run.rounds * CHAINS * blocks * steps,
-        free_energy[None],
-    )
-    approximation = Draws(coordinates, weights, draws, marginals)
-    return Inference(approximation, free_energy, noise[None], learned, {}, report, found)
+    return when(first.run.loses_digits, carefully, first)
 
 
-_Sampled = tuple[runs.Run, evidence.Evidence]
-
-
-def _with_enough_slots(sampled: Callable[[int, bool], _Sampled], problem: Problem) -> _Sampled:
+def _with_enough_slots(sampled: Callable[[int, bool], _ChainsAndEvidence], problem: Problem) -> _ChainsAndEvidence:
+    """With few slots first, and again with more for as long as the chains run out of them."""
     size, always = problem.space.layout.size, int(problem.space.where(lambda prior: prior.has_density).sum())
-    many = int(np.clip(2 * problem.data.layout.size, 64, 256))
-    tries = [_FEW_SLOTS] * (size > 2 * (always + _FEW_SLOTS))
-    tries += [_MORE_SLOTS] * (size > _MANY_WEIGHTS and many > 2 * _MORE_SLOTS) + [many]
-    first, *later = (partial(sampled, min(size, always + slots), slots == many) for slots in tries)
+    many, tries = int(np.clip(2 * problem.data.layout.size, 64, 256)), []
+    if size > 2 * (always + _FEW_SLOTS):
+        tries.append(_FEW_SLOTS)
+    if size > _MANY_WEIGHTS and many > 2 * _MORE_SLOTS:
+        tries.append(_MORE_SLOTS)
+    first, *later = (partial(sampled, min(size, always + slots), slots == many) for slots in (*tries, many))
     found = first()
     for again in later:
-        found = when(found[0].is_full & ~found[0].loses_digits, again, found)
+        found = when(found.run.is_full & ~found.run.loses_digits, again, found)
     return found
 
 
-def _sampled(method: Gibbs, slots: int, is_last_try: bool, watch: Watch | None, target: Target, noise: Any) -> _Sampled:
+def _sampled(
+    method: Gibbs, slots: int, is_last_try: bool, watch: Watch | None, target: Target, noise: Any
+) -> _ChainsAndEvidence:
     run = runs.sample(method, watch, target, slots, is_last_try)
     drawn, inclusion = _some(run.drawn_hyperparameters), run.tally.pooled(axis=0).inclusion
     h = jnp.concatenate([jnp.log(drawn[..., :1]), -drawn[..., 1 : 1 + len(target.scales)]], axis=2)
     sample, key = (_some(run.weights), _some(run.draws) != 0, h), jax.random.key(method.seed + 1)
-    return run, evidence.estimate(target, partial(_of_noise, noise), slots, key, inclusion, sample)
+    return _ChainsAndEvidence(run, evidence.estimate(target, partial(_of_noise, noise), slots, key, inclusion, sample))
 
 
 def _some(by_chain: jax.Array) -> jax.Array:
@@ -187,9 +223,10 @@ def _learned(space: Space, values: jax.Array) -> tuple[list[dict[str, jax.Array]
 def _marginals(
     space: Space, coordinates: Space, moments: tuple, sample: tuple, inclusion: jax.Array, shares: jax.Array
 ) -> Marginals:
+    """A weight with a spike is zero with odds (1 − inclusion) / (1 − share), from even ones. The others take Eq. 11."""
     (mean, variance), (weights, draws) = moments, sample
     deviations = (draws - mean) * weights[:, None] ** 0.5
-    mean, variance = summaries.standardised_marginals(coordinates, mean, _Sample(deviations), variance)
+    mean, variance = summaries.standardised_marginals(coordinates, mean, _SampleCovariance(deviations), variance)
     native_mean = coordinates.each(lambda prior: prior.native_mean) + coordinates.native_sd * mean
     native_sd = coordinates.native_sd * safe_sqrt(variance)
     spiked = ~space.where(lambda prior: prior.has_density) & (shares < 1)
@@ -212,7 +249,7 @@ def _marginals(
     )
 
 
-class _Sample(NamedTuple):
+class _SampleCovariance(NamedTuple):
     deviations: jax.Array
 
     def times(self, x: jax.Array) -> jax.Array:

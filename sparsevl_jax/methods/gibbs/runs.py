@@ -9,22 +9,22 @@ import numpy as np
 
 from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.tree import zeros_like_result
-from sparsevl_jax._core.watching import Watch, is_called_off
+from sparsevl_jax._core.watching import Watch, is_interrupted
 from sparsevl_jax.methods.gibbs import chain as chains
 from sparsevl_jax.methods.gibbs.chain import Chain, Target
-from sparsevl_jax.methods.gibbs.supports import Rows
+from sparsevl_jax.methods.gibbs.supports import GramRows
 from sparsevl_jax.methods.gibbs.tally import Tally
 from sparsevl_jax.methods.options import Gibbs
 from sparsevl_jax.posterior.draws import CHAINS
 
 _NEGLIGIBLE = 0.003  # a share of the posterior that has no slot left; more would cut a dense truth short
-_MOST_ROUNDS = 8  # after one, the chains of most fits of spectra disagree
+_MOST_ROUNDS = 8  # after one, chains on look-alike columns still disagree
 _SUPPORTS = 1024  # that a chain keeps for credible sets, which its few draws of the weights could not resolve
 _HEARTBEAT = 3e7  # products between two looks at whether the fit is still wanted
 _AGREEMENT = 0.05  # the largest standard error of an inclusion probability, judged from the chains' spread
 
 
-class Run(NamedTuple):
+class ChainRun(NamedTuple):
     tally: Tally  # by chain
     draws: jax.Array
     weights: jax.Array
@@ -55,7 +55,7 @@ def schedule(method: Gibbs, size: int) -> tuple[int, int]:
     return blocks, max(2, draws // (blocks * CHAINS)) | 1
 
 
-def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_last_try: bool) -> Run:
+def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_last_try: bool) -> ChainRun:
     """Unless this is the last try, it ends as soon as the chains are short of slots for most of a block."""
     size, (blocks, steps) = len(target.log_odds), schedule(method, len(target.log_odds))
     start_key, key = jax.random.split(jax.random.key(method.seed))
@@ -66,7 +66,7 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_la
     def run(state: Chain, keys: jax.Array) -> tuple[Chain, chains.Block]:
         def block(carry: tuple[Chain, Any], given: tuple[jax.Array, chains.Chance]) -> tuple[tuple, chains.Block]:
             (state, stopped), (number, chance) = carry, given
-            stopped = when(~stopped & (number % period == 0), lambda: is_called_off(watch, number), stopped)
+            stopped = when(~stopped & (number % period == 0), lambda: is_interrupted(watch, number), stopped)
             state, new = when(~stopped, lambda: advance(state, chance), zeros_like_result(advance, state, chance))
             is_short = (new.full.sum() > new.tally.weight.sum() / 2) & (not is_last_try)
             stopped |= is_short | new.loses_digits.any()
@@ -82,9 +82,10 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_la
         best, members = jax.lax.top_k(chance.astype(jnp.float32), slots)
         kept = (jnp.arange(slots) < jnp.sum(best == jnp.inf) + 3) & (best > -jnp.inf)
         members, slabs = jnp.where(kept, members, -1), jnp.ones(len(target.scales), target.noise.dtype)
-        return Chain(members, Rows(members, target.design.gram_rows(members)), target.noise, slabs)
+        return Chain(members, GramRows(members, target.design.gram_rows(members)), target.noise, slabs)
 
-    def one_round(carry: tuple[Chain, Run]) -> tuple[Chain, Run]:
+    def one_round(carry: tuple[Chain, ChainRun]) -> tuple[Chain, ChainRun]:
+        """Run every chain on, and join what it gives to the rounds before."""
         state, last = carry
         state, new = run(state, jax.random.split(jax.random.fold_in(key, last.rounds), CHAINS))
         counted = np.arange(blocks) >= jnp.where(last.rounds == 0, blocks // 5, 0)  # the rest is burn-in
@@ -94,7 +95,7 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_la
         of_blocks = new.tally.weight[..., 0] * counted
         displaces = chance * (last.support_weights + of_blocks) <= of_blocks
         replaces = chance * (last.weights + weights) <= weights
-        return state, Run(
+        return state, ChainRun(
             tally=last.tally.joined(new.tally._replace(weight=of_blocks[..., None]).pooled(axis=1)),
             draws=jnp.where(replaces[..., None], new.draw, last.draws),
             weights=last.weights + weights,
@@ -107,13 +108,13 @@ def sample(method: Gibbs, watch: Watch | None, target: Target, slots: int, is_la
             loses_digits=new.loses_digits.any(),
         )
 
-    def goes_on(carry: tuple[Chain, Run]) -> jax.Array:
-        last = carry[1]
+    def goes_on(carry: tuple[Chain, ChainRun]) -> jax.Array:
+        _, last = carry
         is_over = last.agrees | last.is_full | last.loses_digits
         return (last.rounds == 0) | (~is_over & (last.rounds < (1 if method.draws else _MOST_ROUNDS)))
 
     dtype, learned = target.noise.dtype, 1 + len(target.scales) + len(target.shares)
-    nothing = Run(
+    nothing = ChainRun(
         tally=Tally.empty((CHAINS, size), dtype),
         draws=jnp.zeros((CHAINS, blocks, size), dtype),
         weights=jnp.zeros((CHAINS, blocks), dtype),

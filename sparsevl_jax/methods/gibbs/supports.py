@@ -20,7 +20,7 @@ _GRAM_LIMIT = 1024  # parameters; with more, a row of AᵀA is computed when it 
 
 
 @record
-class Design:
+class GramDesign:
     """The log likelihood -precision · ‖target - A x‖² / 2."""
 
     columns: jax.Array  # Aᵀ
@@ -31,7 +31,7 @@ class Design:
     is_careful: bool = static(default=False)
 
     @classmethod
-    def of(cls, A: jax.Array, target: jax.Array) -> "Design":
+    def of(cls, A: jax.Array, target: jax.Array) -> "GramDesign":
         gram = A.T @ A if A.shape[1] <= max(_GRAM_LIMIT, len(A)) else None
         return cls(A.T, target, gram, jnp.sum(A**2, axis=0), target @ A)
 
@@ -48,7 +48,7 @@ class Design:
         return _orthogonalised(jnp.vstack([of_data, of_prior]))
 
     def gram_rows(self, at: jax.Array) -> jax.Array:
-        # With the large factor first, XLA takes half the time.
+        # XLA is quicker with the large factor first.
         return (self.columns @ self.columns[at].T).T if self.gram is None else self.gram[at]
 
 
@@ -58,13 +58,13 @@ def _orthogonalised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return Q, upper_inverse(R)
 
 
-class Rows(NamedTuple):
+class GramRows(NamedTuple):
     """A row of AᵀA in each slot. A dropped weight's stays until the slot is needed, since it mostly comes back."""
 
     owners: jax.Array  # (slots,)
     values: jax.Array  # (slots, p)
 
-    def with_row(self, design: Design, which: jax.Array, free: jax.Array) -> tuple["Rows", jax.Array]:
+    def with_row(self, design: GramDesign, which: jax.Array, free: jax.Array) -> tuple["GramRows", jax.Array]:
         """And the slot that has it: its own, or else `free`."""
         owned = self.owners == which
         slot = jnp.where(owned.any(), jnp.argmax(owned), free).astype(self.owners.dtype)
@@ -72,11 +72,13 @@ class Rows(NamedTuple):
             row = _unless_known(design, which, owned.any(), self.values[slot])
         else:
             row = design.gram_rows(which)
-        return Rows(jnp.where(jnp.arange(len(owned)) == slot, which, self.owners), self.values.at[slot].set(row)), slot
+        return GramRows(
+            jnp.where(jnp.arange(len(owned)) == slot, which, self.owners), self.values.at[slot].set(row)
+        ), slot
 
 
 @unbatched_on_cpu
-def _unless_known(design: Design, which: jax.Array, is_known: jax.Array, known: jax.Array) -> jax.Array:
+def _unless_known(design: GramDesign, which: jax.Array, is_known: jax.Array, known: jax.Array) -> jax.Array:
     return when(~is_known, lambda: design.gram_rows(which), known)
 
 
@@ -85,13 +87,13 @@ class Support(NamedTuple):
     slot: jax.Array  # (p,) the inverse; -1 outside the support
     covariance: jax.Array  # (slots, slots) of the members
     mean: jax.Array  # (slots,)
-    rows: Rows
-    stiffness: jax.Array  # (p,) the precision that the data would give a new member
-    pull: jax.Array  # (p,) the log likelihood's gradient
+    rows: GramRows
+    information: jax.Array  # (p,) the precision that the data would give a new member
+    gradient: jax.Array  # (p,) the log likelihood's gradient
 
     @classmethod
     def of(
-        cls, design: Design, members: jax.Array, rows: Rows, precision: jax.Array, prior_precision: jax.Array
+        cls, design: GramDesign, members: jax.Array, rows: GramRows, precision: jax.Array, prior_precision: jax.Array
     ) -> tuple["Support", jax.Array]:
         """Also a root of the covariance."""
         used, holds = members >= 0, members[:, None] == jnp.arange(len(prior_precision))
@@ -102,18 +104,18 @@ class Support(NamedTuple):
             fitted = table @ basis
             residuals = table - inner(fitted, basis)
             mean = root @ fitted[-1]
-            stiffness, pull = jnp.sum(residuals[:-1] ** 2, axis=1), residuals[:-1] @ residuals[-1]
+            information, gradient = jnp.sum(residuals[:-1] ** 2, axis=1), residuals[:-1] @ residuals[-1]
         else:
             among = jnp.where(used[:, None] & used, precision * rows.values[:, members], 0)
             root = inverse_cholesky(among + jnp.diag(jnp.where(used, prior_precision[members], 1))) * used
             whitened, overlap = inner(precision * root.T, rows.values.T), precision * design.overlap
             mean = root @ (overlap[members] @ root)
-            stiffness = precision * design.norms - jnp.sum(whitened**2, axis=0)
-            pull = overlap - (precision * mean) @ rows.values
+            information = precision * design.norms - jnp.sum(whitened**2, axis=0)
+            gradient = overlap - (precision * mean) @ rows.values
         slot = jnp.max(jnp.where(holds, jnp.arange(len(members), dtype=members.dtype)[:, None], -1), axis=0)
-        return cls(members, slot, inner(root, root), mean, rows, stiffness, pull), root
+        return cls(members, slot, inner(root, root), mean, rows, information, gradient), root
 
-    def loses_digits(self, design: Design, precision: jax.Array, prior_precision: jax.Array) -> jax.Array:
+    def loses_digits(self, design: GramDesign, precision: jax.Array, prior_precision: jax.Array) -> jax.Array:
         """Whether updates on AᵀA may move a weight's mean or its SD by a hundredth of that SD.
 
         With κ the largest factor by which the other columns inflate a variance, the variances err by up to eps · κ² of
@@ -125,13 +127,13 @@ class Support(NamedTuple):
 
     def conditionals(self, prior_precision: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and variance that each weight has in the support, given which of the others are in it."""
-        inside, outer = self.slot >= 0, 1 / (jnp.maximum(self.stiffness, 0) + prior_precision)
+        inside, outer = self.slot >= 0, 1 / (jnp.maximum(self.information, 0) + prior_precision)
         variance = jnp.where(inside, diagonal_of(self.covariance)[self.slot], outer)
-        return jnp.where(inside, self.mean[self.slot], self.pull * outer), variance
+        return jnp.where(inside, self.mean[self.slot], self.gradient * outer), variance
 
     def flipped(
         self,
-        design: Design,
+        design: GramDesign,
         which: jax.Array,
         precision: jax.Array,
         prior_precision: jax.Array,
@@ -148,14 +150,14 @@ class Support(NamedTuple):
         here, shared = jnp.arange(len(self.members)) == slot, rows.values[slot, self.members]
         column = jnp.where(adding, self.covariance @ (precision * shared) - here, -self.covariance[slot])
         row = -(precision * column) @ rows.values
-        gain, push = jnp.where(adding, variance, -1 / variance), jnp.where(adding, mean, -mean / variance)
+        gain, change = jnp.where(adding, variance, -1 / variance), jnp.where(adding, mean, -mean / variance)
         kept = adding | ~here
         return Support(
             members=jnp.where(here, jnp.where(adding, which, -1), self.members).astype(self.members.dtype),
             slot=jnp.where(jnp.arange(len(self.slot)) == which, jnp.where(adding, slot, -1), self.slot),
             covariance=jnp.where(kept[:, None] & kept, self.covariance + gain * jnp.outer(column, column), 0),
-            mean=jnp.where(kept, self.mean - push * column, 0),
+            mean=jnp.where(kept, self.mean - change * column, 0),
             rows=rows,
-            stiffness=self.stiffness - gain * row**2,
-            pull=self.pull - push * row,
+            information=self.information - gain * row**2,
+            gradient=self.gradient - change * row,
         )

@@ -12,7 +12,7 @@ from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.execution import on_xla
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.watching import is_called_off
+from sparsevl_jax._core.watching import is_interrupted
 from sparsevl_jax.methods import sampled
 from sparsevl_jax.methods.importance.proposals import Mixture, Student, log_student, standard_draws
 from sparsevl_jax.methods.joint import Joint
@@ -27,7 +27,7 @@ MOST_PARAMETERS = 200
 _BATCH = 2048  # the most draws that go through g at once
 _RELIABLE_K = 0.7
 _LARGEST_ERROR = 0.045  # Monte-Carlo, of any mean in SDs and of any SD as a share; 0.15 is then over three of them
-# That error times the root of the number of draws, which is 1 for exact draws. Adapting further doubles the rounds.
+# That error times the root of the number of draws, which is 1 for exact draws. Adapting further gains nothing.
 _NEARLY_EXACT = 1.4
 # A share of the posterior, and prior SDs. Without a look so far, `Auto` would verify one of two modes.
 _REAL_MASS, _FARTHEST = 0.01, 4.0
@@ -43,7 +43,7 @@ def _in_batches(size: int) -> LogDensities:
         def of_batch(some: jax.Array) -> jax.Array:
             if joint.problem.watch is None:
                 return compiled(joint, some)
-            return when(~is_called_off(joint.problem.watch, some[0, 0]), lambda: compiled(joint, some), some[:, 0])
+            return when(~is_interrupted(joint.problem.watch, some[0, 0]), lambda: compiled(joint, some), some[:, 0])
 
         return jax.lax.map(of_batch, jnp.resize(x, (-(-len(x) // size), size, x.shape[1]))).ravel()[: len(x)]
 
@@ -81,7 +81,7 @@ def _adapted(method: Importance, log_densities: LogDensities, joint: Joint, firs
         return _Adapting(state.mixture.adapted(x, log_weights), state.rounds + 1, _errors(x, log_weights).max(), trace)
 
     def goes_on(state: _Adapting) -> jax.Array:
-        is_over = (state.error * method.draws**0.5 < _NEARLY_EXACT) | is_called_off(joint.problem.watch, state.rounds)
+        is_over = (state.error * method.draws**0.5 < _NEARLY_EXACT) | is_interrupted(joint.problem.watch, state.rounds)
         return (state.rounds < len(trace) - 1) & ~is_over
 
     return jax.lax.while_loop(goes_on, adapt, _Adapting(Mixture.of(first), jnp.int32(0), trace[0] + jnp.inf, trace))
@@ -95,6 +95,7 @@ def _following(log_densities: LogDensities, main: Student, joint: Joint, standar
 
 @_following.defjvp
 def _following_jvp(log_densities: LogDensities, primals: Any, tangents: Any) -> tuple[Student, Student]:
+    """Its derivative is that of one more adaptation, on the same draws."""
     main, joint, standard = primals
 
     def adapted(joint: Joint) -> Student:
@@ -124,6 +125,34 @@ def _log_evidence_of_zero(
     return _log_mean(log_densities(joint, x) + jnp.sum(LOG_2PI / 2 - log_prior, where=members) - log_proposal)
 
 
+def _exact_odds(
+    log_densities: LogDensities,
+    joint: Joint,
+    main: Student,
+    standard: jax.Array,
+    free_energy: jax.Array,
+    rough: jax.Array,
+) -> jax.Array:
+    """Eq. 11's F₀ − F for each parameter or group that allows it. The others keep their `rough` log odds of zero."""
+    space = joint.problem.space
+    tested = np.flatnonzero(space.where(lambda p: p.can_be_zero and p.has_odds_of_zero and p.correlation_root is None))
+    if not len(tested):
+        return rough
+    leads, which = np.unique(space.leads[tested], return_inverse=True)
+    members = np.pad(space.leads == leads[:, None], ((0, 0), (0, len(main.centre) - space.layout.size)))
+    of_zero = jax.lax.map(partial(_log_evidence_of_zero, log_densities, joint, main, standard), members)
+    return jnp.where(joint.is_sheared(), rough, rough.at[tested].set(of_zero[which] - free_energy))
+
+
+def _largest_error(joint: Joint, x: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """Each parameter counts in z or in w, whichever is the surer.
+
+    A map may stretch a tail without end on either side: toward a bound, or away to where w has no variance.
+    """
+    z, w = x[:, : joint.problem.space.layout.size], jax.vmap(joint.params)(x)
+    return jnp.fmin(_errors(z, log_weights), _errors(w, log_weights)).max()
+
+
 def _log_unseen(
     log_densities: LogDensities, joint: Joint, mixture: Mixture, standard: jax.Array, free_energy: jax.Array
 ) -> jax.Array:
@@ -138,16 +167,20 @@ def _log_unseen(
 
 
 def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bool = False) -> Inference:
+    """Adapt a proposal q, draw from it afresh, and weigh each draw by p(y, x) / q(x). The mean weight is the evidence.
+
+    It is verified if the weights' Pareto tail is light (Vehtari et al. 2024), and every Monte-Carlo error is small.
+    """
     joint, starts = Joint.of(problem, starts, "Importance")
-    space, size = joint.problem.space, problem.space.layout.size
+    size = problem.space.layout.size
     if size > MOST_PARAMETERS:
         raise ValueError(f"Importance suits some tens of parameters, not {size:,}; use SMC() or EP()")
     half = -(-method.draws // 2)
     batch = -(-2 * half // -(-2 * half // _BATCH))
-    log_densities, (still, starts) = _in_batches(batch), jax.lax.stop_gradient((joint, starts))
-    small = still.compressed()
+    log_densities, (constant, starts) = _in_batches(batch), jax.lax.stop_gradient((joint, starts))
+    small = constant.compressed()
     small, *first = small.sheared(*small.gaussian(starts))
-    joint, still = joint._replace(shear=small.shear), still._replace(shear=small.shear)
+    joint, constant = joint._replace(shear=small.shear), constant._replace(shear=small.shear)
     mixture, rounds, _, trace = _adapted(method, log_densities, small, Student.of(*first))
 
     standard = standard_draws(method.seed, 0, jnp.zeros((half, len(mixture.main.centre)), trace.dtype))
@@ -160,22 +193,9 @@ def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bo
     free_energy, weights = _log_mean(log_weights), jax.nn.softmax(log_weights)
     x = jnp.where(weights[:, None] > 0, x, main.centre)
 
-    def exact_odds(log_odds: jax.Array) -> jax.Array:
-        tested = np.flatnonzero(
-            space.where(lambda p: p.can_be_zero and p.has_odds_of_zero and p.correlation_root is None)
-        )
-        if not len(tested):
-            return log_odds
-        leads, which = np.unique(space.leads[tested], return_inverse=True)
-        members = np.pad(space.leads == leads[:, None], ((0, 0), (0, x.shape[1] - size)))
-        of_zero = jax.lax.map(partial(_log_evidence_of_zero, log_densities, joint, main, standard[:batch]), members)
-        return jnp.where(joint.is_sheared(), log_odds, log_odds.at[tested].set(of_zero[which] - free_energy))
-
-    still_x, still_logs = jax.lax.stop_gradient((x, log_weights))
-    k, effective = tail_index(still_logs), 1 / (weights @ weights)
-    # A map may stretch a tail without end on either side: toward a bound, or away to where w has no variance.
-    errors = jnp.fmin(_errors(still_x[:, :size], still_logs), _errors(jax.vmap(still.params)(still_x), still_logs))
-    verified = (k <= _RELIABLE_K) & (errors.max() <= _LARGEST_ERROR)
+    constant_x, constant_logs = jax.lax.stop_gradient((x, log_weights))
+    k, effective = tail_index(constant_logs), 1 / (weights @ weights)
+    verified = (k <= _RELIABLE_K) & (_largest_error(constant, constant_x, constant_logs) <= _LARGEST_ERROR)
     if looks_wide:
         verified &= _log_unseen(log_densities, joint, mixture, standard, free_energy) < np.log(_REAL_MASS).item()
     status = Report.first_status(
@@ -184,4 +204,5 @@ def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bo
     error = jnp.sqrt(jnp.maximum(1 / effective - 1 / len(x), 0))
     found = {"pareto_k": k, "effective_draws": effective, "free_energy_error": jax.lax.stop_gradient(error)}
     report = Report.of(status, rounds + 1, trace, free_energy)
+    exact_odds = partial(_exact_odds, log_densities, joint, main, standard[:batch], free_energy)
     return sampled.inference(joint, x, weights, free_energy, report, found, exact_odds)

@@ -14,8 +14,9 @@ from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import weighted_mean
 
 _DEGREES = 4  # of freedom, as lighter tails underrate SDs; `standard_draws` relies on it
-# Without these, a thin tail gets a draw so seldom that a mixture's SDs can be 40% off.
+# Without these, a thin tail gets a draw so seldom that the SDs come out too small.
 _HELPERS = 3
+_FLATTENING = 0.7  # each try takes this power of the weights; unflattened, a few draws would decide the next proposal
 
 
 def standard_draws(seed: int, number: Any, like: jax.Array) -> jax.Array:
@@ -60,17 +61,19 @@ class Student(NamedTuple):
         return log_student(jnp.sum(self.standardised(x) ** 2, axis=1), x.shape[1]) - self.log_det
 
     def adapted(self, x: jax.Array, log_weights: jax.Array, per_dimension: int = 10) -> "Student":
-        """The weighted moments. While few draws carry the weight, it is flattened, and this one keeps a say.
-
-        Unflattened, the evidence has a sixth more error.
-        """
-        size, powers = x.shape[1], 0.7 ** jnp.arange(12, dtype=x.dtype)[:, None]
+        """The weighted moments. While few draws carry the weight, it is flattened, and this one keeps a say."""
+        size, powers = x.shape[1], _FLATTENING ** jnp.arange(12, dtype=x.dtype)[:, None]
         candidates = jax.nn.softmax(powers * log_weights, axis=1)
         enough = 1 / jnp.sum(candidates**2, axis=1) >= min(per_dimension * size + 20, len(x) / 5)
         weights = candidates[jnp.argmax(enough | (np.arange(12) == 11))]
         centre, kept = weighted_mean(weights, x), size / (size + 1 / (weights @ weights))
         spread = (weights * (x - centre).T) @ (x - centre)
         return Student.of(centre, (1 - kept) * spread + kept * self.root @ self.root.T)
+
+
+def _helper(main: Student, x: jax.Array, log_shortfall: jax.Array) -> Student:
+    """It serves a small part of the posterior, and so may rest on fewer draws."""
+    return main.adapted(x, log_shortfall, per_dimension=5)
 
 
 class Mixture(NamedTuple):
@@ -102,5 +105,5 @@ class Mixture(NamedTuple):
         """A new helper goes to the draws that add most to the error of a variance, in place of the oldest."""
         main = self.main.adapted(x, log_weights)
         shortfall = 2 * log_weights + jnp.log1p(jnp.max(main.standardised(x) ** 2, axis=1))
-        newest = take(main.adapted(x, shortfall, per_dimension=5), None)
+        newest = take(_helper(main, x, shortfall), None)
         return Mixture(main, concatenate([newest, take(self.helpers, slice(-1))]))

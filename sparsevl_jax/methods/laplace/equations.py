@@ -16,9 +16,13 @@ from sparsevl_jax.numerics.linalg import Factor, inverse_cholesky
 from sparsevl_jax.priors import Space
 
 _FEW = 64  # parameters, whose factorisation costs next to nothing
+# In posterior SDs. Within it the hyperparameters are judged after the step, or they would lag an iteration behind it.
+_LOOK_AHEAD = 1.0
 
 
 class Point(NamedTuple):
+    """All that is unknown."""
+
     z: jax.Array
     noise: jax.Array  # what the likelihoods learn
     learned: jax.Array  # what the priors learn
@@ -28,28 +32,31 @@ class Point(NamedTuple):
         return jnp.concatenate([self.noise, self.learned])
 
 
-class Result(NamedTuple):
+class LaplacePosterior(NamedTuple):
+    """N(point.z, covariance)."""
+
     point: Point
     covariance: Covariance
     free_energy: jax.Array
+    log_det: jax.Array  # of the covariance's inverse
 
 
 class Expansion(NamedTuple):
-    """Near a point, the energy has gradient Aᵀr + push and curvature AᵀA + C. Gauss-Newton takes the prior's own C."""
+    """The energy near a point: its gradient in z is Aᵀ · residual + prior_gradient, and its curvature AᵀA + C."""
 
     w: jax.Array
-    slope: jax.Array  # dw / dtheta
+    slope: jax.Array  # dw / dθ
     eta: jax.Array
     jacobian: jax.Array  # of eta, in w
     energy: jax.Array
     A: jax.Array
     residual: jax.Array
-    push: jax.Array  # the log prior's gradient, which is -z unless it has a density of its own
-    pull: jax.Array  # the log likelihood's gradient in w
-    stiffness: jax.Array  # the diagonal of its Gauss-Newton curvature in w
+    prior_gradient: jax.Array  # of the log prior in z; −z, unless the prior has a density of its own
+    gradient: jax.Array  # of the log likelihood in w
+    information: jax.Array  # the diagonal of the likelihood's Gauss-Newton curvature in w
 
     @property
-    def information(self) -> jax.Array:
+    def information_in_z(self) -> jax.Array:
         return (self.A**2).sum(axis=0)
 
 
@@ -63,11 +70,23 @@ class Evaluation(NamedTuple):
     local: Expansion
     curvature: Curvature
     update: Point  # the change that this point calls for; zero at a solution
-    result: Result
+    posterior: LaplacePosterior
 
 
 def evaluate(problem: Problem, point: Point, curvature_of: Callable[[Expansion], Curvature]) -> Evaluation:
     """Eq. 8 to 10 at one point. `curvature_of` chooses C, and factorises AᵀA + C."""
+    local = expand(problem, point)
+    curvature = curvature_of(local)  # Eq. 8: Σ is the inverse of the energy's curvature,
+    step = curvature.factor.solve(local.residual, local.prior_gradient)  # and Newton's step leads to μ
+
+    update, penalty = _learn(problem, point, local, curvature, step)
+    log_det = curvature.factor.log_det
+    total = free_energy(problem, point.noise, local.energy, log_det) - penalty  # Eq. 10
+    return Evaluation(local, curvature, update, LaplacePosterior(point, curvature.factor.covariance, total, log_det))
+
+
+def expand(problem: Problem, point: Point) -> Expansion:
+    """Linearise g, and write the log likelihood near there as a sum of squares."""
     space, z = problem.space, point.z
     theta = space.native(z)
     w, slope = _once((space.to_params(theta), space.slope(theta)))  # Eq. 7
@@ -75,16 +94,10 @@ def evaluate(problem: Problem, point: Point, curvature_of: Callable[[Expansion],
     energy = variational_energy(problem, eta, z, point.noise)  # Eq. 9
 
     rows, residual = problem.least_squares(w, eta, jacobian, point.noise)
-    pull, stiffness = residual @ rows, (rows**2).sum(axis=0)
+    gradient, information = residual @ rows, (rows**2).sum(axis=0)
     A, residual = space.with_joint_rows(_once(space.by_z(rows, theta, slope)), residual, z)
-    pull = _settled(space, z, rows, A, residual, pull)
-    local = Expansion(w, slope, eta, jacobian, energy, A, residual, space.push(z), pull, stiffness)
-    curvature = curvature_of(local)  # Eq. 8: Σ is the inverse of the energy's curvature,
-    step = curvature.factor.solve(residual, local.push)  # and Newton's step leads to μ
-
-    update, penalty = _learn(problem, point, local, curvature, step)
-    total = free_energy(problem, point.noise, energy, curvature.factor.log_det) - penalty  # Eq. 10
-    return Evaluation(local, curvature, update, Result(point, curvature.factor.covariance, total))
+    gradient = _profile_gradient(space, z, rows, A, residual, gradient)
+    return Expansion(w, slope, eta, jacobian, energy, A, residual, space.gradient(z), gradient, information)
 
 
 def variational_energy(problem: Problem, eta: jax.Array, z: jax.Array, noise: jax.Array) -> jax.Array:
@@ -102,20 +115,20 @@ def energy_at(problem: Problem, z: jax.Array, noise: jax.Array) -> jax.Array:
 
 
 def step_in_sds(local: Expansion, step: jax.Array) -> jax.Array:
-    """The length of a Newton step in the metric of the posterior."""
-    return jnp.sqrt(jnp.abs(local.residual @ (local.A @ step) + local.push @ step))
+    """Newton's decrement √(gradient · step), which is the length of his step in the metric of the posterior."""
+    return jnp.sqrt(jnp.abs(local.residual @ (local.A @ step) + local.prior_gradient @ step))
 
 
-def with_prior_at(problem: Problem, point: Point, relaxed: jax.Array | None = None) -> Problem:
-    """Under what `point` has learned and, where `relaxed` holds, without sparsity."""
+def with_prior_at(problem: Problem, point: Point, is_relaxed: jax.Array | None = None) -> Problem:
+    """Under what `point` has learned and, if it `is_relaxed`, without sparsity."""
     space = problem.space.mapped(lambda prior, h: prior.at_mode(h), problem.space.split(point.learned))
-    if relaxed is None:
+    if is_relaxed is None:
         return replace(problem, space=space)
-    return replace(problem, space=space.relaxed(relaxed)).for_start(relaxed)
+    return replace(problem, space=space.relaxed(is_relaxed)).for_start(is_relaxed)
 
 
 def carry_over(old: Problem, new: Problem, z: jax.Array) -> jax.Array:
-    """Keep the weights while their prior changes."""
+    """The z that gives the same weights under the `new` prior."""
 
     def part(prior: Any, other: Any, at: slice) -> jax.Array:
         return other.standardise(prior.params(z[at])) if prior.sticks_at_zero or prior.learned_size else z[at]
@@ -123,20 +136,23 @@ def carry_over(old: Problem, new: Problem, z: jax.Array) -> jax.Array:
     return jnp.concatenate(list(map(part, old.space.priors, new.space.priors, old.space.layout.slices)))
 
 
-def _settled(space: Space, z: jax.Array, rows: Any, A: Any, residual: jax.Array, pull: jax.Array) -> jax.Array:
-    """The gradient in w, once the parameters that are not sparse have taken what is left of their step.
+def _profile_gradient(
+    space: Space, z: jax.Array, rows: Any, A: Any, residual: jax.Array, gradient: jax.Array
+) -> jax.Array:
+    """The likelihood's gradient in w, once the parameters that are not sparse have taken their own Newton step.
 
-    At the mode that step is zero. But an intercept that is off by a hundredth of its SD, as float32 leaves it, pulls
-    hard on the weight of a year, and Eq. 8 multiplies that pull by the bend of the weight's map.
+    At the mode that step is zero. But an intercept that is off by a hundredth of its SD, as float32 leaves it, gives
+    the weight of a year a large gradient, and Eq. 8 multiplies that by the second derivative of the weight's map.
     """
     places = np.flatnonzero(~space.sparse)
     if all(prior.is_affine for prior in space.priors) or not 0 < len(places) <= _FEW or len(z) == 1:
-        return pull
+        return gradient
     columns = A.take(places, axis=1)
-    stiffness = jnp.abs(space.each(lambda prior, z: prior.stiffness(z), z)[places])
-    root = inverse_cholesky(columns.T @ columns + jnp.diag(stiffness))
-    change = columns @ (root @ ((residual @ columns + space.push(z)[places]) @ root))
-    return jnp.where(change @ change < 1, (residual - change)[: len(rows)] @ rows, pull)
+    prior_curvature = jnp.abs(space.each(lambda prior, z: prior.curvature(z), z)[places])
+    root = inverse_cholesky(columns.T @ columns + jnp.diag(prior_curvature))
+    step = root @ ((residual @ columns + space.gradient(z)[places]) @ root)
+    change = columns @ step
+    return jnp.where(change @ change < 1, (residual - change)[: len(rows)] @ rows, gradient)
 
 
 def _once(value: Any) -> Any:
@@ -147,10 +163,13 @@ def _once(value: Any) -> Any:
 def _learn(
     problem: Problem, point: Point, local: Expansion, curvature: Curvature, step: jax.Array
 ) -> tuple[Point, Any]:
-    """`step` with those of the hyperparameters, and their Occam penalty."""
-    space, (factor, C, _) = problem.space, curvature
-    # Near the mode, judge the hyperparameters after the step. A lag behind their last change costs 5% more iterations.
-    ahead = jnp.where(step_in_sds(local, jax.lax.stop_gradient(step)) < 1, step, 0)
+    """`step` with those of the hyperparameters, and their Occam penalty.
+
+    The likelihoods learn from the residuals and the leverages diag(A Σ Aᵀ). The priors learn from the weights, and
+    from the share 1 − Cᵢᵢ Σᵢᵢ of each one's precision that the data give (MacKay 1992).
+    """
+    space, factor = problem.space, curvature.factor
+    ahead = jnp.where(step_in_sds(local, jax.lax.stop_gradient(step)) < _LOOK_AHEAD, step, 0)
 
     @functools.cache
     def linearised() -> tuple[Any, ...]:
@@ -158,13 +177,13 @@ def _learn(
         return local.eta + jacobian @ ahead, jacobian, factor.covariance.gain(local.A)
 
     fit = Fit(local.residual - local.A @ ahead, factor.leverage, linearised)
-    noise_shift, penalty = problem.data.learn(point.noise, fit)
-    shifts = space.split(point.learned)
+    noise_update, penalty = problem.data.learn(point.noise, fit)
+    updates = space.split(point.learned)
     if space.learned_size:
-        explained = jnp.clip(factor.marginals(C if C.ndim == 1 else diagonal_of(C))[0], 0, 1)
-        w = space.params(point.z + ahead)
+        explained, _ = factor.marginals(curvature.C if curvature.C.ndim == 1 else diagonal_of(curvature.C))
+        explained, w = jnp.clip(explained, 0, 1), space.params(point.z + ahead)
         for k, (prior, at) in enumerate(space):
             if prior.learned_size:
-                shifts[k], own = prior.learn_at_mode(shifts[k], w[at], explained[at])
-                penalty += own
-    return Point(step, noise_shift, jnp.concatenate(shifts)), penalty
+                updates[k], own_penalty = prior.learn_at_mode(updates[k], w[at], explained[at])
+                penalty += own_penalty
+    return Point(step, noise_update, jnp.concatenate(updates)), penalty

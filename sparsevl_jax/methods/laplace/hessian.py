@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax.methods.laplace.equations import Expansion, Point
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.priors import Space
+from sparsevl_jax.priors import Prior, Space
 from sparsevl_jax.priors.protocols.definition import FLAT
 
 
@@ -19,50 +19,70 @@ def is_dense(problem: Problem) -> bool:
 
 
 def of_priors(space: Space, point: Point) -> jax.Array:
-    """The diagonal C of Gauss-Newton."""
+    """The diagonal C of Gauss-Newton: the curvature of the log prior in z."""
     if space.is_standard:
         return jnp.ones_like(point.z)
-    return jnp.maximum(space.each(lambda prior, z: prior.stiffness(z), point.z), FLAT)
+    return jnp.maximum(space.each(lambda prior, z: prior.curvature(z), point.z), FLAT)
 
 
 def of_maps(space: Space, point: Point, local: Expansion) -> jax.Array:
-    """The diagonal of C with the second derivatives of the priors' maps, but not those of g."""
-    bend = space.each(lambda prior, theta, pull: prior.bend(theta, pull), space.native(point.z), local.pull)
-    return space.each(lambda prior, z: prior.stiffness(z), point.z) - bend * space.native_sd**2
+    """The diagonal of C without g's own second derivatives: the prior's curvature, less gradient · d²w / dz²."""
+    of_map = space.each(lambda prior, *its: prior.map_curvature(*its), space.native(point.z), local.gradient)
+    return space.each(lambda prior, z: prior.curvature(z), point.z) - of_map * space.native_sd**2
 
 
 def in_full(problem: Problem, point: Point, local: Expansion, diagonal: jax.Array) -> jax.Array:
     """As a matrix, with all that the `diagonal` from `of_maps` leaves out."""
-    model: Any = problem.model
-    space, data, theta = problem.space, problem.data, problem.space.native(point.z)
-    C, rest, in_w = jnp.diag(diagonal), jnp.zeros((len(theta),) * 2, theta.dtype), []
+    space, theta = problem.space, problem.space.native(point.z)
+    C, rest = jnp.diag(diagonal), jnp.zeros((len(theta),) * 2, theta.dtype)
     for prior, at in space:
         if prior.grouping or prior.mixes:
-            bend = jax.hessian(lambda theta, prior=prior, at=at: local.pull[at] @ prior.to_params(theta))(theta[at])
-            C = C.at[at, at].set(jnp.diag(prior.stiffness(point.z[at])) - prior.pull_back(prior.pull_back(bend).T))
+            C = C.at[at, at].set(_of_mixing_map(prior, point.z[at], theta[at], local.gradient[at]))
         if prior.is_joint:
             rest = rest.at[at, at].add(-jax.hessian(prior.log_density)(point.z[at]))
-    if not model.is_linear:
-        score = jax.grad(data.log_likelihood)(local.eta, point.noise)
-        in_w.append(model.weighted_hessian(local.w, score, _resolution(space, local)))
-    if not data.is_concave:
-        parts = data.each(lambda term, h, *its: term.excess(*its, h), point.noise, local.eta, local.jacobian)
-        in_w.append(local.jacobian.T @ jnp.concatenate(parts))
-    if in_w:
-        half = space.by_z(sum(in_w[1:], in_w[0]), theta, local.slope)
+    if terms := _of_likelihood(problem, point, local):
+        half = space.by_z(sum(terms[1:], terms[0]), theta, local.slope)
         rest -= space.by_z(half.T, theta, local.slope)
-    if len(stand_ins := local.A[data.layout.size :]):  # for the curvature that is now exact
-        rest -= stand_ins.T @ stand_ins
-        # Where they were exact already, the difference is only rounding, and they have more digits than it.
-        sizes = jnp.linalg.norm(stand_ins, axis=0)
-        rounding = 100 * len(sizes) ** 0.5 * jnp.finfo(sizes.dtype).eps * jnp.outer(sizes, sizes)
-        rest = jnp.where(jnp.all(jnp.abs(rest) <= rounding), 0, rest)
+    if len(added_rows := local.A[problem.data.layout.size :]):
+        rest = _without_rows(rest, added_rows)
     return C + rest
 
 
-def _resolution(space: Space, local: Expansion) -> jax.Array:
+def _of_mixing_map(prior: Prior, z: jax.Array, theta: jax.Array, gradient: jax.Array) -> jax.Array:
+    """What `of_maps` gives, as a block, for a map in which each w depends on several θ."""
+    in_theta = jax.hessian(lambda theta: gradient @ prior.to_params(theta))(theta)
+    return jnp.diag(prior.curvature(z)) - prior.pull_back(prior.pull_back(in_theta).T)
+
+
+def _of_likelihood(problem: Problem, point: Point, local: Expansion) -> list[jax.Array]:
+    """The terms of the log likelihood's Hessian in w that Gauss-Newton leaves out.
+
+    One is Σᵢ (∂ ln p / ∂etaᵢ) ∇²etaᵢ, from g. The other is what the rows miss of a likelihood that is not concave.
+    """
+    model: Any = problem.model
+    data, terms = problem.data, []
+    if not model.is_linear:
+        score = jax.grad(data.log_likelihood)(local.eta, point.noise)
+        terms.append(model.weighted_hessian(local.w, score, _finite_difference(problem.space, local)))
+    if not data.is_concave:
+        parts = data.each(lambda term, h, *its: term.excess(*its, h), point.noise, local.eta, local.jacobian)
+        terms.append(local.jacobian.T @ jnp.concatenate(parts))
+    return terms
+
+
+def _without_rows(exact: jax.Array, rows: jax.Array) -> jax.Array:
+    """`exact` − RᵀR, where A has rows R that approximate that curvature already.
+
+    If they were exact, the difference is only rounding, and they have more digits than it. Then it counts as zero.
+    """
+    difference, sizes = exact - rows.T @ rows, jnp.linalg.norm(rows, axis=0)
+    rounding = 100 * len(sizes) ** 0.5 * jnp.finfo(sizes.dtype).eps * jnp.outer(sizes, sizes)
+    return jnp.where(jnp.all(jnp.abs(difference) <= rounding), 0, difference)
+
+
+def _finite_difference(space: Space, local: Expansion) -> jax.Array:
     """A step in each w that is small against its posterior SD, but well above rounding."""
     prior_sd = jnp.abs(local.slope) * space.native_sd
-    conditional_sd = prior_sd / jnp.sqrt(1 + local.stiffness * prior_sd**2)
+    conditional_sd = prior_sd / jnp.sqrt(1 + local.information * prior_sd**2)
     step = jnp.maximum(0.01 * conditional_sd, 100 * jnp.finfo(local.w.dtype).eps * jnp.abs(local.w))
     return jnp.where(step > 0, step, jnp.finfo(local.w.dtype).eps)

@@ -7,134 +7,178 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax._core.tree import select
-from sparsevl_jax.methods.laplace import curvature, equations, moving, saddles, steps, stopping, windows
-from sparsevl_jax.methods.laplace.equations import Evaluation, Point, Result
-from sparsevl_jax.methods.laplace.stopping import Outlook, Progress
+from sparsevl_jax.methods.laplace import curvature, equations, moving, steps, stopping
+from sparsevl_jax.methods.laplace.equations import Evaluation, Expansion, LaplacePosterior, Point
+from sparsevl_jax.methods.laplace.stopping import Progress, Remaining
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.methods.report import CLOSE_ENOUGH, RUNNING
+from sparsevl_jax.methods.report import RUNNING
 from sparsevl_jax.numerics.acceleration import Secant
+from sparsevl_jax.numerics.special import irregular
 
-_START_ITERATIONS = 100  # a network's start never settles, and would use up its time
-# In posterior SDs. Nearer to a window's mode lie models that fit its noise by an unstable trajectory, and from those
-# no longer window can be fitted.
-_WINDOW_TOLERANCE = 2.0
+_SIDESTEP = 0.1  # in prior SDs; without it, a network that starts at zero would stay there
 
 
-class State(NamedTuple):
+class Goal(NamedTuple):
+    """What a search is for. It does not change while the search runs."""
+
+    is_relaxed: Any  # sparse priors are replaced by Gaussian ones; None if there are none
+    is_preliminary: Any  # it only finds a start for another search, and so needs no Hessian
+    holds_noise: Any  # None if it never does
+    tolerance: Any
+    max_iterations: Any
+
+    @property
+    def is_sparse(self) -> Any:
+        return False if self.is_relaxed is None else ~self.is_relaxed
+
+
+class LaplaceState(NamedTuple):
     point: Point
-    finishing: jax.Array  # the approach is over
+    is_near: jax.Array  # to the mode
     damping: jax.Array
     secant: Secant
     progress: Progress
-    # Each is None where the problem never calls for it.
-    reversals: curvature.Reversals | None
-    pending: curvature.Pending | None
+    reversals: curvature.Reversals | None  # None where the hyperparameters cannot be caught
+    pending: curvature.Pending | None  # None where an iteration makes all its factorisations at once
 
     @classmethod
-    def at(cls, method: Laplace, problem: Problem, point: Point, finishing: jax.Array, damping: jax.Array) -> "State":
-        still = jnp.zeros_like(point.hyperparameters)
-        may_reverse = method.sees_g_bend and problem.space.is_sparse and len(still)
-        reversals = curvature.Reversals(still, jnp.int32(0)) if may_reverse else None
+    def at(
+        cls, method: Laplace, problem: Problem, point: Point, is_near: jax.Array, damping: jax.Array
+    ) -> "LaplaceState":
+        zeros = jnp.zeros_like(point.hyperparameters)
+        may_reverse = method.has_full_hessian and problem.space.is_sparse and len(zeros)
+        reversals = curvature.Reversals(zeros, jnp.int32(0)) if may_reverse else None
         pending = curvature.Pending.none(point) if problem.model.is_linear else None
-        return cls(point, finishing, damping, Secant.start(still), Progress.start(still.dtype), reversals, pending)
+        return cls(point, is_near, damping, Secant.start(zeros), Progress.start(zeros.dtype), reversals, pending)
 
 
-class Stage(NamedTuple):
-    """What a climb is for. A field is None where the problem never calls for it."""
+class LaplaceEnding(NamedTuple):
+    """What second attempts need to know of the last iteration."""
 
-    relaxed: Any  # sparse priors are replaced by Gaussian ones, to find a start for them
-    window: Any  # how many points in time are let in
-
-    def is_partial(self, problem: Problem) -> jax.Array:
-        return jnp.array(False) if self.window is None else self.window < windows.length(problem.data.layout)
-
-
-class Outcome(NamedTuple):
-    result: Result
     eta: jax.Array
-    conditional_sd: jax.Array
-    off_saddle: jax.Array  # a small move of z, if this may be a saddle; otherwise zero
+    conditional_sd: jax.Array  # of each z, given the others
+    is_movable: jax.Array  # for each z: its map is not flat here
+    ignores_some: jax.Array  # g does not respond to one of those
+    is_indefinite: jax.Array  # the Hessian
+
+
+class Iterated(NamedTuple):
+    """The next state, and what was found at the last."""
+
+    state: LaplaceState
     status: jax.Array
+    posterior: LaplacePosterior
+    ending: LaplaceEnding
 
 
-class Phase(NamedTuple):
-    """Where an iteration stands in its search."""
+def iterate(method: Laplace, stated: Problem, goal: Goal, state: LaplaceState) -> Iterated:
+    """The `stated` problem has its priors as they were before any learning."""
+    problem = equations.with_prior_at(stated, state.point, goal.is_relaxed)
+    is_out_of_time = state.progress.iteration >= goal.max_iterations
+    request = _request(method, goal, state, is_out_of_time)
 
-    in_window: jax.Array
-    starting: jax.Array  # it only finds a start for another climb
-    sparse: jax.Array
-    out_of_time: jax.Array
-    finishing: jax.Array
-    tolerance: jax.Array
+    evaluation = _evaluate(method, problem, goal, state, request)
+    remaining = Remaining.at(problem, state.point, evaluation)
+    details = evaluation.curvature.details
 
-    @classmethod
-    def of(cls, method: Laplace, problem: Problem, stage: Stage, state: State) -> "Phase":
-        in_window = stage.is_partial(problem)
-        starting, sparse = (in_window, jnp.array(False)) if stage.relaxed is None else (stage.relaxed, ~stage.relaxed)
-        limit = jnp.where(starting, min(_START_ITERATIONS, method.max_iterations), method.max_iterations)
-        out_of_time = state.progress.iteration >= limit
-        # A start needs no precision, except to equal the closed form, which learns no scale.
-        tolerance = jnp.where(starting & bool(problem.space.learned_size), CLOSE_ENOUGH, method.tolerance)
-        tolerance = jnp.where(in_window, _WINDOW_TOLERANCE, tolerance)
-        return cls(in_window, starting, sparse, out_of_time, (state.finishing | out_of_time) & ~starting, tolerance)
+    sidestep = None
+    if not (problem.model.is_linear or method.is_plain):
+        sidestep = _sidestep(evaluation.local) * (state.progress.iteration == 0)
+    status = stopping.status(
+        evaluation,
+        remaining,
+        state.progress,
+        goal.tolerance,
+        may_end=(request.is_near | goal.is_preliminary) & (sidestep is None or ~sidestep.any()),
+        has_fallen_back=method.has_full_hessian & details.is_gauss_newton,
+        is_out_of_time=is_out_of_time,
+    )
 
-
-def iterate(method: Laplace, given: Problem, stage: Stage, state: State) -> tuple[State, Outcome]:
-    """The next state, and the posterior at this one."""
-    point, phase = state.point, Phase.of(method, given, stage, state)
-    problem = equations.with_prior_at(given, point, stage.relaxed)
-    caught = jnp.array(False) if state.reversals is None else state.reversals.caught
-    stationary = state.progress.stationary | phase.out_of_time
-    request = curvature.Request(state.damping, phase.finishing, method.sees_g_bend & ~caught, stationary)
-    pending = state.pending or curvature.Pending.none(point)
-
-    curvature_of = partial(curvature.for_search, problem, point, request, pending, sees_g_bend=method.sees_g_bend)
-    found = equations.evaluate(problem, point, curvature_of)
-    if stage.window is not None:  # a few points cannot tell the noise, and a search that lets them can fail
-        found = found._replace(update=found.update._replace(noise=jnp.where(phase.in_window, 0, found.update.noise)))
-    outlook, details = Outlook.at(problem, point, found), found.curvature.details
-
-    sidestep = None if given.model.is_linear else saddles.at_start(found.local) * (state.progress.iteration == 0)
-    fell_back = method.sees_g_bend & details.is_gauss_newton
-    may_end = (phase.finishing | phase.starting) & (sidestep is None or ~sidestep.any())
-    status = stopping.status(found, outlook, state.progress, phase.tolerance, may_end, fell_back, phase.out_of_time)
-    moved = _moved(method, given, problem, stage, phase, state, found, outlook, sidestep)
+    following = _moved(method, stated, problem, goal, state, request, evaluation, remaining, sidestep)
     if state.pending is not None:  # it stays where it is until its factorisations are done
-        waiting = state._replace(pending=details.pending), jnp.int32(RUNNING)
-        moved, status = select(details.pending.is_done, (moved._replace(pending=details.pending), status), waiting)
+        following = select(details.pending.is_done, following, state)._replace(pending=details.pending)
+        status = jnp.where(details.pending.is_done, status, RUNNING)
+    return Iterated(following, status, evaluation.posterior, _ending(evaluation, request))
 
-    conditional_sd = jax.lax.rsqrt(1 + found.local.information)
-    off_saddle = saddles.at_end(problem, found.local, conditional_sd, fell_back & ~caught)
-    return moved, Outcome(found.result, found.local.eta, conditional_sd, off_saddle, status)
+
+def _request(method: Laplace, goal: Goal, state: LaplaceState, is_out_of_time: jax.Array) -> curvature.Request:
+    is_caught = jnp.array(False) if state.reversals is None else state.reversals.are_too_many
+    return curvature.Request(
+        damping=state.damping,
+        is_near=(state.is_near | is_out_of_time) & jnp.logical_not(goal.is_preliminary),
+        wants_hessian=method.has_full_hessian & ~is_caught,
+        is_stationary=state.progress.is_stationary | is_out_of_time,
+    )
+
+
+def _evaluate(
+    method: Laplace, problem: Problem, goal: Goal, state: LaplaceState, request: curvature.Request
+) -> Evaluation:
+    """The paper's equations, under the curvature that the search has asked for."""
+    pending = state.pending or curvature.Pending.none(state.point)
+    curvature_of = partial(curvature.for_search, problem, state.point, request, pending, method=method)
+    evaluation = equations.evaluate(problem, state.point, curvature_of)
+    if goal.holds_noise is None:
+        return evaluation
+    update = evaluation.update
+    return evaluation._replace(update=update._replace(noise=jnp.where(goal.holds_noise, 0, update.noise)))
+
+
+def _is_ignored(local: Expansion) -> jax.Array:
+    return (local.information == 0) & (local.slope != 0)
+
+
+def _sidestep(local: Expansion) -> jax.Array:
+    """A small move of the parameters that g ignores, if there are several, as a and b of g = a·b·x are at zero."""
+    is_ignored = _is_ignored(local)
+    return jnp.where(is_ignored & (is_ignored.sum() > 1), _SIDESTEP * irregular(len(is_ignored), local.w.dtype), 0)
 
 
 def _moved(
     method: Laplace,
-    given: Problem,
+    stated: Problem,
     problem: Problem,
-    stage: Stage,
-    phase: Phase,
-    state: State,
-    found: Evaluation,
-    outlook: Outlook,
+    goal: Goal,
+    state: LaplaceState,
+    request: curvature.Request,
+    evaluation: Evaluation,
+    remaining: Remaining,
     sidestep: jax.Array | None,
-) -> State:
+) -> LaplaceState:
     """The hyperparameters first, then the mode under the new ones."""
     following, secant = moving.hyperparameters(
-        state.point, state.secant, outlook, state.progress, finishing=phase.finishing, sparse=phase.sparse
+        state.point, state.secant, remaining, state.progress, is_near=request.is_near, is_sparse=goal.is_sparse
     )
-    z, move, gained = moving.mode(problem, following.noise, found, outlook, method.optimizer, sidestep, phase.finishing)
-    if given.space.learned_size:
-        z = equations.carry_over(problem, equations.with_prior_at(given, following, stage.relaxed), z)
-    near = (state.finishing | stopping.is_near(outlook, state.progress)) & ~phase.starting
-    gained |= stopping.is_creeping(outlook, move, found.curvature.details.is_stand_in)
+    z, move, has_gained = moving.mode(
+        problem, following.noise, evaluation, remaining, method.optimizer, sidestep, request.is_near
+    )
+    if stated.space.learned_size:
+        z = equations.carry_over(problem, equations.with_prior_at(stated, following, goal.is_relaxed), z)
+
+    is_near = (state.is_near | stopping.is_near(remaining, state.progress)) & jnp.logical_not(goal.is_preliminary)
+    has_gained |= stopping.is_creeping(remaining, move, evaluation.curvature.details.is_provisional)
     return state._replace(
         point=following._replace(z=z),
-        finishing=near,
+        is_near=is_near,
         damping=steps.next_damping(state.damping, move),
-        # The curvature changes here. A secant across that costs small fits a twelfth more iterations.
-        secant=secant._replace(move=jnp.where(near & ~state.finishing, 0, secant.move)),
-        progress=state.progress.after(outlook, gained),
-        reversals=state.reversals and state.reversals.after(outlook.shift, state.finishing & phase.sparse),
+        secant=_forgetting(secant, is_near & ~state.is_near),
+        progress=state.progress.after(remaining, has_gained),
+        reversals=state.reversals and state.reversals.after(remaining.update, state.is_near & goal.is_sparse),
+    )
+
+
+def _forgetting(secant: Secant, curvature_changes: jax.Array) -> Secant:
+    """The update under another curvature is another function, so no secant may span the change."""
+    return secant._replace(move=jnp.where(curvature_changes, 0, secant.move))
+
+
+def _ending(evaluation: Evaluation, request: curvature.Request) -> LaplaceEnding:
+    local = evaluation.local
+    return LaplaceEnding(
+        eta=local.eta,
+        conditional_sd=jax.lax.rsqrt(1 + local.information_in_z),
+        is_movable=local.slope != 0,
+        ignores_some=_is_ignored(local).any(),
+        is_indefinite=request.wants_hessian & evaluation.curvature.details.is_gauss_newton,
     )

@@ -15,7 +15,7 @@ from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.implicit import Solution
 from sparsevl_jax.methods.laplace import equations
-from sparsevl_jax.methods.laplace.equations import Point, Result
+from sparsevl_jax.methods.laplace.equations import LaplacePosterior, Point
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
@@ -26,7 +26,7 @@ _TRIALS, _ENERGY_TOLERANCE = 32, 1e-5  # of a round; the tolerance is relative
 _ROUNDS, _FREE_ENERGY_TOLERANCE = 32, 0.02
 
 
-class _State(NamedTuple):
+class _PaperState(NamedTuple):
     z: jax.Array
     noise: jax.Array
     trials: jax.Array  # in this round
@@ -36,13 +36,20 @@ class _State(NamedTuple):
     status: jax.Array
 
 
-class _Trial(NamedTuple):
+class _Halving(NamedTuple):
     length: jax.Array
     gain: jax.Array
     number: jax.Array
 
 
-def _linearised(problem: Problem, state: _State) -> tuple[jax.Array, jax.Array, jax.Array]:
+class _PaperLoop(NamedTuple):
+    state: _PaperState
+    free_energy: jax.Array  # after the last round
+    last_noise: jax.Array  # before that round's update
+
+
+def _linearised(problem: Problem, state: _PaperState) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """g, and the rows and residual of the log likelihood as a sum of squares in z."""
     theta = problem.space.native(state.z)
     slope, first = problem.space.slope(theta), (state.rounds == 0) & (state.trials == 0)
     eta, jacobian = problem.linearise(w := problem.space.to_params(theta))
@@ -51,21 +58,21 @@ def _linearised(problem: Problem, state: _State) -> tuple[jax.Array, jax.Array, 
     return eta, problem.space.by_z(rows, theta, jax.lax.optimization_barrier(slope)), residual
 
 
-def _step(problem: Problem, state: _State, step: jax.Array, here: jax.Array, size: jax.Array) -> _State:
+def _step(problem: Problem, state: _PaperState, step: jax.Array, here: jax.Array, size: jax.Array) -> _PaperState:
     """Halve `step` until it does not lower the energy, which is `here` and has the magnitude `size`."""
 
-    def is_negligible(trial: _Trial) -> jax.Array:
+    def is_negligible(trial: _Halving) -> jax.Array:
         return jnp.abs(trial.gain) < _ENERGY_TOLERANCE * size
 
-    def halve(trial: _Trial) -> _Trial:
+    def halve(trial: _Halving) -> _Halving:
         gain = equations.energy_at(problem, state.z + trial.length / 2 * step, state.noise) - here
-        return _Trial(trial.length / 2, gain, trial.number + 1)
+        return _Halving(trial.length / 2, gain, trial.number + 1)
 
-    def go_on(trial: _Trial) -> jax.Array:
+    def go_on(trial: _Halving) -> jax.Array:
         return ~((trial.gain >= 0) | is_negligible(trial) | state.settled) & (trial.number < _TRIALS)
 
     trial = jax.lax.while_loop(
-        go_on, halve, _Trial(jnp.full_like(here, 2), jnp.full_like(here, -jnp.inf), state.trials)
+        go_on, halve, _Halving(jnp.full_like(here, 2), jnp.full_like(here, -jnp.inf), state.trials)
     )
     z = jnp.where(trial.gain >= 0, state.z + trial.length * step, state.z)
     return state._replace(z=z, trials=trial.number, settled=is_negligible(trial) | (trial.number >= _TRIALS))
@@ -78,15 +85,16 @@ def _refuse() -> NoReturn:
 def _end_round(
     method: Laplace,
     problem: Problem,
-    state: _State,
+    state: _PaperState,
     last: jax.Array,
     eta: jax.Array,
     residual: jax.Array,
     leverage: jax.Array,
     log_det: jax.Array,
-) -> tuple[_State, jax.Array]:
+) -> tuple[_PaperState, jax.Array]:
     """One plain update of the noise. Also the free energy, which was `last` after the round before."""
-    noise = state.noise + problem.data.learn(state.noise, Fit(residual, leverage, _refuse), plain=True)[0]
+    update, _ = problem.data.learn(state.noise, Fit(residual, leverage, _refuse), plain=True)
+    noise = state.noise + update
     here = equations.variational_energy(problem, eta, state.z, noise)
     total = equations.free_energy(problem, noise, here, log_det)
     rounds = state.rounds + 1
@@ -96,7 +104,7 @@ def _end_round(
         (rounds >= method.max_iterations, Status.MAX_ITERATIONS),
     )
     trace = jnp.where(jnp.arange(len(state.trace)) == state.rounds, total, state.trace)
-    return _State(state.z, noise, jnp.int32(0), jnp.array(False), rounds, trace, status), total
+    return _PaperState(state.z, noise, jnp.int32(0), jnp.array(False), rounds, trace, status), total
 
 
 def search(method: Laplace, problem: Problem, start: Start) -> Solution:
@@ -111,10 +119,12 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
 
 
 def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
+    """Rounds of steps, until the free energy changes by less than the author's tolerance."""
     nothing = start.params[:0]
 
-    def iterate(problem: Problem, carry: tuple[_State, jax.Array, jax.Array]) -> tuple[_State, jax.Array, jax.Array]:
-        state, last, _ = carry
+    def iterate(problem: Problem, before: _PaperLoop) -> _PaperLoop:
+        """A Gauss-Newton step or, once those have settled, the end of a round."""
+        state, last = before.state, before.free_energy
         eta, A, residual = _linearised(problem, state)
         factor, here = PlainFactor.of(A), equations.variational_energy(problem, eta, state.z, state.noise)
         size = (residual @ residual + state.z @ state.z) / 2
@@ -124,14 +134,16 @@ def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
             lambda: _end_round(method, problem, state, last, eta, residual, factor.leverage(), factor.log_det),
             (stepped, last),
         )
-        status = problem.unless_called_off(following.status, state.trials, last)
-        return following._replace(status=status), last, state.noise
+        status = problem.status_unless_interrupted(following.status, state.trials, last)
+        return _PaperLoop(following._replace(status=status), last, state.noise)
 
     zero, trace = jnp.int32(0), jnp.zeros(min(_ROUNDS, method.max_iterations), nothing.dtype)
     noise = problem.data.prior_mean(problem.model(start.params))
-    state = _State(problem.space.standardise(start.params), noise, zero, jnp.array(False), zero, trace, zero + RUNNING)
-    initial = (state, jnp.array(jnp.inf, nothing.dtype), noise)
-    state, total, last_noise = loop(lambda carry: carry[0].status == RUNNING, iterate, problem, initial)
+    state = _PaperState(
+        problem.space.standardise(start.params), noise, zero, jnp.array(False), zero, trace, zero + RUNNING
+    )
+    initial = _PaperLoop(state, jnp.array(jnp.inf, nothing.dtype), noise)
+    state, total, last_noise = loop(lambda before: before.state.status == RUNNING, iterate, problem, initial)
 
     # The covariance is that of the last round, from before its update of the noise.
     eta, A, _ = _linearised(problem, state._replace(noise=last_noise))
@@ -139,27 +151,27 @@ def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
     rounding = jnp.finfo(nothing.dtype).eps * jnp.sqrt(problem.data.squared_size(eta, last_noise))
     status = jnp.where(too_ill_conditioned(factor.condition, rounding), int(Status.ILL_CONDITIONED), state.status)
     report = Report.of(status, state.rounds, jnp.resize(state.trace, (method.max_iterations,)), total)
-    return Solution(point, point, Result(point, factor.covariance, total), report)
+    return Solution(point, point, LaplacePosterior(point, factor.covariance, total, factor.log_det), report)
 
 
 def of_ridge(method: Laplace, problem: Problem) -> ridge.Ridge:
     """The same search on a linear Gaussian model, where a round's first step reaches the mode, in closed form."""
     spectrum, data = ridge.Spectrum.of(problem), problem.data
 
-    def one_round(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
-        state, last = carry
+    def one_round(before: _PaperLoop) -> _PaperLoop:
+        state, last = before.state, before.free_energy
         precision = jnp.exp(state.noise.sum())
         state = state._replace(z=spectrum.mean(precision))
         eta, used = problem.model(problem.space.params(state.z)), 1 - 1 / (1 + precision * spectrum.values)
-        residual = data.least_squares(eta, eta[:, None], state.noise)[1]
+        _, residual = data.least_squares(eta, eta[:, None], state.noise)
         leverage = jnp.full_like(eta, used.sum() / len(eta))  # only its sum counts
-        return _end_round(method, problem, state, last, eta, residual, leverage, spectrum.log_det(precision))
+        ended = _end_round(method, problem, state, last, eta, residual, leverage, spectrum.log_det(precision))
+        return _PaperLoop(*ended, state.noise)
 
     origin, zero = jnp.zeros_like(spectrum.A[0]), jnp.int32(0)
     noise = data.prior_mean(problem.model(problem.space.params(origin)))
-    first = _State(origin, noise, zero, jnp.array(False), zero, origin[:0], zero + RUNNING)
-    state, total = jax.lax.while_loop(
-        lambda carry: carry[0].status == RUNNING, one_round, (first, jnp.array(jnp.inf, origin.dtype))
-    )
+    first = _PaperState(origin, noise, zero, jnp.array(False), zero, origin[:0], zero + RUNNING)
+    initial = _PaperLoop(first, jnp.array(jnp.inf, origin.dtype), noise)
+    state, total, _ = jax.lax.while_loop(lambda before: before.state.status == RUNNING, one_round, initial)
     has_digits = spectrum.keeps_three_digits(jnp.exp(state.noise.sum()))
     return ridge.Ridge(state.z, state.noise, total, jnp.array(False), has_digits & (state.status == Status.PAPER_RULE))

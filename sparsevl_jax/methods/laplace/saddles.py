@@ -1,49 +1,91 @@
-"""Leaving points that have no gradient and yet are no mode: saddles such as a = b = 0 in g = a·b·x, and plateaus."""
+"""Second attempts from points that have no gradient and yet are no mode: saddles, and plateaus."""
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.methods.laplace.equations import Expansion, Result
+from sparsevl_jax._core.batching import when
+from sparsevl_jax.methods.attempts import Attempt, Proposal, SecondAttempt
+from sparsevl_jax.methods.laplace import windows
+from sparsevl_jax.methods.laplace.equations import LaplacePosterior, with_prior_at
+from sparsevl_jax.methods.laplace.start import LaplaceStart
 from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.special import irregular
 
-
-def _is_ignored(local: Expansion) -> jax.Array:
-    return (local.stiffness == 0) & (local.slope != 0)
-
-
-def at_start(local: Expansion) -> jax.Array:
-    """A small move of the parameters that g ignores at the start, as a network does at zero, if there are several."""
-    ignored = _is_ignored(local)
-    return jnp.where(ignored & (ignored.sum() > 1), 0.1 * irregular(len(ignored), local.w.dtype), 0)
+_NUDGE = 0.01  # in conditional SDs; at a saddle itself there is no gradient to follow
+_MOST_JUMPS = 4  # off plateaus; with one, a fit of several rates often stays on a second
 
 
-def at_end(problem: Problem, local: Expansion, conditional_sd: jax.Array, indefinite: jax.Array) -> jax.Array:
-    """A small move, if the Hessian is `indefinite` or g seems to ignore a parameter."""
-    may_be_saddle = indefinite | (_is_ignored(local).any() & (not problem.model.is_linear))
-    return 0.01 * conditional_sd * irregular(len(local.w), local.w.dtype) * (may_be_saddle & (local.slope != 0))
+def _has_several_modes(problem: Problem) -> bool:
+    return not (problem.model.is_linear and problem.space.is_gaussian and problem.data.is_concave)
 
 
-def may_have_plateaus(problem: Problem) -> bool:
-    return not problem.model.is_linear or not problem.data.knows_typical_eta
+def _beside_saddle(problem: Problem, attempt: Attempt) -> Proposal:
+    """A start just beside the end, if the Hessian is indefinite there or g ignores a parameter; not twice in a row."""
+    start, solution, ending = attempt
+    may_be_saddle = ending.is_indefinite | (ending.ignores_some & (not problem.model.is_linear))
+    nudge = (
+        _NUDGE * ending.conditional_sd * irregular(len(solution.point.z), solution.point.z.dtype) * ending.is_movable
+    )
+    exists = solution.report.converged & may_be_saddle & nudge.any() & ~start.is_beside_saddle
+    return Proposal(exists, _moved_to(attempt, solution.point.z + nudge)._replace(is_beside_saddle=jnp.array(True)))
 
 
-def off_plateau(problem: Problem, result: Result, eta: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The best other values of the `free` parameters of which it has learned nothing; and whether they are better."""
-    data, (z, noise, _) = problem.data, result.point
-    of_data = data.log_likelihood(eta, noise)
+OFF_SADDLE = SecondAttempt(_has_several_modes, _beside_saddle)
+
+
+def _may_have_plateaus(problem: Problem) -> bool:
+    return _has_several_modes(problem) and not (problem.model.is_linear and problem.data.knows_typical_eta)
+
+
+def _off_plateau(problem: Problem, attempt: Attempt) -> Proposal:
+    """A better point, if there is one in the directions of which the search has learned nothing."""
+    start, solution, ending = attempt
+    # Zeroed weights have learned nothing either, but that is their mode.
+    is_free = ~(problem.space.sparse & (False if start.is_relaxed is None else ~start.is_relaxed))
+    looks = solution.report.converged & ~windows.is_partial(problem, start.window) & (start.jumps < _MOST_JUMPS)
+
+    def look() -> tuple[jax.Array, jax.Array]:
+        under_its_prior = with_prior_at(problem, solution.point, start.is_relaxed)
+        return _best_nearby(under_its_prior, solution.posterior, ending.eta, is_free)
+
+    z, is_better = when(looks, look, (solution.point.z, jnp.array(False)))
+    return Proposal(is_better, _moved_to(attempt, z)._replace(jumps=start.jumps + 1))
+
+
+OFF_PLATEAU = SecondAttempt(_may_have_plateaus, _off_plateau)
+
+
+def _moved_to(attempt: Attempt, z: jax.Array) -> LaplaceStart:
+    """The same search again, with the hyperparameters that it has learned."""
+    return attempt.start._replace(point=attempt.solution.point._replace(z=z), is_beside_saddle=jnp.array(False))
+
+
+def _best_nearby(
+    problem: Problem, posterior: LaplacePosterior, eta: jax.Array, is_free: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The best of some other values of the free parameters, and whether their energy is higher."""
+    data, z, noise = problem.data, posterior.point.z, posterior.point.noise
+    log_likelihood = data.log_likelihood(eta, noise)
 
     def energy(z: jax.Array) -> jax.Array:
-        gain = data.log_likelihood(problem.model(problem.space.params(z)), noise) - of_data
-        # A better fit would also lower the noise. Without credit for that, a quarter of the escapes are missed.
+        gain = data.log_likelihood(problem.model(problem.space.params(z)), noise) - log_likelihood
         if all(term.learns_precision for term in data.terms):
-            left = jnp.maximum(1 - 2 * gain / data.count, 1e-4)
-            gain = jnp.where(gain > 0, -data.count / 2 * jnp.log(left), gain)
-        return of_data + gain + problem.space.log_density(z)
+            gain = _with_noise_learned_again(gain, data.count)
+        return log_likelihood + gain + problem.space.log_density(z)
 
     def spread(rows: jax.Array) -> jax.Array:
-        return free * result.covariance.times(free * rows)
+        return is_free * posterior.covariance.times(is_free * rows)
 
     # The curvature that stands in for a Custom density's hides its saddles.
-    return look_around(energy, z, of_data + problem.space.log_density(z), spread, always=not data.knows_typical_eta)
+    here = log_likelihood + problem.space.log_density(z)
+    return look_around(energy, z, here, spread, always=not data.knows_typical_eta)
+
+
+def _with_noise_learned_again(gain: jax.Array, count: jax.Array) -> jax.Array:
+    """A gain at the old noise leaves a share 1 − 2 · gain / n of the misfit, and is then worth −(n / 2) ln of that.
+
+    Without this credit, a point that would fit far better can seem not worth its cost under the prior.
+    """
+    left = jnp.maximum(1 - 2 * gain / count, 1e-4)
+    return jnp.where(gain > 0, -count / 2 * jnp.log(left), gain)

@@ -18,20 +18,20 @@ from sparsevl_jax.methods.options import SMC
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.methods.smc import rounds
-from sparsevl_jax.methods.smc.rounds import GROUPS, MOST_ROUNDS, SCOUTS, SWEEPS, Run
+from sparsevl_jax.methods.smc.rounds import GROUPS, MOST_ROUNDS, SCOUTS, SWEEPS, ParticleRun
 from sparsevl_jax.methods.smc.start import Frame, first_gaussian
 
 PARTICLES = 1250  # by default; the posterior then holds 8,000 draws
-_ATTEMPTS = 3  # after one, most fits of several modes or a curved ridge are unverified
+_ATTEMPTS = 3  # one alone leaves a fit of several modes, or of a curved ridge, unverified
 _LARGEST_EVIDENCE_ERROR = 0.3  # nats
 _REAL_MASS = 0.02  # a share of the posterior that only the scouts have found; unheeded, one of two modes is verified
 _SCOUTS_LEAD = 2.0  # nats, by which chance may take the scouts' evidence above the others'
 # After a long way their evidence is far too low. So a mode of theirs that is at most this many nats lower gets a second
-# attempt; without it, one of two modes in 30 dimensions is usually verified.
+# attempt; without it, one of two modes in many dimensions would be verified.
 _LOWER = 6.0
 
 
-class _Verdict(NamedTuple):
+class _Agreement(NamedTuple):
     x: jax.Array
     weights: jax.Array
     free_energy: jax.Array
@@ -57,7 +57,7 @@ def _has_settled(standardised: jax.Array, sweeps: jax.Array) -> jax.Array:
     return jnp.all(jnp.abs(drifts.mean(axis=0)) <= _allowed(standardised.shape[-1]) / 2 + by_chance)
 
 
-def _judged(joint: Joint, frame: Frame, run: Run, is_first: jax.Array) -> _Verdict:
+def _judged(joint: Joint, frame: Frame, run: ParticleRun, is_first: jax.Array) -> _Agreement:
     """The errors come from the spread between the groups."""
     logs = jnp.where(run.groups.beta == 1, run.groups.log_evidence, -jnp.inf)
     u = run.kept.swapaxes(0, 1).reshape(GROUPS + SCOUTS, -1, len(frame.centre))
@@ -87,11 +87,11 @@ def _judged(joint: Joint, frame: Frame, run: Run, is_first: jax.Array) -> _Verdi
     spanning = jnp.concatenate([jnp.repeat(shares, x.shape[1]) / x.shape[1], found]) / (1 + found.sum())
     following = frame.refitted(joint, jnp.vstack([main, scouts]), spanning)
     agree &= ~(has_missed | lags) & (run.rounds < MOST_ROUNDS)
-    return _Verdict(x.reshape(len(weights), -1), weights, free_energy, of_evidence, of_means, agree, following)
+    return _Agreement(x.reshape(len(weights), -1), weights, free_energy, of_evidence, of_means, agree, following)
 
 
-class _State(NamedTuple):
-    verdict: _Verdict
+class _SMCState(NamedTuple):
+    verdict: _Agreement
     attempts: jax.Array
     rounds: jax.Array
     trace: jax.Array
@@ -104,6 +104,7 @@ def infer(method: SMC, problem: Problem, starts: Start) -> Inference:
 
 
 def _infer(method: SMC, problem: Problem, starts: Start) -> Inference:
+    """Run the groups. If they disagree, run them again from a Gaussian that spans what they have found."""
     joint, joint_starts = Joint.of(problem, starts, "SMC")
     small, count = joint.compressed(), -(-(method.particles or PARTICLES) // (GROUPS + SCOUTS))
     values = 8 * small.problem.data.layout.size + 12 * SWEEPS * problem.space.layout.size
@@ -114,19 +115,19 @@ def _infer(method: SMC, problem: Problem, starts: Start) -> Inference:
     frame, run = Frame.of(small, *first), on_xla(partial(rounds.run, count), "large_batch")
 
     @jax.jit
-    def attempt(frame: Frame, number: jax.Array) -> tuple[_Verdict, jax.Array]:
-        made = run(small, frame, np.uint32(method.seed % 2**32), number)
-        return _judged(small, frame, made, number == 0), made.rounds
+    def attempt(frame: Frame, number: jax.Array) -> tuple[_Agreement, jax.Array]:
+        ended = run(small, frame, np.uint32(method.seed % 2**32), number)
+        return _judged(small, frame, ended, number == 0), ended.rounds
 
-    def advance(state: _State) -> _State:
+    def advance(state: _SMCState) -> _SMCState:
         verdict, taken = attempt(state.verdict.following, state.attempts)
         trace = jnp.where(np.arange(_ATTEMPTS) >= state.attempts, verdict.free_energy, state.trace)
         is_over = verdict.agree | (state.attempts + 1 == _ATTEMPTS) | (taken >= MOST_ROUNDS)
-        return _State(verdict, state.attempts + 1, state.rounds + taken, trace, is_over)
+        return _SMCState(verdict, state.attempts + 1, state.rounds + taken, trace, is_over)
 
     zero = jnp.int32(0)
     blank = zeros_like_result(attempt, frame, zero)[0]._replace(following=frame)
-    initial = _State(blank, zero, zero, jnp.zeros(_ATTEMPTS, frame.centre.dtype), jnp.array(False))
+    initial = _SMCState(blank, zero, zero, jnp.zeros(_ATTEMPTS, frame.centre.dtype), jnp.array(False))
     verdict, attempts, taken, trace, _ = jax.lax.while_loop(lambda state: ~state.is_over, advance, initial)
     is_undefined = ~jnp.isfinite(verdict.free_energy) & (taken < MOST_ROUNDS)
     status = Report.first_status(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.tree import select
-from sparsevl_jax._core.watching import is_called_off
+from sparsevl_jax._core.watching import is_interrupted
 from sparsevl_jax.methods.joint import Joint
 from sparsevl_jax.methods.sampled import moments
 from sparsevl_jax.methods.smc.start import Frame
@@ -25,18 +25,19 @@ _SCOUTS_ROUNDS, _SCOUTS_EFFORT = (80, 300), 4000
 # The SD of the log weights that a round adds. It falls with the root of the rounds made, so that the variance of the
 # evidence grows only with the log of the path's length, which is not known beforehand.
 _SURPRISE = 0.3
-_EARLY_ROUNDS = 14  # the time scale of that fall; without it the evidence's error is half as large again
-_SCOUTS_SURPRISE = 0.55  # their way is far longer; at the others' pace a fit takes a third more rounds
+_EARLY_ROUNDS = 14  # the time scale of that fall; without it the errors of a long path add up in the evidence
+_SCOUTS_SURPRISE = 0.55  # their way is far longer; at the others' pace they would hold the fit up
 _LARGEST_RISE = 0.2  # of β; a Gaussian's draws would miss a heavier tail in one leap
 _ACCEPTANCE = 0.7  # of moves
 _UNEVEN = 1.4  # the particles over their effective number; resampling in every round adds error to the evidence
 _TRAVEL = 1.8  # the length of a trajectory, in the particles' SDs; a shorter one leaves more fits unverified
-_MOST_STEPS = 14  # of the leapfrog; unbounded, the paper's problem takes a quarter longer
-_MOST_STEPS_AT_END = 30  # with no more than on the way, three times as many hard shapes stay unverified
+_MOST_STEPS = 14  # of the leapfrog; unbounded, one stiff direction would slow every round
+_MOST_STEPS_AT_END = 30  # with no more than on the way, particles do not cross a hard shape, and it stays unverified
 _MOST_STEPS_IN_SWEEP = 90  # particles that never forget would use up the rounds, and leave no second attempt
 # A tail may be far stiffer than the bulk, to which the steps are tuned. Coarser ones never enter it, nor show it.
 _LEAST_STEPS, _LEAST_STEPS_AT_END = 3, 16
 _FORGOTTEN = 0.25  # a correlation with the last sweep; if every round were kept, more wrong fits would be verified
+_STEP_SPREAD = 0.4  # steps of one size would close a trajectory on itself, and never enter a funnel's neck
 
 _GOLDEN = 0.618034
 
@@ -69,7 +70,7 @@ class Tuning(NamedTuple):
     longest_step: jax.Array
 
 
-class Run(NamedTuple):
+class ParticleRun(NamedTuple):
     groups: Group  # stacked, the scouts last
     kept: jax.Array  # by sweep and group; each sweep takes the place of the oldest
     rounds: jax.Array
@@ -103,9 +104,8 @@ def _advance(
         state = jax.tree.map(lambda leaf: leaf[index], states)
         return hmc.build_kernel()(key, state, tempered, step_size, tuning.variances, steps)
 
-    # Steps of many sizes keep a trajectory from closing on itself, and let some particles into a funnel's neck.
     levels = (np.arange(count, dtype=beta.dtype) * _GOLDEN + 997 * group.acceptance) % 1
-    step_sizes = 1.4 * jnp.minimum(group.step_size, tuning.longest_step) * (levels + 1e-3) ** 0.4
+    step_sizes = 1.4 * jnp.minimum(group.step_size, tuning.longest_step) * (levels + 1e-3) ** _STEP_SPREAD
     moved, info = jax.vmap(move)(keys[:-1], chosen, step_sizes)
     acceptance = jnp.exp(log_weights) @ jnp.nan_to_num(info.acceptance_rate)
     step_size = jnp.minimum(group.step_size * jnp.exp(acceptance - _ACCEPTANCE), 1.5)
@@ -116,7 +116,7 @@ def _advance(
 
 
 def _variances(groups: Group) -> jax.Array:
-    """For each group, those of the others of its kind. Moves tuned to its own would bias the evidence by 0.7 nats."""
+    """For each group, those of the others of its kind. Moves tuned to its own would bias the evidence."""
     sds = jax.vmap(moments)(jnp.exp(groups.log_weights), groups.u)[1]
     peers = (_IS_SCOUT[:, None] == _IS_SCOUT) & ~np.eye(len(sds), dtype=bool)
     return (peers / peers.sum(axis=1, keepdims=True)).astype(sds.dtype) @ sds**2 + jnp.finfo(sds.dtype).eps ** 2
@@ -152,7 +152,7 @@ def _correlation(before: jax.Array, now: jax.Array) -> jax.Array:
     return jnp.max(jnp.mean(both[0] * both[1], axis=0))
 
 
-def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Array) -> Run:
+def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Array) -> ParticleRun:
     """With `count` particles in each group. Each further attempt takes smaller rises and moves further."""
     size, dtype, log_density = len(frame.centre), frame.centre.dtype, _with_gradient(joint)
     courses = Course(jnp.where(_IS_SCOUT[:, None], frame.wide_mean, 0), jnp.where(_IS_SCOUT[:, None], frame.wide_sd, 1))
@@ -164,10 +164,10 @@ def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Ar
         words = jnp.stack([seed, (attempt * (MOST_ROUNDS + 1) + number).astype(seed.dtype)])
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
-    def have_arrived(state: Run) -> jax.Array:
+    def have_arrived(state: ParticleRun) -> jax.Array:
         return jnp.all((state.groups.beta == 1) | (_IS_SCOUT & (state.rounds >= patience)))
 
-    def one_round(state: Run) -> Run:
+    def one_round(state: ParticleRun) -> ParticleRun:
         at_end, typical = have_arrived(state), jnp.exp(jnp.mean(jnp.log(state.groups.step_size[:GROUPS])))
         least = jnp.where(at_end, _LEAST_STEPS_AT_END, _LEAST_STEPS)
         most = care * jnp.where(at_end, _MOST_STEPS_AT_END, _MOST_STEPS)
@@ -183,10 +183,10 @@ def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Ar
         has_forgotten = _correlation(last[:GROUPS], groups.u[:GROUPS]) < _FORGOTTEN
         keeps = at_end & (has_forgotten | (steps >= care * _MOST_STEPS_IN_SWEEP))
         kept = state.kept.at[state.sweeps % SWEEPS].set(groups.u)
-        rounds = jnp.where(is_called_off(joint.problem.watch, groups.beta[0]), MOST_ROUNDS, state.rounds + 1)
-        return Run(groups, kept, rounds, state.sweeps + keeps, steps * ~keeps)
+        rounds = jnp.where(is_interrupted(joint.problem.watch, groups.beta[0]), MOST_ROUNDS, state.rounds + 1)
+        return ParticleRun(groups, kept, rounds, state.sweeps + keeps, steps * ~keeps)
 
-    def goes_on(state: Run) -> jax.Array:
+    def goes_on(state: ParticleRun) -> jax.Array:
         return (state.sweeps < SWEEPS + _UNKEPT) & (state.rounds < MOST_ROUNDS)
 
     standard = jax.random.normal(key_of(0), (len(_IS_SCOUT), count, size), dtype)
@@ -195,5 +195,5 @@ def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Ar
     groups = Group(
         u, even, beta=zero, log_evidence=zero, step_size=zero + size**-0.25, acceptance=zero + 1, height=zero
     )
-    first = Run(groups, jnp.broadcast_to(u, (SWEEPS, *u.shape)), *jnp.zeros(3, jnp.int32))
+    first = ParticleRun(groups, jnp.broadcast_to(u, (SWEEPS, *u.shape)), *jnp.zeros(3, jnp.int32))
     return jax.lax.while_loop(goes_on, one_round, first)

@@ -69,7 +69,7 @@ def first_gaussian(problem: Problem, joint: Joint, starts: Start, joint_starts: 
     if not problem.space.is_sparse or problem.curves_in_g_alone:
         return joint.gaussian(joint_starts, is_dense=size <= MOST_DENSE)
     plain = replace(problem, space=problem.space.mapped(lambda prior: prior.for_start()))
-    found = ep.infer(EP(200, 1e-2), plain, starts)
+    found = ep.infer(EP(200, 1e-2), plain, starts, *ep.SECOND_ATTEMPTS)
     scales = zip(problem.space.priors, found.learned, strict=True)
     learned = jnp.concatenate([prior.at_scale_of(own) for prior, own in scales])
     space = with_prior_at(joint.problem, Point(learned, learned, learned)).space

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.numerics.curvature import as_least_squares
-from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero, slope_and_bend
+from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero, first_two_derivatives
 from sparsevl_jax.priors import tilted
 from sparsevl_jax.priors.base import Affine, Prior
 from sparsevl_jax.priors.distributions.edges import Edge
@@ -35,7 +35,7 @@ class _Own(Prior):
         """Of each element of theta, or of all together if the density is joint."""
         raise NotImplementedError
 
-    def push(self, z: jax.Array) -> jax.Array:
+    def gradient(self, z: jax.Array) -> jax.Array:
         return jax.grad(self.log_density)(z)
 
     def kept(self, mean: jax.Array, sd: jax.Array) -> Prior:
@@ -63,11 +63,11 @@ class Separate(_Own, Range, saved_as="distribution"):
         return self._replace(edges=tuple(edges))
 
     def _standardised(self) -> Self:
-        still = jax.lax.stop_gradient(self)
+        constant = jax.lax.stop_gradient(self)
         ends = jnp.full_like(self.native_mean, _FARTHEST if self._is_bounded else _half_range(self.native_mean))
-        window = quadrature.zoom(lambda u: still._log_prob(jnp.sinh(u)), -ends, ends, ends > 0, 64, depth=0.5)
+        window = quadrature.zoom(lambda u: constant._log_prob(jnp.sinh(u)), -ends, ends, ends > 0, 64, depth=0.5)
         theta = jnp.sinh(quadrature.grid(*window, 256))  # the window may be twice too wide
-        heights = still._log_prob(theta)
+        heights = constant._log_prob(theta)
         mode = jnp.take_along_axis(theta, jnp.argmax(heights, axis=0)[None], axis=0)[0]
         is_near = heights >= jnp.max(heights, axis=0) - 0.5
         low, high = jnp.min(jnp.where(is_near, theta, mode), axis=0), jnp.max(jnp.where(is_near, theta, mode), axis=0)
@@ -76,7 +76,7 @@ class Separate(_Own, Range, saved_as="distribution"):
         high = jnp.maximum(high, low + jnp.abs(low) * jnp.finfo(low.dtype).eps)
         centre, spread = (low + high) / 2, (high - low) / 2
         centre = jnp.where(abs(centre) < spread / 20, 0, centre)  # floats are finest there
-        has_mass = jnp.isfinite(still._log_prob(centre))  # a mixture may have a gap
+        has_mass = jnp.isfinite(constant._log_prob(centre))  # a mixture may have a gap
         return self._replace(native_mean=jnp.where(has_mass, centre, mode), native_sd=spread)
 
     def around(self, centres: jax.Array) -> Prior:
@@ -99,11 +99,11 @@ class Separate(_Own, Range, saved_as="distribution"):
     def log_density(self, z: jax.Array) -> jax.Array:
         return self.log_densities(z).sum()
 
-    def push(self, z: jax.Array) -> jax.Array:
-        return slope_and_bend(self.log_densities, z)[0]
+    def gradient(self, z: jax.Array) -> jax.Array:
+        return first_two_derivatives(self.log_densities, z)[0]
 
-    def stiffness(self, z: jax.Array) -> jax.Array:
-        return -slope_and_bend(self.log_densities, z)[1]
+    def curvature(self, z: jax.Array) -> jax.Array:
+        return -first_two_derivatives(self.log_densities, z)[1]
 
     def log_density_at_zero(self) -> jax.Array:
         return self.log_densities(self.standardised_zero())
@@ -179,7 +179,7 @@ def _half_range(like: jax.Array) -> float:
     return np.log(np.finfo(like.dtype).max).item() / 2 - 1
 
 
-class _Joint(_Own):
+class _JointDensity(_Own):
     """EP expands such a density around its mean, as Laplace does around the mode."""
 
     is_joint = native_is_site = True
@@ -189,7 +189,7 @@ class _Joint(_Own):
         of_free = self._log_prob(self.native_mean + self.native_sd * z) + is_free.sum(dtype=z.dtype) * LOG_2PI / 2
         return of_free - jnp.sum(z**2, where=~is_free) / 2
 
-    def stiffness(self, z: jax.Array) -> jax.Array:
+    def curvature(self, z: jax.Array) -> jax.Array:
         return jnp.zeros_like(z)
 
     def log_density_at_zero(self) -> jax.Array:
@@ -208,7 +208,7 @@ class _Joint(_Own):
         return jnp.zeros_like(self.native_mean), jnp.full_like(self.native_mean, 1 / FLAT)
 
 
-class _JointInRange(_Joint, Range, saved_as="joint distribution"):
+class _JointInRange(_JointDensity, Range, saved_as="joint distribution"):
     def _log_prob(self, theta: jax.Array) -> jax.Array:
         return self._stated(self.to_params(theta))[0] + self.log_slope(theta).sum()
 
@@ -218,7 +218,7 @@ class _JointInRange(_Joint, Range, saved_as="joint distribution"):
         return self._replace(low=centres - jnp.pi, high=centres + jnp.pi, native_mean=jnp.zeros_like(centres))
 
 
-class _JointOnManifold(_Joint, Manifold, saved_as="distribution on a manifold"):
+class _JointOnManifold(_JointDensity, Manifold, saved_as="distribution on a manifold"):
     def _log_prob(self, theta: jax.Array) -> jax.Array:
         return self._stated(theta)[0]
 

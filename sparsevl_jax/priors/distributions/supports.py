@@ -159,7 +159,7 @@ class Manifold(Prior, saved_as="manifold"):
     def chain(self, by_w: jax.Array, theta: jax.Array, slope: jax.Array) -> jax.Array:
         return by_w @ jax.jacfwd(self.to_params)(theta)
 
-    def bend(self, theta: jax.Array, pull: jax.Array) -> jax.Array:
+    def map_curvature(self, theta: jax.Array, gradient: jax.Array) -> jax.Array:
         """Only the full Hessian has it."""
         return jnp.zeros_like(theta)
 

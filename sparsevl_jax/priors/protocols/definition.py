@@ -120,7 +120,7 @@ class Coordinates(Definition):
         return self
 
 
-class Density(Coordinates):
+class PriorDensity(Coordinates):
     """Of z. It is standard normal, unless the prior is a distribution with a density of its own."""
 
     is_standard: ClassVar[bool] = True
@@ -131,11 +131,11 @@ class Density(Coordinates):
         """With ½ ln 2π added for each element, which Eq. 10 would cancel."""
         return -z @ z / 2
 
-    def push(self, z: jax.Array) -> jax.Array:
-        """Its gradient."""
+    def gradient(self, z: jax.Array) -> jax.Array:
+        """Of that."""
         return -z
 
-    def stiffness(self, z: jax.Array) -> Any:
+    def curvature(self, z: jax.Array) -> Any:
         """Its second derivatives, negated. Those of a joint density are left to `rows`."""
         return jnp.ones_like(z)
 
@@ -144,7 +144,7 @@ class Density(Coordinates):
         raise NotImplementedError
 
 
-class Learning(Density):
+class LearningPrior(PriorDensity):
     """What a prior learns is a vector h that starts at zero. Each solver has its own way to it."""
 
     @property

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.priors import tilted
-from sparsevl_jax.priors.protocols.definition import Coordinates, Learning, Pair
+from sparsevl_jax.priors.protocols.definition import Coordinates, LearningPrior, Pair
 from sparsevl_jax.priors.tilted import Cavity, Moments, Table
 
 if TYPE_CHECKING:
     from sparsevl_jax.priors.base import Prior
 
 
-class Sited(Coordinates):
+class SitedPrior(Coordinates):
     """Where the sites live."""
 
     straightens: ClassVar[bool] = False  # see `straightened`
@@ -42,7 +42,7 @@ class Sited(Coordinates):
         return centre, ((high - low) / 2) ** 2
 
 
-class Matched(Sited):
+class Matched(SitedPrior):
     """The prior times a cavity: its moments for an update, and its whole distribution for the posterior."""
 
     def tilted_rule(self, cavity: Cavity, count: int = tilted.NODES, shift: Any = 0.0) -> quadrature.Rule:
@@ -78,7 +78,7 @@ class Matched(Sited):
         return Table.of(rule, self.to_site(rule.nodes), jnp.ones_like(cavity.root))
 
 
-class AtSites(Learning):
+class AtSites(LearningPrior):
     """For EP's start, and for what it learns."""
 
     def for_start(self) -> "Prior":

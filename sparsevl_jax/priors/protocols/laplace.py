@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.numerics import quadrature
-from sparsevl_jax.priors.protocols.definition import Coordinates, Learning, Pair
+from sparsevl_jax.priors.protocols.definition import Coordinates, LearningPrior, Pair
 
 if TYPE_CHECKING:
     from sparsevl_jax.priors.base import Prior
@@ -17,9 +17,9 @@ class Searched(Coordinates):
 
     sticks_at_zero: ClassVar[bool] = False  # the map is flat there, so that no gradient step leaves it
 
-    def bend(self, theta: jax.Array, pull: jax.Array) -> jax.Array:
-        """The diagonal of the Hessian of pull · w in theta."""
-        return pull * jax.jvp(self.slope, (theta,), (jnp.ones_like(theta),))[1]
+    def map_curvature(self, theta: jax.Array, gradient: jax.Array) -> jax.Array:
+        """The diagonal of the Hessian of gradient · w in theta."""
+        return gradient * jax.jvp(self.slope, (theta,), (jnp.ones_like(theta),))[1]
 
     def local_power(self, z: jax.Array, slope: jax.Array, w: jax.Array) -> jax.Array:
         """The k of w ∝ zᵏ near here, for a step that should move w in a straight line; otherwise 1."""
@@ -29,16 +29,16 @@ class Searched(Coordinates):
         """A like prior that does not stick at zero, to find a start. With a traced `where` the structure must stay."""
         return cast("Prior", self)
 
-    def escaping(self, pull: jax.Array) -> jax.Array:
-        """For an element at zero, whether the log likelihood's gradient `pull` makes that no optimum."""
-        return jnp.zeros(pull.shape, bool)
+    def escaping(self, gradient: jax.Array) -> jax.Array:
+        """For an element at zero, whether the log likelihood's `gradient` makes that no optimum."""
+        return jnp.zeros(gradient.shape, bool)
 
-    def released(self, pull: jax.Array, stiffness: jax.Array) -> jax.Array:
-        """The z to which each element would move from zero alone, under a likelihood of curvature `stiffness`."""
-        return jnp.zeros_like(pull)
+    def released(self, gradient: jax.Array, information: jax.Array) -> jax.Array:
+        """The z to which each element would move from zero alone, under this gradient and curvature."""
+        return jnp.zeros_like(gradient)
 
 
-class AtMode(Learning):
+class AtMode(LearningPrior):
     """For what is learned there, and for what is reported of a Gaussian around it."""
 
     def at_mode(self, h: jax.Array) -> Self:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.numerics.special import divide_or_zero
-from sparsevl_jax.priors.protocols.definition import Density
+from sparsevl_jax.priors.protocols.definition import PriorDensity
 
 
-class AtZero(Density):
+class AtZero(PriorDensity):
     can_be_zero: bool = True
     one_sided: ClassVar[bool] = False  # zero is the lower end of its range
 

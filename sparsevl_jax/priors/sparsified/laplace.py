@@ -12,7 +12,7 @@ from sparsevl_jax.priors import hyperpriors
 from sparsevl_jax.priors.protocols.definition import Pair
 from sparsevl_jax.priors.sparsified.definition import SparseMap
 
-PROBE = 1e-3  # zero counts as a local optimum if it holds against a push of this size in theta
+PROBE = 1e-3  # zero counts as a local optimum if it holds against a move of this size in theta
 
 
 class UnderLaplace(SparseMap):
@@ -20,14 +20,14 @@ class UnderLaplace(SparseMap):
         power = divide_or_zero(z * slope, w)
         return jnp.where(power > 1.001, power, 1)
 
-    def escaping(self, pull: jax.Array) -> jax.Array:
+    def escaping(self, gradient: jax.Array) -> jax.Array:
         """For a quadratic map this is the lasso's optimality condition."""
-        return pull * self.to_params(PROBE * jnp.sign(pull)) > PROBE**2 / 2
+        return gradient * self.to_params(PROBE * jnp.sign(gradient)) > PROBE**2 / 2
 
-    def released(self, pull: jax.Array, stiffness: jax.Array) -> jax.Array:
-        candidates = pull / stiffness * 0.5 ** np.arange(40, dtype=pull.dtype)[:, None]
+    def released(self, gradient: jax.Array, information: jax.Array) -> jax.Array:
+        candidates = gradient / information * 0.5 ** np.arange(40, dtype=gradient.dtype)[:, None]
         native = self.to_native(candidates)
-        gain = candidates * (pull - stiffness * candidates / 2) - native**2 / 2
+        gain = candidates * (gradient - information * candidates / 2) - native**2 / 2
         return jnp.take_along_axis(native, jnp.argmax(gain, axis=0)[None], axis=0)[0]
 
     def at_mode(self, h: jax.Array) -> Self:

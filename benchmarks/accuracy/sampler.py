@@ -9,7 +9,6 @@ import numpyro
 import numpyro.distributions as dist
 from common import DATA, compiled_nuts, fresh, real_data, seconds, seeded_dataset, show
 from numpyro.infer import MCMC, NUTS
-from versions import RELEASE, interpreters
 
 import sparsevl_jax as svl
 
@@ -50,20 +49,6 @@ def ep(g, X, y, sd):
     return svl.fit(g, y, {"rate": svl.PositivePrior(), "w": weights}, args=(X,), **options)
 
 
-RELEASED_EP = """
-jax.config.update("jax_enable_x64", True)
-X, y, noise = np.array({}), np.array({}), svl.GaussianNoise({})
-fit = lambda: jax.block_until_ready(svl.fit(svl.Linear(X), y, svl.SparsePrior(128), likelihood=noise, method=svl.EP()))
-fit()
-"""
-
-
-def released_ep(X, y, sd):
-    with interpreters() as versions:
-        versions[RELEASE](RELEASED_EP.format(X.tolist(), y.tolist(), sd))
-        return np.median([versions[RELEASE]("fit()")[0] for _ in range(21)])
-
-
 rows = []
 for seed, precision, sparsity in ((11, 1.0, 0.9), (12, 1.0, 0.5), (13, 0.1, 0.75)):
     problem = (linear, *seeded_dataset(seed, precision, sparsity)[:2], precision**-0.5)
@@ -76,7 +61,6 @@ for seed, precision, sparsity in ((11, 1.0, 0.9), (12, 1.0, 0.5), (13, 0.1, 0.75
     run()
     fast, compiled = np.median([(seconds(partial(ep, *problem), 21), seconds(sample)) for _ in range(5)], axis=0)
     times = {"EP ms": 1e3 * fast, "compiled NUTS / EP": compiled / fast, "second MCMC.run / EP": seconds(run) / fast}
-    times[f"compiled NUTS / EP of {RELEASE}"] = compiled / released_ep(*problem[1:])
     rows.append({"precision": precision, "sparsity": sparsity} | times)
 show(rows)
 

@@ -1,11 +1,10 @@
-"""First calls inside `jit`, `grad` and `vmap` in fresh interpreters, against the last release and Optimistix."""
+"""First calls inside `jit`, `grad` and `vmap` in fresh interpreters, against Optimistix."""
 
+import jax
 from common import fresh, show
-from versions import LAST_RELEASE, sources
 
 SETUP = """
-import sys, time
-sys.path.insert(0, {folder!r})
+import time
 import jax, jax.numpy as jnp, numpy as np, sparsevl_jax as svl
 # Times that differ a little in each run make each program new to any cache of compiled code.
 rng, t = np.random.default_rng(0), np.linspace(0, 2 + np.random.default_rng().random() / 100, 60)
@@ -17,13 +16,13 @@ svl.fit, jnp.ones(1).block_until_ready()
 DECAY = """
 clean = 2 * np.exp(-0.7 * t)
 def fit(y):
-    post = svl.fit(decay, y, svl.GaussianPrior(2), likelihood=svl.GaussianNoise(0.1), method=svl.{method}())
+    post = svl.fit(decay, y, svl.GaussianPrior(2), likelihood=svl.GaussianNoise(0.1), method=svl.{method})
     return post.free_energy, post
 """
 SPARSE = """
 clean = basis[:, :2] @ [2.0, -1.0] * np.exp(-0.7 * t)
 def fit(y):
-    post = svl.fit(damped, y, dict(w=svl.SparsePrior(8), rate=svl.PositivePrior()), method=svl.{method}())
+    post = svl.fit(damped, y, dict(w=svl.SparsePrior(8), rate=svl.PositivePrior()), method=svl.{method})
     return post.free_energy, post
 """
 PEER = """
@@ -39,31 +38,40 @@ def fit(y):
 """
 FIRST_CALL = """
 ys = np.float32(clean + 0.1 * rng.standard_normal((128, 60)))
-function, y = dict(jit=(fit, ys[0]), grad=(jax.grad(lambda y: fit(y)[0]), ys[0]), vmap=(jax.vmap(fit), ys))[{call!r}]
+calls = dict(jit=(fit, ys[0]), grad=(jax.grad(lambda y: fit(y)[0]), ys[0]), vmap=(jax.vmap(fit), ys))
+function, y = calls[{call!r}]
 start = time.perf_counter()
-jax.block_until_ready(jax.jit(function)(y))
-print(time.perf_counter() - start)
+compiled = jax.jit(function).lower(y).compile({options!r})
+jax.block_until_ready(compiled(y))
+print(time.perf_counter() - start, compiled.as_text().count(" fusion("))
 """
-CALLS = ("jit", "grad", "vmap")
+METHODS = ("Laplace()", 'Laplace(search="plain")', "EP()", 'EP(search="plain")')
+OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # an option of jax 0.10
+
+
+def first_call(model, method, call, options=None):
+    """Its seconds, and its fused kernels."""
+    script = (SETUP + model + FIRST_CALL).format(method=method, call=call, options=options)
+    seconds, kernels = fresh(script)[2][-1].split()
+    return float(seconds), int(kernels)
 
 
 def first_calls(cases):
-    """Of (folder, model, method), by name. The cases take turns, since a machine's speed drifts."""
-    rows = {name: {} for name in cases}
-    for call in CALLS:
-        for name, (folder, model, method) in cases.items():
-            script = (SETUP + model + FIRST_CALL).format(folder=folder, method=method, call=call)
-            rows[name][call] = float(fresh(script)[2][-1])
-    return [{"case": name} | times | {"in all": sum(times.values())} for name, times in rows.items()]
+    """Of (model, method), by name. The cases take turns, since a machine's speed drifts."""
+    rows = {name: {"case": name} for name in cases}
+    for name, case in cases.items():
+        rows[name]["jit"], rows[name]["kernels"] = first_call(*case, "jit")
+        if jax.__version_info__ < (0, 11):
+            rows[name]["with XLA's option"], _ = first_call(*case, "jit", OLDER_EMITTERS)
+    for call in ("grad", "vmap"):
+        for name, case in cases.items():
+            rows[name][call], _ = first_call(*case, call)
+    return [row | {"in all": row["jit"] + row["grad"] + row["vmap"]} for row in rows.values()]
 
 
 if __name__ == "__main__":
-    with sources(LAST_RELEASE) as folders:
-        methods, today = ("Laplace", "EP"), folders["today"]
-        sparse = first_calls({f"{m}, {name}": (path, SPARSE, m) for m in methods for name, path in folders.items()})
-        decay = first_calls({"Optimistix": (today, PEER, None)} | {m: (today, DECAY, m) for m in methods})
-    print("8 sparse weights and a rate, in seconds")
-    show(sparse)
-    before, now = (sum(row["in all"] for row in sparse if row["case"].endswith(name)) for name in folders)
-    print(f"today over {LAST_RELEASE}: {now / before:.2f}\n\na decay curve of 2 parameters")
+    decay = first_calls({"Optimistix": (PEER, None)} | {method: (DECAY, method) for method in METHODS})
+    print("a decay curve of 2 parameters, in seconds")
     show(row | {"× Optimistix": row["in all"] / decay[0]["in all"]} for row in decay)
+    print("8 sparse weights and a rate")
+    show(first_calls({method: (SPARSE, method) for method in METHODS}))

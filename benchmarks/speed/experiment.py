@@ -35,4 +35,8 @@ for _ in range(ROUNDS):
 times = {"svl.sweep": np.median(ours)} | {f"{name}, median": np.median(own) for name, own in theirs.items()}
 show({"method": name, "ms per data set": 1e3 * t, "× svl.sweep": t / times["svl.sweep"]} for name, t in times.items())
 print(f"converged: {float(results['converged'].mean()):.2%}, in {float(results['iterations'].mean()):.1f} iterations")
+by_ep = {"method": svl.EP(), "prior": svl.SparsePrior(P, scale="learn", omega="learn"), "dtype": np.float64}
+count = svl.sweep(PRECISIONS, SPARSITIES, n_datasets=8, **by_ep)["failed"].size
+of_ep = seconds(partial(svl.sweep, PRECISIONS, SPARSITIES, n_datasets=8, **by_ep), ROUNDS) / count
+print(f"under EP, with everything learned: {1e3 * of_ep:.1f} ms per data set")
 print(f"first result, from a cold interpreter: {cold:.1f} s")

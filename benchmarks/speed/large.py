@@ -11,8 +11,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import DATA, fresh, show
-from versions import LAST_RELEASE, sources
+from common import fresh, show
 
 DENSE = """
 import time, numpy as np
@@ -122,22 +121,11 @@ def growth():
     show(rows)
 
 
-def table():
-    """The whole command, against the last release's."""
-    command = "import sys; sys.path.insert(0, {!r}); from sparsevl_jax.cli import main; assert main({!r}) == 0"
-    if (path := DATA / "riboflavin.csv").exists():
-        with sources(LAST_RELEASE) as folders:
-            scripts = [command.format(folder, ["fit", str(path), "--target", "y"]) for folder in folders.values()]
-            times = np.median([[fresh(script)[0] for script in scripts] for _ in range(4)][1:], axis=0)
-        show([{"riboflavin": name, "seconds": time} for name, time in zip(folders, times, strict=True)])
-
-
 PARTS = {
     "dense": lambda: against_peers("EP", "cv.glmnet", LASSOS, 3),
     "gibbs": lambda: against_peers("Gibbs", "susieR", {}, 1),
     "sparse": sparse,
     "growth": growth,
-    "table": table,
 }
 for part in sys.argv[1:] or PARTS:
     PARTS[part]()

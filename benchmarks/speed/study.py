@@ -1,17 +1,15 @@
-"""Time and memory of `sparsevl paper` beside the first release, and of a sweep as it grows. Compilation is included."""
+"""Time and memory of `sparsevl paper`, and of a sweep as it grows. Compilation is included."""
 
 import tempfile
 
 from common import fresh, show
-from versions import RELEASE, sources
 
-ROUNDS = 3
-PAPER = "import sys; sys.path.insert(0, {!r}); from sparsevl_jax.cli import main; assert main({!r}) == 0"
+PAPER = "from sparsevl_jax.cli import main; assert main({!r}) == 0"
 rows = []
-with sources() as folders, tempfile.TemporaryDirectory() as out:
-    for version, method in [*ROUNDS * [("today", "laplace"), (RELEASE, "laplace")], ("today", "paper")]:
-        wall, memory, _ = fresh(PAPER.format(folders[version], ["paper", "--method", method, "--out", out]))
-        rows.append({"sparsevl paper": version, "--method": method, "seconds": wall, "peak GB": memory})
+with tempfile.TemporaryDirectory() as out:
+    for method in ("laplace", "paper"):
+        wall, memory, _ = fresh(PAPER.format(["paper", "--method", method, "--out", out]))
+        rows.append({"--method": method, "seconds": wall, "peak GB": memory})
 show(rows)
 
 SWEEP = """

@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import DATA, ROOT, fresh, real_data, show
-from versions import RELEASE, sources
 
 ROUNDS = 3
 README = re.search(r"```python\n(.*?)print\(", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1] + "print(post)\n"
@@ -81,12 +80,9 @@ show(
 )
 
 if real_data("riboflavin") is not None:
-    command = "import sys; sys.path.insert(0, {!r}); from sparsevl_jax.cli import main; assert main({!r}) == 0"
     options = ["fit", str(DATA / "riboflavin.csv"), "--target", "y"]
-    with sources() as folders:
-        turns = [[fresh(command.format(folders[v], options))[0] for v in ("today", RELEASE)] for _ in range(ROUNDS)]
-    now, before = np.median(turns, axis=0)
-    print(f"sparsevl fit on riboflavin: {now:.1f} s, which is {now / before:.2f} of the time under {RELEASE}\n")
+    command = f"from sparsevl_jax.cli import main; assert main({options!r}) == 0"
+    print(f"sparsevl fit on riboflavin: {np.median([fresh(command)[0] for _ in range(ROUNDS)]):.1f} s\n")
 
 BUSY = """
 fit = lambda: svl.fit(svl.Linear(X), y, prior, method=svl.EP())

@@ -268,13 +268,17 @@ def _seconds(case):
     sampler = "Gibbs" if case.method == "Auto" and "Spike" in case.prior else case.method
     first = {"Gibbs": 12, "SMC": 14, "Auto": 4, "Importance": 4}.get(sampler, 1)
     first *= 1.3 if first > 1 and case.model != "tall" else 1
-    compiling = {"EP": 8, "Importance": 10, "Auto": 25, "SMC": 18, "Gibbs": 18}.get(sampler, 4)
+    compiling = {"EP": 8, "plain EP": 6, "Importance": 10, "Auto": 25, "SMC": 18, "Gibbs": 18}.get(sampler, 4)
     size = {"function": 1.5, "learner": 1.8, "state noise": 4}.get(case.model, 1)
     compiling, first = compiling * size * (2 if case.call == "grad" else 1), first + 4 * (case.model == "state noise")
     if case.method in ("Gibbs", "Importance", "SMC", "Auto"):  # each draw has its own table, or quadrature at each step
         first *= 3 if case.prior == "Horseshoe" and case.model != "tall" else 1
         first *= 20 if case.model == "state noise" and case.likelihood in ("Bernoulli", "Binomial", "Poisson") else 1
-    if case.prior == "Horseshoe" and case.method in ("Laplace", "Gauss-Newton") and case.call == "grad":
+    if (
+        case.prior == "Horseshoe"
+        and case.method in ("Laplace", "Gauss-Newton", "plain Laplace")
+        and case.call == "grad"
+    ):
         compiling *= 30  # its scale's curvature is a fourth derivative of a table
     is_plain = (case.call, case.precision) == ("saved and loaded", "float64") and first > 1
     return first + (compiling if case.call in ("jit", "vmap", "grad") else 0 if is_plain else first)

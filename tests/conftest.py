@@ -6,12 +6,16 @@ from unittest import mock
 import arviz  # noqa: F401  (its first import of a day writes a file, over which parallel workers would race)
 import jax
 import pytest
+from jaxlib import _jax
 
 from sparsevl_jax._core.execution import compiler
 
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 50, 1000)  # traces make many objects that stay, and collections took 8% of the time
+# JAX notes the Python stack of each operation that it traces, for profilers, and under pytest that stack is deep.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+_jax.set_tracebacks_enabled(False)
 
 
 def _compile_with_less_effort():
@@ -20,7 +24,7 @@ def _compile_with_less_effort():
     A test's own `jit` gets no optimisation, and the package's programs a little. Fresh interpreters, in which the
     manual's examples run, keep all the defaults.
     """
-    flags = ["--xla_backend_optimization_level=0"]
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * ("xla_cpu_use_fusion_emitters" in compiler.CPU_OPTIONS)
     with mock.patch.dict(os.environ, XLA_FLAGS=" ".join([*flags, os.environ.get("XLA_FLAGS", "")])):
         jax.jit(lambda x: -x)(1.0)  # XLA reads its flags once
@@ -46,6 +50,7 @@ def shared_compilations(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 @pytest.fixture

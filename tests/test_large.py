@@ -259,7 +259,21 @@ def test_the_table_lists_what_takes_a_set(choice, entry, as_if_large):
     assert takes_one == (entry in combinations.ON_A_SET[choice])
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("method", combinations.ON_A_SET["method"])
+def test_a_fit_on_a_set_can_be_traced(method, as_if_large):
+    case = combinations.Case("Sparse", "learned noise", method, "sparse", "vmap", "float64")
+    X, y = faint_beyond_six(case)
+    prior, likelihood = choices(case, y)
+
+    def fit(X, y):
+        return svl.fit(svl.Linear(X), y, prior, likelihood=likelihood, method=combinations.METHODS[method])
+
+    batch = jax.eval_shape(jax.vmap(fit, (None, 0)), sparse.BCOO.fromdense(X), np.stack([y, y]))
+    assert batch.free_energy.shape == (2,)
+    assert jax.eval_shape(lambda post: post.diagnostics["free_energy_error"], batch) is not None
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", combinations.on_a_set(), ids=str)
 def test_each_entry_on_a_set_equals_the_full_method(case, as_if_large, tmp_path):
     (X, y), method = faint_beyond_six(case), combinations.METHODS[case.method]

@@ -252,9 +252,11 @@ def test_programs_differ_exactly_when_the_computation_does():
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="memory maps are counted on Linux")
 @pytest.mark.slow
-def test_old_programs_give_back_their_memory_maps(monkeypatch):
+def test_old_programs_give_back_their_memory_maps(monkeypatch, request):
     monkeypatch.setattr(programs, "_CAPACITY", 1)
     monkeypatch.setattr(programs, "CALLS_BEFORE_COMPILING", 0)
+    gc.freeze()  # or each collection below would go through all that earlier tests have left
+    request.addfinalizer(gc.unfreeze)
     counts = []
     for n in range(3, 7):
         svl.fit(lambda a, n=n: a * jnp.arange(n), np.arange(n), WIDE, likelihood=KNOWN)

@@ -124,6 +124,24 @@ def test_second_attempts_go_in_their_order_until_none_proposes_a_start():
     assert jax.vmap(searches)(jnp.array([1, 6, 27])).tolist() == [1, 9, 112]
 
 
+def test_the_next_stage_sets_out_from_the_attempt_that_was_kept_once_no_other_is_proposed():
+    """From 0, second attempts try 1, 2 and 3; the next stage starts at ten times the best of those."""
+
+    def search(proposal):
+        return attempts.Attempt(proposal.start, jnp.where(proposal.start == 3, -1, proposal.start), None)
+
+    def better(kept, latest):
+        return jax.lax.cond(latest.solution > kept.solution, lambda: latest, lambda: kept)
+
+    def next_stage(kept):
+        return attempts.Proposal(kept.start < 10, 10 * kept.start)
+
+    step = attempts.SecondAttempt(lambda _: True, lambda _, one: attempts.Proposal(one.start < 3, one.start + 1))
+    assert (
+        attempts.with_second_attempts(search, [step], better, None, attempts.at(jnp.int32(0)), next_stage).start == 20
+    )
+
+
 def test_outside_a_trace_a_second_attempt_is_compiled_only_when_it_is_called_for(compilations):
     def compiled(method, rows):
         compilations.clear()

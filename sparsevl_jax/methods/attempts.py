@@ -53,22 +53,32 @@ class _Attempts(NamedTuple):
 
 
 def with_second_attempts(
-    search: Search, second_attempts: Sequence[SecondAttempt], choose: Choice, problem: Problem, first: Proposal
+    search: Search,
+    second_attempts: Sequence[SecondAttempt],
+    choose: Choice,
+    problem: Problem,
+    first: Proposal,
+    then: Callable[[Attempt], Proposal] | None = None,
 ) -> Attempt:
     """Search from `first`, and again for as long as a second attempt proposes a start. The earliest listed goes first.
+
+    When none does, `then` may propose a start from the attempt that was kept, and all this begins again from there.
 
     The searches are turns of one loop, so that the search is compiled once. In a batch, the lanes that have finished
     hold a start that does not exist.
     """
     proposers = [one.propose for one in second_attempts if one.applies_to(problem)]
-    if not proposers:
+    if not proposers and then is None:
         return search(first)
     search = jax.jit(search)
 
     def search_and_propose(attempts: _Attempts) -> _Attempts:
         attempt = search(attempts.proposal)
+        kept = choose(attempts.kept, attempt)
         proposals = [propose(problem, attempt) for propose in proposers]
-        return _Attempts(_first_that_exists(proposals), choose(attempts.kept, attempt))
+        if then is not None:
+            proposals.append(then(kept))
+        return _Attempts(_first_that_exists(proposals), kept)
 
     attempts = _Attempts(first, zeros_like_result(search, first))
     return jax.lax.while_loop(lambda attempts: attempts.proposal.exists, search_and_propose, attempts).kept

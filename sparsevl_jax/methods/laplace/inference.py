@@ -28,7 +28,6 @@ from sparsevl_jax.posterior.stand_in import FoldedStandIn
 from sparsevl_jax.priors import Space
 
 SECOND_ATTEMPTS = (saddles.OFF_PLATEAU, saddles.OFF_SADDLE, windows.GROWING_WINDOWS)
-_UNDER_SPARSE_PRIORS = SecondAttempt(lambda problem: problem.space.is_sparse, start.after_relaxed_search)
 
 
 def as_a_start(method: Laplace, problem: Problem, starts: Start) -> LaplacePosterior:
@@ -66,13 +65,13 @@ def _find_mode(
             partial(windows.choose, problem),
         )
 
-    def under_one_prior(proposal: Proposal) -> Attempt:
+    def search_from(proposal: Proposal) -> Attempt:
         if problem.space.is_sparse:
             proposal = start.in_sparse_coordinates(problem, proposal, method.tolerance)
-        return with_second_attempts(partial(search, method, problem), second_attempts, choose, problem, proposal)
+        return search(method, problem, proposal)
 
-    both = with_second_attempts(under_one_prior, [_UNDER_SPARSE_PRIORS], attempts.latest, problem, attempts.at(first))
-    return both.solution
+    then = start.after_relaxed_search if problem.space.is_sparse else None
+    return with_second_attempts(search_from, second_attempts, choose, problem, attempts.at(first), then).solution
 
 
 def _refuse(*_: object) -> NoReturn:

@@ -59,7 +59,7 @@ def first(problem: Problem, start: Start) -> LaplaceStart:
     return LaplaceStart(point, damping, is_solved, is_relaxed, None, jnp.array(False), jnp.int32(0))
 
 
-def after_relaxed_search(problem: Problem, attempt: Attempt) -> Proposal:
+def after_relaxed_search(attempt: Attempt) -> Proposal:
     """The search under the sparse priors themselves follows the one under relaxed priors."""
     start, solution = attempt.start, attempt.solution
     following = start._replace(

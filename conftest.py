@@ -9,6 +9,7 @@ import sparsevl_jax as svl
 
 SLOW_EXAMPLES = {
     "SMC",
+    "NUTS",
     "Gibbs",
     "Auto",
     "Importance",

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         StudentT,
     )
     from sparsevl_jax.loading import load
-    from sparsevl_jax.methods.options import EP, SMC, Auto, Gibbs, Importance, Laplace
+    from sparsevl_jax.methods.options import EP, NUTS, SMC, Auto, Gibbs, Importance, Laplace
     from sparsevl_jax.models import Dynamic, Linear
     from sparsevl_jax.montecarlo import monte_carlo
     from sparsevl_jax.posterior import Posterior
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         HorseshoePrior,
         MappedPrior,
         PositivePrior,
+        RandomEffects,
         SparsePrior,
         SpikeSlabPrior,
     )
@@ -67,7 +68,7 @@ _MODULES = {
         "StudentT",
     ],
     "loading": ["load"],
-    "methods.options": ["EP", "SMC", "Auto", "Gibbs", "Importance", "Laplace"],
+    "methods.options": ["EP", "NUTS", "SMC", "Auto", "Gibbs", "Importance", "Laplace"],
     "models": ["Dynamic", "Linear"],
     "montecarlo": ["monte_carlo"],
     "posterior": ["Posterior"],
@@ -81,6 +82,7 @@ _MODULES = {
         "HorseshoePrior",
         "MappedPrior",
         "PositivePrior",
+        "RandomEffects",
         "SparsePrior",
         "SpikeSlabPrior",
     ],
@@ -91,12 +93,12 @@ _MODULES = {
 }
 
 __all__ = [
-    "EP", "SMC", "Auto", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning", "Custom",
-    "Dynamic", "ElasticNetPrior", "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance", "Laplace",
-    "Linear", "LogLikelihood", "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior",
-    "SparsePrior", "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit", "fit_group", "load",
-    "log_density", "monte_carlo", "plots", "recover", "reduce", "sample_prior", "simulate", "sparsify", "sweep",
-    "unsparsify",
+    "EP", "NUTS", "SMC", "Auto", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning",
+    "Custom", "Dynamic", "ElasticNetPrior", "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance",
+    "Laplace", "Linear", "LogLikelihood", "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior",
+    "RandomEffects", "SparsePrior", "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit",
+    "fit_group", "load", "log_density", "monte_carlo", "plots", "recover", "reduce", "sample_prior", "simulate",
+    "sparsify", "sweep", "unsparsify",
 ]  # fmt: skip
 
 

@@ -99,7 +99,7 @@ def of_same_data(posteriors: Mapping[str, Any]) -> Any:
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different data, so they cannot be compared")
         energy, status = _on_host(posterior.free_energy), _on_host(posterior._status)
         if not is_traced((energy, status)) and np.any(np.isnan(energy) & Status.is_converged(status)):
-            raise ValueError(f"{name!r} was fitted by Gibbs, which gave no free energy for it; compare fits by EP()")
+            raise ValueError(f"{name!r} was fitted by a sampler that gave no free energy for it; compare fits by EP()")
         if "improper" in getattr(posterior, "_diagnostics", ()):
             raise ValueError(f"{name!r} has an improper prior, so its evidence has no meaning; give it a proper one")
     return same

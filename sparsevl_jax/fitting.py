@@ -12,11 +12,13 @@ from sparsevl_jax._core.execution import is_tracing, program
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status, warn
 from sparsevl_jax._core.tree import PyTree, take
+from sparsevl_jax.effects import survey
 from sparsevl_jax.likelihoods import GaussianNoise, LogLikelihood
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.methods import auto, diagnostics, large
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.inputs import Inputs
+from sparsevl_jax.methods.multilevel import marginal
 from sparsevl_jax.methods.options import Auto, Gibbs, Laplace, Method, check_method
 from sparsevl_jax.methods.running import running
 from sparsevl_jax.models import Linear
@@ -25,6 +27,7 @@ from sparsevl_jax.posterior import Posterior
 from sparsevl_jax.posterior.export import Origin, Source
 
 _KEPT_VALUES = 2**18  # a fit of no more data remembers them, outside its pytree, for `to_arviz`
+_NO_MODE = "; or the random effects have no mode, as under a density with a kink"
 _GAPS = (
     "y has NaN that its log density cannot leave out; have a term for each row of y, in which all values or none are "
     "missing, or replace NaN and leave out its share inside LogLikelihood's f"
@@ -52,7 +55,7 @@ def fit(
         prior: a prior or a NumPyro distribution, or a pytree of them.
         args: further arguments of g. Arrays and floats are traced; a DataFrame also gives its columns by name.
         likelihood: a likelihood, or a pytree of them that matches y.
-        method: `Laplace()`, `EP()`, `Gibbs()`, `Importance()`, `SMC()`, or `Auto()` to have one chosen.
+        method: `Laplace()`, `EP()`, `Gibbs()`, `Importance()`, `NUTS()`, `SMC()`, or `Auto()` to have one chosen.
         init: where to start, in the units of `params`. A `None` leaf, or all zeros for a sparse
             prior, leaves that start to the method.
         starts: search from several starts at once and keep the best. Either their number (`init`,
@@ -95,7 +98,7 @@ def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     sizes = large.sizes(inputs, method, may_repeat=True)
     shared = inputs.with_shared_rows(method) if sizes == [0] else inputs
     with running("fit", inputs.work, isinstance(method, Gibbs) or method.is_checked, progress) as watch:
-        posterior = _in_steps(replace(shared, watch=watch), method, sizes)
+        posterior = _in_steps(replace(shared, watch=watch, is_eager=True), method, sizes)
         status = posterior.status
     diagnostics.check_independent(posterior._diagnostics)
     if status in (Status.NOT_FINITE, Status.INVALID_INPUT):
@@ -119,17 +122,20 @@ def _in_steps(inputs: Inputs, method: Method, sizes: list[int]) -> Posterior:
             return posterior
     if not isinstance(method, Auto):
         return sparsevl_fit(inputs, method)
-    first = sparsevl_fit(inputs, auto.AutoStep(method.seed))
-    return (
-        sparsevl_fit(inputs, auto.AutoStep(method.seed, is_second=True)) if auto.calls_for_second_step(first) else first
-    )
+    step: auto.AutoStep | None = auto.AutoStep(method.seed)
+    while step is not None:
+        posterior = sparsevl_fit(inputs, step)
+        step = auto.next_step(step, posterior)
+    return posterior
 
 
 @program
 def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[Any, ...]:
     """Where g or its Jacobian is not finite; where g itself is NaN at the start; and `Inputs.leaves_out_gaps`."""
-    problem, start, _ = inputs.problem(filtered=False)
+    problem, start, _ = inputs.problem(integrated=False)
     first = jnp.atleast_2d(start.params)[0]
+    if inputs.effects:
+        first = marginal.at_their_means(inputs.effects, first)
     at_end = problem.undefined_rows(*problem.model.linearise(jnp.where(jnp.isfinite(estimate).all(), estimate, first)))
     return at_end, jnp.isnan(problem.data.where_observed(problem.model(first))), inputs.leaves_out_gaps(problem, first)
 
@@ -137,7 +143,7 @@ def _undefined_rows(inputs: Inputs, estimate: jax.Array) -> tuple[Any, ...]:
 @program
 def _sds_at_start(inputs: Inputs) -> list[jax.Array]:
     problem, start, _ = inputs.problem()
-    filter, first = problem.data.filtered.filter, jnp.atleast_2d(start.params)[0]
+    filter, first = problem.data.integral.filter, jnp.atleast_2d(start.params)[0]
     return [filter.system.beginning(first, take(filter.rows, 0))[1], inputs.state_sds(problem, first)]
 
 
@@ -156,6 +162,8 @@ def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
     """Raise an error if the inputs are at fault, and otherwise warn."""
     if inputs.has_state_noise:
         _check_sds(inputs)
+    if posterior._diagnostics.get("levels_changed", False):
+        raise ValueError(survey.LEVELS_CHANGE)
     undefined, at_start, leaves_out_gaps = map(np.asarray, _undefined_rows(inputs, posterior._marginals.estimate))
     if not leaves_out_gaps:
         raise ValueError(_GAPS)
@@ -167,7 +175,8 @@ def _explain_failure(inputs: Inputs, posterior: Posterior) -> None:
         raise ValueError(f"args hold NaN or inf (or masked values), and g is not finite at {rows}")
     if rows and _has_fractional_counts(inputs):
         raise ValueError(f"y must be whole numbers under g's distribution, which has no density at {rows}")
-    warn(f"fit: {posterior.status}{_where_and_why(inputs, rows)}")
+    cause = _where_and_why(inputs, rows) or (_NO_MODE if inputs.effects else "")
+    warn(f"fit: {posterior.status}{cause}")
 
 
 def _reads_only_finite_values(inputs: Inputs) -> bool:

@@ -121,7 +121,7 @@ def test_learning_from_y_beside_state_noise_equals_an_input_that_holds_y():
 
 def filter_and_point(y, matrix):
     model, prior = network(len(matrix))
-    filter = jax.jit(lambda inputs: inputs.problem()[0].data.filtered.filter)(
+    filter = jax.jit(lambda inputs: inputs.problem()[0].data.integral.filter)(
         Inputs.of(model, y, prior, (), svl.GaussianNoise(), None, 1)
     )
     return filter, np.append(edges_of(matrix), [1.0, 0.7, -2 * np.log(1.5)])

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.platforms import by_platform
@@ -71,6 +72,15 @@ def loop(goes_on: Callable[[T], jax.Array], advance: Callable[[Any, T], T], fixe
         return carry, jax.tree.map(lambda _: True, carry)
 
     return run(leaves, carry)
+
+
+def in_batches(function: Callable[[Any], T], rows: Any, most: int) -> T:
+    """`function` of each row of a tree. Unlike those of `lax.map`, all batches have one size, and so one program."""
+    count = len(jax.tree.leaves(rows)[0])
+    batches = -(-count // most)
+    index = np.resize(np.arange(count, dtype=np.int32), (batches, -(-count // batches)))
+    found = jax.lax.map(jax.vmap(function), take(rows, index))
+    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], found)
 
 
 def unbatched_on_cpu(function: Callable[..., T], in_step: Callable[..., T] | None = None) -> Callable[..., T]:

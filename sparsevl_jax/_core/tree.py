@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 PyTree = Any
 T = TypeVar("T")
@@ -48,6 +49,21 @@ def flatten(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> tuple
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def with_stand_ins(tree: T) -> T:
+    """With numbers in place of its tracers: 0 or 1 for integers, and floats between those."""
+    generator, made = np.random.default_rng(0), {}
+
+    def stand_in(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        if id(leaf) not in made:
+            values = generator.uniform(0.2, 0.8, leaf.shape)
+            made[id(leaf)] = np.asarray(values if leaf.dtype.kind == "f" else values > 0.5).astype(leaf.dtype)
+        return made[id(leaf)]
+
+    return jax.tree.map(stand_in, tree)
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:

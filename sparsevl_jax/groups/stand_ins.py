@@ -74,7 +74,7 @@ def fit(problem: Problem, cavity: SubjectPrior, start: jax.Array, noise: jax.Arr
         slope += _gradient_of_log_width(problem, local, noise)
 
     def expected(h: jax.Array) -> jax.Array:
-        if problem.data.filtered:  # its rows would have to be differentiated twice
+        if problem.data.integral:  # its rows would have to be differentiated twice
             return problem.data.log_likelihood(local.eta, h)
         rows, _ = problem.data.least_squares(local.eta, local.jacobian @ local.root, h)
         return problem.data.log_likelihood(local.eta, h) - jnp.sum(rows**2) / 2

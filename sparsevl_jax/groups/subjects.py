@@ -64,6 +64,8 @@ class Subjects:
         if not any(isinstance(one, LogLikelihood) for one in stated) or any(settings):  # that may span several leaves
             likelihood = structure.unflatten(stated)
         inputs = Inputs.unchecked(g, data, prior, call.given(first), likelihood, None, 1)
+        if inputs.has_effects:
+            raise ValueError("fit_group cannot take RandomEffects; use fit, with the subjects as one more factor")
         # What is prepared for data with a gap suits every subject.
         gapped = [np.where(np.arange(leaf.size).reshape(leaf.shape), 0, np.nan) for leaf, _ in inputs.pairs]
         prepared = [

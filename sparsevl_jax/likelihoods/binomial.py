@@ -11,6 +11,7 @@ from sparsevl_jax._core.checks import Condition, as_flag, as_setting
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing, or_unknown, safe_log
 from sparsevl_jax.likelihoods.protocols.draws import counts
+from sparsevl_jax.likelihoods.protocols.least_squares import by_row_with_score
 from sparsevl_jax.numerics.counts import binomial
 from sparsevl_jax.numerics.densities import log_binomial
 from sparsevl_jax.numerics.quadrature import log_mean_sigmoid
@@ -34,6 +35,9 @@ class _Successes(Likelihood):
     def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
         success, failure = jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)
         return self.y * failure - (self.trials - self.y) * success, self.trials * success * failure
+
+    def log_density_by_row(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return by_row_with_score(self, eta)
 
     def expected(self, eta: jax.Array) -> jax.Array:
         return self.trials * jax.nn.sigmoid(eta)

@@ -76,6 +76,12 @@ class Categorical(Likelihood, saved_as="categorical"):
     def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         return jnp.sum(self.log_densities(eta, h), where=self.observed[:, 0])
 
+    def etas_per_row(self, shape: tuple[int, ...]) -> int:
+        return shape[-1]
+
+    def log_density_by_row(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return jnp.where(self.observed[:, 0], self.log_densities(eta, h), 0)
+
     def expected(self, eta: jax.Array) -> jax.Array:
         return jnp.exp(self._log_probabilities(eta)) * self.y.sum(axis=1, keepdims=True)
 

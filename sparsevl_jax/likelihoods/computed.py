@@ -34,7 +34,8 @@ class ComputedNoise(Likelihood, saved_as="computed noise"):
 
     static = ("of_logs",)
     is_concave = responds_by_row = False
-    can_be_filtered, etas_per_value = True, 2
+    can_be_filtered = is_gaussian_in_its_mean = True
+    etas_per_value = 2
     noise_variance = Terms.noise_variance  # type: ignore[assignment]
 
     def data_conditions(self, y: Any) -> Iterator[Condition]:

@@ -115,7 +115,11 @@ class GaussianNoise(WhiteNoise, saved_as="gaussian noise"):
     def has_independent_rows(self) -> bool:
         return not self.ar and self.correlation is None
 
-    can_be_filtered = has_independent_rows
+    can_be_filtered = is_gaussian_in_its_mean = has_independent_rows
+
+    def log_density_by_row(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        _, residual, offset = self.sensed(eta, h)
+        return offset - residual**2 / 2
 
     def sensed(self, eta: jax.Array, h: jax.Array) -> Sensed:
         root = self._root(h)

@@ -86,9 +86,9 @@ class Observations:
         return sum(self.each(lambda term, h, eta: term.squared_size(eta, h), noise, eta))
 
     @property
-    def filtered(self) -> Any:
-        """The only term, if it is a filter's."""
-        return self.terms[0] if self.terms[0].has_filter else None
+    def integral(self) -> Any:
+        """The only term, if it has hidden states or random effects integrated out."""
+        return self.terms[0] if self.terms[0].is_integral else None
 
     @property
     def white_noise(self) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from sparsevl_jax._core.checks import Condition
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.protocols.definition import Pair, is_count, or_missing
+from sparsevl_jax.likelihoods.protocols.least_squares import by_row_with_score
 from sparsevl_jax.numerics.counts import poisson
 from sparsevl_jax.numerics.densities import log_poisson
 
@@ -34,6 +35,9 @@ class Poisson(Likelihood, saved_as="poisson"):
     def score_and_information(self, eta: jax.Array, h: jax.Array) -> Pair:
         rate = jnp.exp(eta)
         return self.y - rate, rate
+
+    def log_density_by_row(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        return super().log_density_by_row(eta, h) if self.learned_size else by_row_with_score(self, eta)
 
     def expected(self, eta: jax.Array) -> jax.Array:
         return jnp.exp(eta)

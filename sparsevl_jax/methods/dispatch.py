@@ -11,14 +11,17 @@ from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.status import Status
 from sparsevl_jax.likelihoods import observations
 from sparsevl_jax.likelihoods.unrolling import Unrolled
-from sparsevl_jax.methods import angles, auto, verdicts
+from sparsevl_jax.methods import angles, auto, roughness, verdicts
 from sparsevl_jax.methods.attempts import SecondAttempt
 from sparsevl_jax.methods.ep import inference as ep
 from sparsevl_jax.methods.gibbs import inference as gibbs
+from sparsevl_jax.methods.implicit import without_derivative
 from sparsevl_jax.methods.importance import inference as importance
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.laplace import inference as laplace
-from sparsevl_jax.methods.options import EP, SMC, Auto, Gibbs, Importance, Laplace, Method
+from sparsevl_jax.methods.multilevel.result import with_effects
+from sparsevl_jax.methods.nuts import inference as nuts
+from sparsevl_jax.methods.options import EP, NUTS, SMC, Auto, Gibbs, Importance, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem, Start
 from sparsevl_jax.methods.smc import inference as smc
 from sparsevl_jax.methods.verdicts import Verdict
@@ -38,6 +41,7 @@ _SOLVERS: dict[type, _Solver] = {
     EP: _Solver(ep.infer, ep.SECOND_ATTEMPTS),
     Gibbs: _Solver(gibbs.infer),
     Importance: _Solver(importance.infer),
+    NUTS: _Solver(nuts.infer),
     SMC: _Solver(smc.infer),
     Auto: _Solver(auto.infer),
     auto.AutoStep: _Solver(auto.infer),
@@ -46,12 +50,26 @@ _SOLVERS: dict[type, _Solver] = {
 
 @program
 def sparsevl_fit(inputs: Inputs, method: Method) -> Posterior:
-    """Start, search, second attempts, checks, result. Checkpoints look for this function's name in a trace."""
+    """Checkpoints look for this function's name in a trace."""
+    if not inputs.effects:
+        return _in_stages(inputs, method)
+    message = "a fit with RandomEffects has no derivative; differentiate log_density, which has them integrated out"
+    return without_derivative(_in_stages, message, inputs, method)
+
+
+def _in_stages(inputs: Inputs, method: Method) -> Posterior:
+    """Start, search, second attempts, checks, result."""
     solver = _SOLVERS[type(method)]
     problem, starts, is_valid = _start(inputs, method)
     second_attempts = () if method.is_plain else solver.second_attempts
     inference = solver.search(method, problem, starts, *second_attempts)
     verdict = verdicts.of(method, problem, inference, is_valid)
+    if roughness.applies_to(method, problem):
+        size, worst = roughness.of(problem, inference) if inputs.is_eager else roughness.unknown(inference)
+        verdict = verdict._replace(diagnostics=verdict.diagnostics | {"roughness": size, "roughest": worst})
+    if inputs.effects:
+        space, inference, verdict = with_effects(problem, inference, verdict, getattr(method, "seed", 0))
+        problem = replace(problem, space=space)
     return as_posterior(inputs, problem, inference, verdict, method.name)
 
 
@@ -66,7 +84,7 @@ def as_posterior(inputs: Inputs, problem: Problem, inference: Inference, verdict
     """A fit that has failed keeps no number that could pass for a result."""
     is_invalid = verdict.status == Status.INVALID_INPUT
     has_failed = is_invalid | (verdict.status == Status.NOT_FINITE)
-    data = problem.data.filtered.stated if problem.data.filtered else problem.data
+    data = problem.data.integral.stated if problem.data.integral else problem.data
     noises = zip(inputs.pairs, data.split(inference.noise), strict=True)
     likelihoods = [one.fitted(h, inference.noise_weights) for (_, one), h in noises]
     names = dict.fromkeys(name for learned in inference.learned for name in learned)

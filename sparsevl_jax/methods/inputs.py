@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from sparsevl_jax._core import labels
 from sparsevl_jax._core.batching import when
@@ -16,15 +17,17 @@ from sparsevl_jax._core.settings import Settings
 from sparsevl_jax._core.sharding import check_unsharded
 from sparsevl_jax._core.tree import PyTree, record, static
 from sparsevl_jax._core.watching import Watch
+from sparsevl_jax.effects.survey import Structure, survey
 from sparsevl_jax.likelihoods import observations, reading
 from sparsevl_jax.likelihoods.filtering.term import Filtered
 from sparsevl_jax.likelihoods.unrolling import Unrolled
 from sparsevl_jax.methods import sizes
 from sparsevl_jax.methods import starts as starting
+from sparsevl_jax.methods.multilevel import marginal
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.reference import with_reference_scales
-from sparsevl_jax.models import LinearModel, Model, flatten_model
+from sparsevl_jax.models import Linear, LinearModel, Model, flatten_model
 from sparsevl_jax.models.signature import rows_of
 from sparsevl_jax.models.traced import TracedModel
 from sparsevl_jax.numerics.matrices import Sparse
@@ -54,12 +57,14 @@ class Inputs:
     dtype: Any = static()
     watch: Watch | None = None
     may_be_empty: bool = static(default=False)  # as one subject among many may be
+    effects: Structure | None = None
+    is_eager: bool = static(default=False)  # it is one fit, outside any trace, whose result someone will read
 
     @classmethod
     def of(cls, *arguments: Any) -> "Inputs":
         inputs = cls.unchecked(*arguments)
         raise_on_failure(inputs.conditions())
-        return inputs
+        return inputs._surveyed(*arguments[:5]) if inputs.has_effects else inputs
 
     @classmethod
     def unchecked(
@@ -85,6 +90,26 @@ class Inputs:
         return cls(model, pairs, prior, first, listed, int(count), dtype)
 
     @property
+    def has_effects(self) -> bool:
+        return any(one.is_integrated for one in flatten_priors(self.prior)[0])
+
+    def _surveyed(self, g: Any, y: PyTree, prior: PyTree, args: Any, likelihood: PyTree) -> "Inputs":
+        """With the structure of its random effects. They have no start of their own."""
+        g = Partial(Linear.__call__, g) if isinstance(g, Linear) else g
+
+        def traced_on(layout: Layout) -> Any:
+            trace = lambda read, data: flatten_model(g, args, layout, data, read)  # noqa: E731
+            return reading.model_and_pairs(trace, g, y, likelihood)[0].model
+
+        def of_others(values: starting.Values) -> starting.Values:
+            priors = flatten_priors(prior)[0]
+            return [None if one.is_integrated else value for one, value in zip(priors, values, strict=True)]
+
+        model = traced_on(self.layout) if self.model.is_linear else self.model
+        effects = survey(traced_on, model, self.pairs, prior, self.init)
+        return replace(self, model=model, effects=effects, init=of_others(self.init), starts=of_others(self.starts))
+
+    @property
     def layout(self) -> Layout:
         return layout_of(self.prior)
 
@@ -108,7 +133,7 @@ class Inputs:
     def has_state_noise(self) -> bool:
         return isinstance(self.model, Unrolled) and self.model.system is not None
 
-    def problem(self, *, filtered: bool = True) -> tuple[Problem, Start, jax.Array]:
+    def problem(self, *, integrated: bool = True) -> tuple[Problem, Start, jax.Array]:
         """Inside a trace: the problem, its starts, and whether the inputs are valid."""
         space = Space.of(self.prior, self.dtype)
         unknowns = space.layout.size + self.has_state_noise * self.model.outputs.size
@@ -117,26 +142,34 @@ class Inputs:
         if jax.tree.leaves(self.starts):
             start = starting.listed(space, self.init, self.starts)
         first = jnp.atleast_2d(start.params)[0]
+        if self.effects:
+            first = marginal.at_their_means(self.effects, first)
         problem = Problem(self.with_y().in_precision(self.dtype), data, space, self.watch).without_idle_rows(first)
-        if filtered and self.has_state_noise:
+        stated = problem
+        if integrated and self.has_state_noise:
             unrolled: Any = problem.model
             model, data = Filtered.of(unrolled.filter(problem.data, self.pairs, first), problem.data, first)
             problem = replace(problem, model=model, data=data)
-        problem = with_reference_scales(problem, first)
+        if integrated and self.effects:
+            problem, start = marginal.of(problem, start, self.effects)
+        else:
+            problem = with_reference_scales(problem, first)
         if self.count > 1:
             start = starting.drawn(problem.space, start, self.count)
         # Priors check themselves when they are built, so theirs count only here.
         traced = [condition for prior in flatten_priors(self.prior)[0] for condition in prior.conditions()]
         valid = all_hold([*self.conditions(), *traced, *problem.model.conditions()])
-        valid &= self.leaves_out_gaps(problem, first)
-        if filtered and self.has_state_noise:
+        valid &= self.leaves_out_gaps(stated, first)
+        if self.effects:
+            valid &= self.effects.is_valid
+        if integrated and self.has_state_noise:
             valid &= ~jnp.isnan(self.state_sds(problem, first)).any()
         return problem, jax.lax.stop_gradient(start), valid
 
     def state_sds(self, problem: Problem, w: jax.Array) -> jax.Array:
         """Of each step but the last, from the inputs as they were given: the problem has filled their gaps."""
         unrolled: Any = self.with_y()
-        return unrolled.filter(problem.data.filtered.stated, self.pairs, w).state_sds(w)[:-1]
+        return unrolled.filter(problem.data.integral.stated, self.pairs, w).state_sds(w)[:-1]
 
     def with_y(self, gap: Any = None) -> Model:
         """The model, which may read y; with this value for each NaN, if one is given."""

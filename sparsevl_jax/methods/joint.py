@@ -1,6 +1,8 @@
 """The joint density of the data and of everything unknown, on one unconstrained vector."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -106,3 +108,10 @@ class Joint(NamedTuple):
         is_parameter = np.arange(len(centre)) < space.layout.size
         without = jnp.where(is_parameter, 10 * sd + jnp.minimum(jnp.abs(centre), 100 * sd), 2 * sd + 1)
         return jnp.where(has_prior, 0, centre), jnp.where(has_prior, jnp.maximum(1, jnp.abs(centre) / 2), without)
+
+
+def with_gradient(log_density: Callable[[jax.Array], jax.Array], problem: Problem) -> Callable[[jax.Array], jax.Array]:
+    """BlackJAX differentiates in reverse mode, which a `while_loop` in g does not allow."""
+    if problem.model.allows_reverse:
+        return log_density
+    return jax.custom_gradient(lambda x: (log_density(x), partial(jnp.multiply, jax.jacfwd(log_density)(x))))

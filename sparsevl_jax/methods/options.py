@@ -186,8 +186,35 @@ class SMC(Method):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, repr=False)
+class NUTS(Method):
+    """BlackJAX's No-U-Turn sampler, started and scaled by an approximation, with its checks and the evidence.
+
+    Args:
+        draws: how many the posterior holds, from its four chains together. By default that is 4,000, and chains that
+            mix slowly run up to 16 times as long, and are thinned.
+        seed: of its random numbers.
+
+    Examples:
+        >>> model, noise = svl.Linear(np.eye(2)), svl.GaussianNoise(1.0)
+        >>> post = svl.fit(model, [8.0, 0.0], svl.GaussianPrior(2), likelihood=noise, method=svl.NUTS())
+        >>> post.support().tolist()
+        [True, False]
+    """
+
+    draws: int | None = None
+    seed: int = 0
+
+    has_full_hessian = is_checked = True
+
+    def __post_init__(self) -> None:
+        check_count(100 if self.draws is None else self.draws, "draws", 100)
+        check_count(self.seed, "seed", 0)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
 class Auto(Method):
-    """The quickest method whose answer can be verified: `Importance`, or else `SMC`; for a spike and slab, `Gibbs`.
+    """The quickest method whose answer can be verified: `Importance`, or else `NUTS` or `SMC`; for a spike, `Gibbs`.
 
     Args:
         seed: of its random numbers.
@@ -215,7 +242,9 @@ def _check_stopping_rule(method: Laplace | EP) -> None:
 
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
-        raise TypeError(f"method must be Laplace(), EP(), Gibbs(), Importance(), SMC() or Auto(), not {method!r}")
+        raise TypeError(
+            f"method must be Laplace(), EP(), Gibbs(), Importance(), NUTS(), SMC() or Auto(), not {method!r}"
+        )
 
 
 BY_NAME: dict[str, Method] = {"laplace": Laplace(), "ep": EP(), "gibbs": Gibbs(), "paper": Laplace(search="paper")}

@@ -201,6 +201,7 @@ class Inference(NamedTuple):
     families: dict[str, dict[str, jax.Array]]
     report: Report
     diagnostics: dict[str, jax.Array] | None = None
+    effects: jax.Array | None = None  # standard values u for each draw, if the sampler has drawn them too
 
     @property
     def noise_weights(self) -> jax.Array:

@@ -31,7 +31,7 @@ def with_reference_scales(problem: Problem, w: jax.Array) -> Problem:
     copies = jnp.concatenate([term.row_copies + jnp.zeros_like(eta[at]) for term, at in data])
     if data.has_log_densities:
         rows += _score_rows(problem, w, jacobian)
-    covariates = np.flatnonzero(~learns & (data.filtered is None))  # a filter's rows only hold the columns' lengths
+    covariates = np.flatnonzero(~learns & (data.integral is None))  # a filter's rows only hold the columns' lengths
     is_free = space.each(lambda prior: ~prior.is_fixed())
     squares, shares = rows**2, Residuals.of(rows, covariates, is_free).shares
     powers = squares.sum(axis=0)

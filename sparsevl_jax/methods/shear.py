@@ -25,7 +25,7 @@ _RIDGE = 100.0  # the factor by which they inflate a variance, from which it is 
 def places(problem: Problem) -> np.ndarray:
     """The parameters that can be sheared, whose maps are straight."""
     found = np.flatnonzero(problem.space.where(lambda prior: prior.is_affine))
-    applies = len(found) <= _MOST_PLACES and problem.space.layout.size > 1 and not problem.data.filtered
+    applies = len(found) <= _MOST_PLACES and problem.space.layout.size > 1 and not problem.data.integral
     return found if applies else found[:0]
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.status import Status
 from sparsevl_jax._core.tree import first_of
+from sparsevl_jax.effects.term import Multilevel
 from sparsevl_jax.methods import diagnostics, rounding
 from sparsevl_jax.methods.options import EP, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
@@ -79,7 +80,7 @@ def _undefined_model(fit: AtEstimate) -> Finding | None:
 
 def _coupled_rows(fit: AtEstimate) -> Finding | None:
     """Only the samplers of the joint density take a `Custom` density whose rows depend on each other."""
-    if fit.method and fit.method.is_checked:
+    if fit.method and fit.method.is_checked and not fit.problem.data.integral:
         return None
     answers = [term.couples_rows(fit.eta[at]) for term, at in fit.problem.data]
     if all(answer is None for answer in answers):
@@ -108,8 +109,8 @@ def _improper_posterior(fit: AtEstimate) -> Finding | None:
 
 
 def _is_in_float32(fit: AtEstimate) -> bool:
-    """And is neither a population's nor a filter's, which have checks of their own."""
-    return fit.eta.dtype != jnp.float64 and fit.method is not None and not fit.problem.data.filtered
+    """And is neither a population's nor an integral's, which have checks of their own."""
+    return fit.eta.dtype != jnp.float64 and fit.method is not None and not fit.problem.data.integral
 
 
 def _coarse_floats(fit: AtEstimate) -> Finding | None:
@@ -131,10 +132,19 @@ def _cancelled_densities(fit: AtEstimate) -> Finding | None:
     return Finding(found, is_too_large, Status.ILL_CONDITIONED)
 
 
-def _digits_of_filter(fit: AtEstimate) -> Finding | None:
-    if not (filtered := fit.problem.data.filtered):
+def _digits_of_integral(fit: AtEstimate) -> Finding | None:
+    if not (integral := fit.problem.data.integral):
         return None
-    return Finding(fails=filtered.loses_digits(fit.eta, fit.noise), status=Status.ILL_CONDITIONED)
+    return Finding(fails=integral.loses_digits(fit.eta, fit.noise), status=Status.ILL_CONDITIONED)
+
+
+def _changed_levels(fit: AtEstimate) -> Finding | None:
+    """Which level each row reads was found at the start, and must still hold at the end."""
+    if not isinstance(term := fit.problem.data.integral, Multilevel):
+        return None
+    has_changed = ~term.reads_levels_as_planned(fit.eta)
+    found = {"levels_changed": has_changed, "integral_approximates": jnp.array(not term.integrand.plan.is_gaussian)}
+    return Finding(found, has_changed, Status.INVALID_INPUT)
 
 
 _OF_STATUS: tuple[Check, ...] = (
@@ -144,7 +154,8 @@ _OF_STATUS: tuple[Check, ...] = (
     _improper_posterior,
     _coarse_floats,
     _cancelled_densities,
-    _digits_of_filter,
+    _digits_of_integral,
+    _changed_levels,
 )
 
 
@@ -159,7 +170,7 @@ def _is_approximate(fit: AtEstimate) -> Finding | None:
 
 def _freedom_of_noise(fit: AtEstimate) -> Finding | None:
     freedoms = [term.noise_freedom if term.learned_size else None for term in fit.problem.data.terms]
-    if fit.problem.data.filtered or all(freedom is None for freedom in freedoms):
+    if fit.problem.data.integral or all(freedom is None for freedom in freedoms):
         return None
     return Finding({"noise_freedom": freedoms})
 
@@ -188,7 +199,7 @@ def _conflict_with_prior(fit: AtEstimate) -> Finding | None:
 
 
 def _nothing_learned(fit: AtEstimate) -> Finding | None:
-    if fit.problem.model.is_linear:
+    if fit.problem.model.is_linear or isinstance(fit.problem.data.integral, Multilevel):
         return None
     return Finding({"learned_nothing": diagnostics.has_learned_nothing(fit.problem, fit.marginals)})
 

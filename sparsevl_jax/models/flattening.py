@@ -81,10 +81,10 @@ def precision_of(arrays: list[Any]) -> Any:
 def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
     layouts = []
 
-    def flat(w: jax.Array, *arrays: Any) -> jax.Array:
-        (read, g), args = call.given(arrays)
+    def flat(parts: list[jax.Array], *arrays: Any) -> jax.Array:
+        ((read, g), args), params = call.given(arrays), layout.structure.unflatten(parts)
         # A dynamic model needs y, so its reader runs it.
-        output = (layout.unflatten(w), *args) if isinstance(g, Dynamic) else g(layout.unflatten(w), *args)
+        output = (params, *args) if isinstance(g, Dynamic) else g(params, *args)
         output = output if read is None else read(output, dtype)
         leaves = [leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf) for leaf in jax.tree.leaves(output)]
         if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
@@ -96,9 +96,9 @@ def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
         )
 
     # Tracing turns all that g closes over into explicit inputs, which can be differentiated.
-    w = jax.ShapeDtypeStruct((layout.size,), dtype)
+    like = [jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes]
     with precision.precise_products():
-        traced = jax.make_jaxpr(flat)(w, *call.arrays)
+        traced = jax.make_jaxpr(flat)(like, *call.arrays)
     precision.extend_to_rules(traced.jaxpr, precision.chosen())
     if traced.effects and any(
         one.primitive.name == "check" and not one.params.get("debug") for one in equations(traced.jaxpr)
@@ -112,15 +112,15 @@ def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
     constants += call.arrays
     floats = (np.asarray(c) for c in constants if jnp.issubdtype(getattr(c, "dtype", float), jnp.floating))
     gaps = is_traced(constants) or any(np.isnan(array).any() for array in floats)
-    return TracedModel(constants, _program_of(traced.jaxpr), layouts[0], gaps)
+    return TracedModel(constants, _program_of(traced.jaxpr, len(like)), layouts[0], gaps)
 
 
-def _program_of(jaxpr: Any) -> TracedFunction:
+def _program_of(jaxpr: Any, leaf_count: int) -> TracedFunction:
     """A trace does not show its rules for custom derivatives, so those are traced too: one by one, or all at once."""
-    operations, ruled = (keys.of_trace(jaxpr), settings_key()), keys.of_rules(jaxpr)
+    operations, ruled = (keys.of_trace(jaxpr), leaf_count, settings_key()), keys.of_rules(jaxpr)
     if (known := _programs.get((operations, *ruled))) is not None:
         return known
-    program = TracedFunction(jaxpr)
+    program = TracedFunction(jaxpr, leaf_count)
     key = (operations, program.derivative_key()) if ruled else (operations,)
     with _lock:
         program = _programs.setdefault(key, program)

@@ -25,26 +25,29 @@ _REFUSALS = (TypeError, ValueError, NotImplementedError)  # of a mode of differe
 
 
 class TracedFunction:
-    """g traced once, as a function of the flat parameters and of every array that it reads."""
+    """g traced once, as a function of the parameters and of every array that it reads."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        """The inputs of `jaxpr` are w and then the arrays in `args`; `constants` are its own, followed by those."""
+    def __init__(self, jaxpr: Any, leaf_count: int) -> None:
+        """`jaxpr` takes the parameters' leaves, and then the arrays in `args`. `constants` are its own and those."""
         self.own = own = len(jaxpr.constvars)
+        self.example_leaves, self.example_constants = (
+            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in variables]
+            for variables in (jaxpr.invars[:leaf_count], (*jaxpr.constvars, *jaxpr.invars[leaf_count:]))
+        )
+        layout = Layout(jax.tree.structure([0] * leaf_count), tuple(leaf.shape for leaf in self.example_leaves))
 
-        def g(w: jax.Array, constants: list[Any]) -> jax.Array:
-            return jax.core.eval_jaxpr(jaxpr, constants[:own], w, *constants[own:])[0]
+        def on_leaves(leaves: list[jax.Array], constants: list[Any]) -> jax.Array:
+            return jax.core.eval_jaxpr(jaxpr, constants[:own], *leaves, *constants[own:])[0]
 
-        self.run, self._jaxpr = on_xla(g), jaxpr
+        self.run = on_xla(lambda w, constants: on_leaves(layout.unflatten(w), constants))
+        self.on_leaves, self._jaxpr = on_xla(on_leaves), jaxpr
         self.linearise, self.weighted_hessian = on_xla(self._linearise), on_xla(self._weighted_hessian)
         self.hessian_in_basis = on_xla(self._hessian_in_basis)
         self.last_key: Hashable = None  # under which it was last looked up
         self.has_loops = any(equation.primitive.name in ("while", "scan") for equation in equations(jaxpr))
         self.elements = sum(getattr(v.aval, "size", 0) for one in equations(jaxpr) for v in (*one.invars, *one.outvars))
-        w, *constants = (
-            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
-            for v in (jaxpr.invars[0], *jaxpr.constvars, *jaxpr.invars[1:])
-        )
-        self._example, self.dtype = (w, constants), w.dtype
+        self.dtype = self.example_leaves[0].dtype
+        self._example = jax.ShapeDtypeStruct((layout.size,), self.dtype), self.example_constants
 
     def _allows(self, derivative: Callable[..., Any]) -> bool:
         try:
@@ -156,6 +159,10 @@ class TracedModel:
 
     def __call__(self, w: jax.Array) -> jax.Array:
         return self.program.run(w, self.constants)
+
+    def at_leaves(self, leaves: list[jax.Array]) -> jax.Array:
+        """The same. A derivative in some of the leaves then spends nothing on the others."""
+        return self.program.on_leaves(leaves, self.constants)
 
     def linearise(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
         """g(w) and its Jacobian."""

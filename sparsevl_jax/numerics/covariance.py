@@ -1,5 +1,6 @@
 """A posterior covariance that needs no p × p array when there are fewer observations than parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -124,11 +125,19 @@ class Covariance:
 
     def draw(self, key: jax.Array, count: int) -> jax.Array:
         """`count` rows from N(0, Σ)."""
-        keys, rest, dtype = jax.random.split(key, 3), self.remainder, self.root.dtype
-        on_core = jax.random.normal(keys[0], (count, len(self.root)), dtype)
+        keys = jax.random.split(key, 3)
+        return self._coloured(lambda k, size: jax.random.normal(keys[k], (count, size), self.root.dtype))
+
+    def fixed_draws(self, count: int) -> jax.Array:
+        """The same ones in every call. They need no key, which only XLA could use."""
+        generator = np.random.default_rng(0)
+        return self._coloured(lambda _, size: generator.standard_normal((count, size)).astype(self.root.dtype))
+
+    def _coloured(self, standard: Callable[[int, int], Any]) -> jax.Array:
+        """`standard(k, size)` gives the k-th set of standard normal rows."""
+        rest, on_core = self.remainder, standard(0, len(self.root))
         if rest is None:
             return on_core @ self.root.T
         # Draw from the prior, then correct by the data that such a draw would have produced.
-        free = jax.random.normal(keys[1], (count, len(rest.spread)), dtype)
-        noise = jax.random.normal(keys[2], on_core.shape, dtype) @ rest.whitener.T
+        free, noise = standard(1, len(rest.spread)), standard(2, len(self.root)) @ rest.whitener.T
         return self._assemble(on_core, free, rest.project(free) + noise)

@@ -1,7 +1,7 @@
 """Rows R for a curvature H that need not be definite: RᵀR is H with its negative eigenvalues turned over."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,20 +23,34 @@ def as_least_squares(
     Rounding in H grows with the square of R's condition. Where that matters in float32, `in_basis(B)` works BᵀHB out
     afresh, in a basis in which it is nearly the identity.
     """
-    rows, basis, inflation = _rows_and_basis(H, gradient)
+    rows, residual, _ = with_excess(H, gradient, in_basis)
+    return rows, residual
+
+
+def with_excess(
+    H: jax.Array, gradient: jax.Array, in_basis: Callable[[jax.Array], jax.Array] | None = None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Those, and what turning the eigenvalues has added to H. That is exactly zero if H is definite."""
+    rows, basis, inflation, excess = _factorised(H, gradient)
     if in_basis is None or H.dtype == jnp.float64:
-        return rows, gradient @ basis
+        return rows, gradient @ basis, excess
 
-    def second_pass() -> tuple[jax.Array, jax.Array]:
+    def second_pass() -> tuple[jax.Array, jax.Array, jax.Array]:
         first, B = jax.lax.stop_gradient((rows, basis))
-        more, residual = as_least_squares(in_basis(B), gradient @ B)
-        return more @ first, residual
+        more, residual, excess = with_excess(in_basis(B), gradient @ B)
+        return more @ first, residual, first.T @ excess @ first
 
-    return when(inflation > _WELL_CONDITIONED, second_pass, (rows, gradient @ basis))
+    return when(inflation > _WELL_CONDITIONED, second_pass, (rows, gradient @ basis, excess))
 
 
-def _rows_and_basis(H: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """R; its inverse; and the largest factor by which the other coordinates inflate the variance of one."""
+class _Rows(NamedTuple):
+    rows: jax.Array
+    inverse: jax.Array
+    inflation: jax.Array  # the largest factor by which the other coordinates inflate the variance of one
+    excess: jax.Array
+
+
+def _factorised(H: jax.Array, gradient: jax.Array) -> _Rows:
     size = jnp.abs(diagonal_of(H))
     size = jnp.where(size > 0, size, jnp.maximum(jnp.max(jnp.abs(H), axis=1), (gradient / 100) ** 2))
     is_idle = size == 0
@@ -45,9 +59,11 @@ def _rows_and_basis(H: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.A
     ridge = 4 * len(H) ** 0.5 * jnp.finfo(H.dtype).eps + ~jnp.any(H != 0, axis=1)
     scaled = (H + H.T) / 2 / root / root[:, None] + ridge * identity
     turned = _absolute(scaled)
+    excess = (turned - scaled) * root * root[:, None]
     turned += identity * jnp.max(jnp.abs(turned)) * 4 * len(H) ** 0.5 * jnp.finfo(H.dtype).eps
     inverse = inverse_cholesky(turned)
-    return cholesky(turned).T * jnp.where(is_idle, 0, root), inverse / root[:, None], jnp.sum(inverse**2, axis=1).max()
+    rows = cholesky(turned).T * jnp.where(is_idle, 0, root)
+    return _Rows(rows, inverse / root[:, None], jnp.sum(inverse**2, axis=1).max(), excess)
 
 
 def _spectrum(H: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -69,10 +69,11 @@ def weighted_mean(weights: jax.Array, values: jax.Array) -> jax.Array:
 
 
 def agree(first: jax.Array, second: jax.Array) -> jax.Array:
-    """Element by element, for two runs of one computation. A GPU adds in no fixed order, so their last bits may differ.
+    """Element by element, for two runs of one computation. A GPU adds in no fixed order, so last bits may differ."""
+    return (first == second) | (abs(first - second) <= rounding_of(first))
 
-    A sum near zero has the rounding of its terms, for which the median element stands.
-    """
-    sizes = jnp.where(jnp.isfinite(first), abs(first), 0)
-    rounding = _LAST_BITS * jnp.finfo(first.dtype).eps * (sizes + jnp.sort(sizes)[len(sizes) // 2])
-    return (first == second) | (abs(first - second) <= rounding)
+
+def rounding_of(values: jax.Array) -> jax.Array:
+    """Their last bits. A sum near zero has the rounding of its terms, for which the median element stands."""
+    sizes = jnp.where(jnp.isfinite(values), abs(values), 0)
+    return _LAST_BITS * jnp.finfo(values.dtype).eps * (sizes + jnp.sort(sizes)[len(sizes) // 2])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from sparsevl_jax.priors.tilted import Cavity, Table
 
 _TABLE_BATCH = 128  # parameters
 _FIXED_DRAWS = 8192
+_COLUMNS_AT_ONCE = 16
 
 
 def _voided(tree: PyTree, failed: jax.Array) -> PyTree:
@@ -109,7 +110,7 @@ class Approximation:
     # The components, in standardised coordinates: one, or one for each prior that EP averages over.
     weights: jax.Array
     centres: jax.Array
-    covariances: Covariance
+    covariances: Any  # a `Covariance`, unless there are random effects
     tilted: tuple[Tilted | None, ...]  # for each prior whose marginals are not those of the components
     marginals: Marginals  # of the whole
     stand_in: FoldedStandIn | None = None  # where `reduce` may need it
@@ -186,3 +187,28 @@ class Approximation:
         tilted = tuple(own and own._replace(cavity=_voided(own.cavity, failed)) for own in self.tilted)
         covariances = replace(self.covariances, root=_voided(self.covariances.root, failed))
         return replace(self, marginals=self.marginals.voided(failed), tilted=tilted, covariances=covariances)
+
+
+@record
+class WithEffects(Approximation):
+    """Its covariances are `BorderedCovariance`s."""
+
+    def predict(self, model: Model) -> tuple[jax.Array, jax.Array]:
+        """By g's derivative along each column of the root in turn. Its whole Jacobian would grow with the levels."""
+        centre, size = self.weights @ self.centres, self.space.layout.size
+        mean, linear = jax.linearize(model, self.marginals.estimate)
+        _, to_params = jax.linearize(self.space.params, centre)
+
+        def squares(deviations: jax.Array) -> jax.Array:
+            return jax.vmap(lambda one: linear(to_params(one)))(deviations) ** 2
+
+        def within(covariance: Any) -> jax.Array:
+            count = covariance.root.shape[1] + size
+            batches = np.arange(count + -count % _COLUMNS_AT_ONCE, dtype=np.int32).reshape(-1, _COLUMNS_AT_ONCE)
+
+            def add(total: jax.Array, columns: jax.Array) -> tuple[jax.Array, None]:
+                return total + squares(jax.vmap(covariance.column)(columns)).sum(axis=0), None
+
+            return jax.lax.scan(add, jnp.zeros_like(mean), batches)[0]
+
+        return mean, self.weights @ (jax.lax.map(within, self.covariances) + squares(self.centres - centre))

@@ -50,9 +50,10 @@ def ranked(columns: Mapping[str, Any]) -> np.ndarray:
     return np.lexsort((-size, against, -np.round(inclusion, 6)))
 
 
-def strongest(columns: Mapping[str, Any], count: int) -> np.ndarray:
+def strongest(columns: Mapping[str, Any], count: int, left_out: np.ndarray | None = None) -> np.ndarray:
     """The first `count` of them, in their own order."""
-    return np.sort(ranked(columns)[:count])
+    order = ranked(columns)
+    return np.sort((order if left_out is None else order[~left_out[order]])[:count])
 
 
 def goes_by_inclusion(columns: Mapping[str, Any]) -> bool:
@@ -95,23 +96,25 @@ def _tested(columns: Mapping[str, Any]) -> list[str]:
 
 
 def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
-    title = f"Posterior ({_method(posterior)}) of {posterior._layout.size:,} parameters"
+    is_effect = posterior._approximation.space.effects
+    title = f"Posterior ({_method(posterior)}) of {np.sum(~is_effect):,} parameters"
+    title += f" and {is_effect.sum():,} random effects" if is_effect.any() else ""
     if not isinstance(posterior.status, Status):
         counts = Counter(Status(code).name for code in np.ravel(posterior.status).tolist())
         ends = ", ".join(f"{count} {name}" for name, count in counts.items())
         return [f"{title}, in a batch of shape {posterior.status.shape}: {ends}"], [], []
     headline = [f"{title}: {posterior.status.message} ({iterations(posterior)})", _facts(posterior)]
-    headline += _how_checked(posterior) if posterior.status.is_converged() else []
+    headline += _how_checked(posterior) if posterior.status.is_converged() else _why_unverified(posterior)
     labels, notes = posterior._labels(), {}
     spiked = None if posterior._marginals.spiked is None else np.asarray(posterior._marginals.spiked)
     given = {name: values for name, values in posterior._marginals._asdict().items() if values is not None}
     if spiked is None or not goes_by_inclusion(given):
-        columns = posterior._columns(shown=lambda columns: strongest(columns, _ROWS))
-        at, names = strongest(columns, _ROWS), _tested(columns)
+        columns = posterior._columns(shown=lambda columns: strongest(columns, _ROWS, is_effect))
+        at, names = strongest(columns, _ROWS, is_effect), _tested(columns)
         selected = columns["selected"]
-        footer = f"the {_ROWS} strongest of {len(labels):,}; {selected.sum():,} are selected; see summary()"
+        footer = f"the {_ROWS} strongest of {np.sum(~is_effect):,}; {selected.sum():,} are selected; see summary()"
     else:
-        plain = np.flatnonzero(~spiked)[: _ROWS // 2]
+        plain = np.flatnonzero(~spiked & ~is_effect)[: _ROWS // 2]
 
         def shown(columns: Mapping[str, Any]) -> np.ndarray:
             notes.update(by_inclusion(posterior, columns, _ROWS + 2 - len(plain)))
@@ -125,13 +128,27 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
         rows = [[*row, cell] for row, cell in zip(rows, ["group", *map(str, columns["group"][at])], strict=True)]
     if any(notes.values()):
         rows = [[*row, note] for row, note in zip(rows, ["look-alikes", *(notes.get(i, "") for i in at)], strict=True)]
-    return headline, rows, ([footer] if len(labels) > len(at) else []) + advice(posterior, selected, labels)
+    below = [footer] if np.sum(~is_effect) > len(at) else []
+    return headline, rows, [*below, *_of_effects(posterior, columns), *advice(posterior, selected, labels)]
+
+
+def _of_effects(posterior: Any, columns: Mapping[str, Any]) -> list[str]:
+    """A line for each leaf."""
+    space = posterior._approximation.space
+    return [
+        f"{name}: {prior.shape[0]:,} levels, with estimates from {_cell(columns['estimate'][at].min())} to "
+        f"{_cell(columns['estimate'][at].max())}"
+        for name, (prior, at) in zip(space.layout.leaf_names(), space, strict=True)
+        if prior.is_integrated
+    ]
 
 
 def _sampler(found: Mapping[str, Any]) -> str | None:
     """Which one gave these diagnostics."""
     if "supports" in found:
         return "Gibbs"
+    if np.any(found.get("divergent", -1) >= 0):
+        return "NUTS"
     return "SMC" if np.any(found.get("rounds", 0)) else "Importance" if "pareto_k" in found else None
 
 
@@ -142,6 +159,8 @@ def _method(posterior: Any) -> str:
 
 def _how_checked(posterior: Any) -> list[str]:
     found = posterior._diagnostics
+    if posterior.diagnostics["is_rough"]:
+        return [_roughness(posterior)]
     if found.get("approximate", False):
         return ["an approximation, which method=Auto() checks"]
     draws = f"{float(found.get('effective_draws', 0)):,.0f} effective draws"
@@ -149,14 +168,37 @@ def _how_checked(posterior: Any) -> list[str]:
         "Importance": f"checked by its importance weights, which leave {draws}",
         "SMC": f"checked by independent groups of particles, which agree to {draws}",
         "Gibbs": "checked by four chains that agree",
+        "NUTS": f"checked by four chains, with R-hat {float(found.get('r_hat', 0)):.3f} and {draws}",
     }
     if "effective_draws" in found:
         checks["Gibbs"] += ", and against the true likelihood"
     if not (sampler := _sampler(found)):
         return []
+    if np.any(found.get("integral_approximates", False)) and sampler != "NUTS":
+        return [checks[sampler], "the integral over the random effects is approximate, which only NUTS() checks"]
     if np.any(found.get("filter_approximates", False)):
         return [checks[sampler], "the filter only approximates the likelihood, and that is not checked"]
     return [checks[sampler]]
+
+
+def _roughness(posterior: Any) -> str:
+    worst = int(posterior._diagnostics["roughest"])
+    name = posterior._labels()[worst] if worst >= 0 else "the noise"
+    line = f"a rough approximation, and worst for {name}; use method=Auto()"
+    may_be_a_spread = worst >= 0 and not posterior._marginals.testable[worst]
+    if may_be_a_spread and not posterior._approximation.space.effects.any():
+        return f"{line}, or RandomEffects if that is the spread of other parameters"
+    return line
+
+
+def _why_unverified(posterior: Any) -> list[str]:
+    found = posterior._diagnostics
+    if posterior.status is not Status.UNVERIFIED or _sampler(found) != "NUTS":
+        return []
+    if found.get("another_mode", False):
+        return ["a chain that set out from the prior has found another mode; SMC() can weigh them"]
+    r_hat, draws, divergent = (float(found[name]) for name in ("r_hat", "effective_draws", "divergent"))
+    return [f"R-hat {r_hat:.3f}, {draws:,.0f} effective draws, and {divergent:.1%} of the transitions diverged"]
 
 
 def _free_energy(posterior: Any) -> list[str]:

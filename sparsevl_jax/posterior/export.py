@@ -170,7 +170,7 @@ def _source(posterior: Any, g: Any, y: PyTree, args: Any) -> Any:
         raise ValueError("the log likelihood needs both g and y")
     of_data, likelihood = labels.axes_of(y, "y"), _stated_likelihood(posterior)
     (model, *_), pairs = reading.model_and_pairs(
-        lambda read, _: posterior._traced(g, args, read, of_data)[0], g, y, likelihood, stated=False
+        lambda read, _: posterior._traced(g, args, read, of_data, posterior._layout)[0], g, y, likelihood, stated=False
     )
     for _ in observations.conditions(pairs, model.outputs):  # raises where the shapes differ
         pass

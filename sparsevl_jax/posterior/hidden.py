@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core import labels
+from sparsevl_jax._core.execution import whole_pass
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import PyTree, flatten, is_traced, record, static, take
 from sparsevl_jax.likelihoods import observations, reading
@@ -78,7 +79,7 @@ class _StateMoments:
         return _linearised(self.filter, self.report, w)
 
 
-@kalman.whole_pass
+@whole_pass
 def _moments(filter: kalman.Filter, report: Piece | None, w: jax.Array) -> jax.Array:
     if report is None:
         return jnp.stack(smoothed(filter, w)).ravel()
@@ -90,7 +91,7 @@ def _moments(filter: kalman.Filter, report: Piece | None, w: jax.Array) -> jax.A
     return jnp.stack(jax.vmap(predicted)(filter.run(w, lambda step: step.before), filter.rows)).ravel()
 
 
-@kalman.whole_pass
+@whole_pass
 def _linearised(filter: kalman.Filter, report: Piece | None, w: jax.Array) -> tuple[jax.Array, jax.Array]:
     def along(direction: jax.Array) -> Any:
         return jax.jvp(lambda w: _moments(filter, report, w), (w,), (direction,))
@@ -148,13 +149,13 @@ def _for_each_lane(y: Any, batch: tuple[int, ...], rank: int | None) -> Any:
 
 
 def model_for(
-    posterior: Any, g: Dynamic, args: Any, y: PyTree, read: Reader, beside: Any
+    posterior: Any, g: Dynamic, args: Any, y: PyTree, read: Reader, beside: Any, layout: Layout
 ) -> tuple[Any, dict[int, Any]]:
     """As `Signature.model`. Without a reader, the model gives the states."""
     history, own = _history(posterior, g, args, y), {}
 
     def trace(read: Reader, _: Any) -> Any:
-        flattened, found = posterior._traced(g, args, read, [*beside, *labels.axes_of(y, "y")[:1]])
+        flattened, found = posterior._traced(g, args, read, [*beside, *labels.axes_of(y, "y")[:1]], layout)
         own.update(found)
         return flattened
 

@@ -78,7 +78,8 @@ def _sampled_supports(posterior: Any, candidates: np.ndarray) -> tuple[np.ndarra
         nonzero, weights = np.asarray(draws.z)[:, candidates] != 0, np.asarray(draws.weights)
     else:
         bits = np.asarray(found["supports"])
-        nonzero = bits[..., candidates // 8] & (128 >> candidates % 8).astype(np.uint8) > 0
+        places = np.cumsum(~draws.space.effects)[candidates] - 1  # the chains have not seen any random effects
+        nonzero = bits[..., places // 8] & (128 >> places % 8).astype(np.uint8) > 0
         weights = np.repeat(np.asarray(found["support_weights"]), bits.shape[2])
     return nonzero.reshape(CHAINS, -1, len(candidates)), weights.reshape(CHAINS, -1).astype(float)
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -20,7 +21,7 @@ from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.models import Dynamic
 from sparsevl_jax.models.flattening import Flattened
 from sparsevl_jax.models.signature import Signature
-from sparsevl_jax.posterior import display, export, hidden, lookalikes, responses, saving
+from sparsevl_jax.posterior import display, export, hidden, lookalikes, new_levels, responses, saving
 from sparsevl_jax.posterior.approximation import Approximation, Marginals
 from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.posterior.responses import Prediction
@@ -124,13 +125,18 @@ class Posterior:
     def diagnostics(self) -> dict[str, Any]:
         """`r_squared`, `residual_autocorrelation` and the number of `outliers`, in the structure of y.
 
-        The samplers add `free_energy_error` and `effective_draws`, and `Importance` adds `pareto_k`. A fit on a working
-        set has the first of those. A value that does not apply is `None`.
+        The samplers add `free_energy_error` and `effective_draws`, and a fit on a working set has the first of those.
+        `Importance` adds `pareto_k`, and `NUTS` its worst `r_hat` and the share of transitions that were `divergent`.
+        `is_rough` says whether a few draws show `Laplace`'s or `EP`'s Gaussian to be far from the posterior. A value
+        that does not apply, or was not looked at, is `None`.
         """
         outputs, found = flatten_likelihoods(self._likelihoods)[1], self._diagnostics
         names, blank = ("r_squared", "residual_autocorrelation", "outliers"), [None] * outputs.num_leaves
         by_output = {name: outputs.unflatten(found.get(name, blank)) for name in names}
-        return by_output | {name: found.get(name) for name in ("pareto_k", "effective_draws", "free_energy_error")}
+        of_all = ("pareto_k", "effective_draws", "free_energy_error", "r_hat", "divergent")
+        size = found.get("roughness", np.nan)
+        is_rough = None if is_traced(size) or np.ndim(size) or np.isnan(size) else float(size) > 1
+        return by_output | {name: found.get(name) for name in of_all} | {"is_rough": is_rough}
 
     @property
     def native_mean(self) -> jax.Array:
@@ -240,7 +246,8 @@ class Posterior:
         marginals: Any = self._marginals
         if not any(prior.is_a_record for prior in self._approximation.space.priors):
             marginals = marginals._replace(sd=None)  # all have odds of zero, so a sweep need not integrate for the SDs
-        return self._compute(Marginals.discoveries if fdr else Marginals.selected, marginals, alpha)
+        selected = self._compute(Marginals.discoveries if fdr else Marginals.selected, marginals, alpha)
+        return selected & ~effects if (effects := self._approximation.space.effects).any() else selected
 
     def sample(self, key: jax.Array, n: int) -> PyTree:
         """Draws of the parameters, on a new first axis.
@@ -265,7 +272,7 @@ class Posterior:
         Args:
             g, *args: the model and its new arguments. The columns of a table are matched to those of the fit by name.
                 For a batch, an argument that has the batch's axes in front of those that it had in the fit gives each
-                lane its own.
+                lane its own. An index beyond the levels of `RandomEffects`, or -1, is a new level.
             noise: whether to add the observation noise, with the `sd` and `weights` of the fit. For rows that have
                 others, give `GaussianNoise(sd=...)` or `GaussianNoise(weights=...)`.
             y: for a `Dynamic` model, which predicts each step from the y before it; by default that of the fit. Inputs
@@ -278,8 +285,9 @@ class Posterior:
         """
         beside = Likelihood.axes(noise)
         noise = Static(bool(noise)) if isinstance(noise, int | np.bool_ | None) else noise
-        model, own = self._model(g, args, y, reading.for_predictions(g, noise=noise != Static(False)), beside)
-        return self._compute(responses.of_g, (self._approximation, self._likelihoods, own), model, noise)
+        read = reading.for_predictions(g, noise=noise != Static(False))
+        approximation, (model, own) = new_levels.as_g_needs(self, partial(self._model, g, args, y, read, beside))
+        return self._compute(responses.of_g, (approximation, self._likelihoods, own), model, noise)
 
     def predict_response(
         self, g: Callable[..., PyTree], *args: Any, level: float = 0.95, y: PyTree = None
@@ -299,31 +307,34 @@ class Posterior:
         likelihoods, outputs = flatten_likelihoods(self._likelihoods)
         if any(type(one) is Likelihood for one in likelihoods):
             raise ValueError("this posterior was saved without its likelihood; fit it again, or transform predict()")
-        model, own = self._model(g, args, y, reading.for_responses(g, likelihoods))
+        read = reading.for_responses(g, likelihoods)
+        approximation, (model, own) = new_levels.as_g_needs(self, partial(self._model, g, args, y, read, ()))
         if len(likelihoods) > 1 and model.outputs.structure != outputs:
             raise ValueError(f"g returns the structure {model.outputs.structure}, but the data had {outputs}")
-        return self._compute(responses.of_data, (self._approximation, self._likelihoods, own), model, level)
+        return self._compute(responses.of_data, (approximation, self._likelihoods, own), model, level)
 
     def _states(self, g: Dynamic, y: PyTree, args: Any) -> Prediction:
-        model, own = self._model(g, args, y, None)
-        return self._compute(responses.of_g, (self._approximation, self._likelihoods, own), model, Static(False))
+        approximation, (model, own) = new_levels.as_g_needs(self, partial(self._model, g, args, y, None, ()))
+        return self._compute(responses.of_g, (approximation, self._likelihoods, own), model, Static(False))
 
-    def _model(self, g: Any, args: Any, y: PyTree, read: Any, beside: Any = ()) -> tuple[Any, dict[int, Any]]:
+    def _model(
+        self, g: Any, args: Any, y: PyTree, read: Any, beside: Any, layout: Layout
+    ) -> tuple[Any, dict[int, Any]]:
         if not callable(g):
             raise TypeError(
                 f"give the model first and then its arguments, as in predict(g, x), not a {type(g).__name__}"
             )
         if isinstance(g, Dynamic):
             with self._own_precision():
-                return hidden.model_for(self, g, args, y, read, beside)
+                return hidden.model_for(self, g, args, y, read, beside, layout)
         if y is not None:
             raise ValueError("y is for a Dynamic model, and this g does not read it; leave it out")
-        flattened, own = self._traced(g, args, read, beside)
+        flattened, own = self._traced(g, args, read, beside, layout)
         return flattened.model, own
 
-    def _traced(self, g: Any, args: Any, read: Any, beside: Any) -> tuple[Flattened, dict[int, Any]]:
+    def _traced(self, g: Any, args: Any, read: Any, beside: Any, layout: Layout) -> tuple[Flattened, dict[int, Any]]:
         with self._own_precision():
-            return self._signature.model(g, args, self._layout, self.trace, read, np.shape(self._status), beside)
+            return self._signature.model(g, args, layout, self.trace, read, np.shape(self._status), beside)
 
     def summary(self, level: float = 0.95, alpha: float = 0.05, *, fdr: bool = False) -> "pd.DataFrame":
         """A table with a row for each parameter. Where there are groups, `group` numbers them in order.

@@ -24,15 +24,17 @@ from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree, flatten
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.models.signature import Signature
+from sparsevl_jax.numerics.bordered import BorderedCovariance
 from sparsevl_jax.numerics.covariance import Covariance, Remainder
-from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted
+from sparsevl_jax.posterior.approximation import Approximation, Marginals, Tilted, WithEffects
 from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.posterior.stand_in import FoldedStandIn
 from sparsevl_jax.priors.space import Space, layout_of
 from sparsevl_jax.priors.tilted import Cavity
 
 FORMAT = "sparsevl-jax posterior"
-VERSION = 2
+VERSION = 3
+_WITHOUT_EFFECTS = 2  # the version of a posterior that has no random effects
 
 Fields = dict[str, Any]  # of a `Posterior`
 
@@ -94,7 +96,8 @@ def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, An
         "draws": getattr(approximation, "z", None),
         "centres": getattr(approximation, "centres", None),
         "root": covariances and covariances.root,
-        "remainder": covariances and _members(covariances.remainder, _REMAINDER),
+        "remainder": _members(getattr(covariances, "remainder", None), _REMAINDER),
+        **({"levels": _members(covariances, ("loadings", "block"))} if isinstance(approximation, WithEffects) else {}),
         "stand_in": _members(getattr(approximation, "stand_in", None), FoldedStandIn._fields),
         "cavities": [own and _members(own.cavity, ("root", "score")) for own in tilted],
         **{name: [arrays for _, arrays in group] for name, group in saved.items()},
@@ -112,10 +115,10 @@ def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields
     if content.get("draws") is not None:
         approximation = Draws(space, weights, content["draws"], marginals)
     else:
-        covariances = Covariance(content["root"], content["remainder"] and Remainder(**content["remainder"]))
+        kind, covariances = _covariances(content)
         own = (one and Tilted(one, Cavity(**cavity)) for one, cavity in zip(tilted, content["cavities"], strict=True))
         stand_in = FoldedStandIn(**content["stand_in"]) if content.get("stand_in") else None
-        approximation = Approximation(space, weights, content["centres"], covariances, tuple(own), marginals, stand_in)
+        approximation = kind(space, weights, content["centres"], covariances, tuple(own), marginals, stand_in)
     return {field: content["result"][name] for name, field in _RESULT.items()} | {
         "_approximation": approximation,
         "_likelihoods": structures.decode(description["outputs"]).unflatten(likelihoods),
@@ -126,8 +129,16 @@ def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields
     }
 
 
+def _covariances(content: dict[str, Any]) -> tuple[type[Approximation], Any]:
+    """With the class that holds them."""
+    if "levels" in content:
+        return WithEffects, BorderedCovariance(content["root"], **content["levels"])
+    return Approximation, Covariance(content["root"], content["remainder"] and Remainder(**content["remainder"]))
+
+
 def _write(file: Any, fields: Mapping[str, Any]) -> None:
-    archives.write_checked(file, FORMAT, VERSION, *_to_content(fields))
+    version = VERSION if fields["_approximation"].space.effects.any() else _WITHOUT_EFFECTS
+    archives.write_checked(file, FORMAT, version, *_to_content(fields))
 
 
 def as_bytes(fields: Mapping[str, Any]) -> bytes:

@@ -7,6 +7,7 @@ from sparsevl_jax.priors.gaussian import GaussianPrior
 from sparsevl_jax.priors.horseshoe import HorseshoePrior
 from sparsevl_jax.priors.mapped import MappedPrior
 from sparsevl_jax.priors.positive import PositivePrior
+from sparsevl_jax.priors.random_effects import RandomEffects
 from sparsevl_jax.priors.space import Space, flatten_priors
 from sparsevl_jax.priors.sparse import SparsePrior
 from sparsevl_jax.priors.spike_slab import SpikeSlabPrior
@@ -19,6 +20,7 @@ __all__ = [
     "MappedPrior",
     "PositivePrior",
     "Prior",
+    "RandomEffects",
     "Space",
     "SparsePrior",
     "SpikeSlabPrior",

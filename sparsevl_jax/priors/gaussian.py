@@ -53,13 +53,7 @@ class GaussianPrior(Affine, saved_as="gaussian"):
             yield self.mean == 0, 'scale="learn" needs a mean of 0; add the mean to the parameter in g'
         if self.cov is not None:
             yield self.scale == 1, "give scale or cov, not both"
-            yield finite(self.cov), "cov must be finite"
-            xp = np if isinstance(self.cov, np.ndarray) else jnp
-            sd = xp.sqrt(abs(self.cov.diagonal()))
-            correlation = self.cov / xp.outer(sd + (sd == 0), sd + (sd == 0))
-            rounding = 8 * len(sd) * np.finfo(self.cov.dtype).eps
-            yield abs(correlation - correlation.T) <= rounding**0.5, "cov must be symmetric"
-            yield xp.linalg.eigvalsh(correlation) >= -rounding, "cov must be positive semi-definite"
+            yield from covariance_conditions(self.cov)
 
     def flat(self, dtype: Any) -> Any:
         if isinstance(self.scale, str):  # at these settings the sparsify transform is the identity
@@ -69,6 +63,16 @@ class GaussianPrior(Affine, saved_as="gaussian"):
             return flat
         sd, root = _correlation_root(jnp.asarray(self.cov, dtype))
         return flat._replace(native_sd=sd, correlation_root=root)
+
+
+def covariance_conditions(cov: Any) -> Iterator[Condition]:
+    yield finite(cov), "cov must be finite"
+    xp = np if isinstance(cov, np.ndarray) else jnp
+    sd = xp.sqrt(abs(cov.diagonal()))
+    correlation = cov / xp.outer(sd + (sd == 0), sd + (sd == 0))
+    rounding = 8 * len(sd) * np.finfo(cov.dtype).eps
+    yield abs(correlation - correlation.T) <= rounding**0.5, "cov must be symmetric"
+    yield xp.linalg.eigvalsh(correlation) >= -rounding, "cov must be positive semi-definite"
 
 
 def _correlation_root(cov: jax.Array) -> tuple[jax.Array, jax.Array]:

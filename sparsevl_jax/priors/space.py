@@ -75,6 +75,11 @@ class Space:
         return self.where(lambda prior: prior.sticks_at_zero)
 
     @property
+    def effects(self) -> np.ndarray:
+        """Which parameters are random effects."""
+        return self.where(lambda prior: prior.is_integrated)
+
+    @property
     def is_sparse(self) -> bool:
         return any(prior.sticks_at_zero for prior in self.priors)
 

@@ -63,6 +63,8 @@ def _check(posterior: Any, prior: PyTree) -> None:
         raise TypeError(f"posterior must be the result of fit, not a {type(posterior).__name__}")
     if posterior._method not in ("Laplace", "EP"):
         raise ValueError(f"reduce needs a fit by Laplace() or EP(), and this one is {posterior._method}")
+    if posterior._approximation.space.effects.any() or any(one.is_integrated for one in flatten_priors(prior)[0]):
+        raise ValueError("reduce cannot take RandomEffects; fit again under the other prior, and use compare")
     if layout_of(prior) != posterior._layout:
         own, new = (layout.structure.unflatten(layout.shapes) for layout in (posterior._layout, layout_of(prior)))
         raise ValueError(f"prior has the shapes {new}, but the posterior has {own}; remove a parameter by a zero scale")

@@ -7,6 +7,7 @@ from sparsevl_jax._core.checks import check_count
 from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.execution import by_trace
 from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax.effects import placing
 from sparsevl_jax.priors.space import flatten_priors, layout_of
 
 
@@ -30,6 +31,8 @@ def sample_prior(prior: PyTree, key: jax.Array, n: int) -> PyTree:
 
     @own_settings()
     def one(key: jax.Array) -> list[jax.Array]:
-        return [own.draw(key, dtype) for own, key in zip(priors, jax.random.split(key, len(priors)), strict=True)]
+        pairs = zip(priors, jax.random.split(key, len(priors)), strict=True)
+        standard = [own.draw(key, dtype) for own, key in pairs]  # random effects have yet to be moved and scaled
+        return placing.placed(prior, structure.unflatten(standard))
 
     return structure.unflatten(by_trace(lambda key: jax.vmap(one)(jax.random.split(key, n)), key))

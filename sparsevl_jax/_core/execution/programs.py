@@ -114,6 +114,12 @@ def program(function: F) -> F:
     return cast(F, call)
 
 
+def whole_pass(function: F) -> F:
+    """On XLA, as it runs the user's functions, which its first argument holds. The last few programs are kept."""
+    for_structure = functools.lru_cache(8)(lambda _: interpreter.on_xla(function))
+    return cast(F, lambda first, *arguments: for_structure(jax.tree.structure(first))(first, *arguments))
+
+
 _by_trace: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
 
 

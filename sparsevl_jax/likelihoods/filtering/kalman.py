@@ -1,15 +1,14 @@
 """The extended Kalman filter. For a linear Gaussian model it is exact."""
 
-import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._core.execution import on_xla
+from sparsevl_jax._core.execution import whole_pass
 from sparsevl_jax._core.tree import record, select, static, take
 from sparsevl_jax.likelihoods.filtering.sensors import Sensors
 from sparsevl_jax.likelihoods.filtering.system import System
@@ -17,8 +16,6 @@ from sparsevl_jax.likelihoods.protocols.filters import Sensed
 from sparsevl_jax.models.steps import Row
 from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.linalg import small_inverse_cholesky
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Belief(NamedTuple):
@@ -128,12 +125,6 @@ def _after(P: jax.Array, gain: Gain, rows: jax.Array) -> jax.Array:
     """Joseph's form, a sum of squares, which survives a diffuse start in float32."""
     kept, added = _kept_share(gain, rows), gain.reach @ gain.whitener.T
     return kept @ P @ kept.T + added @ added.T
-
-
-def whole_pass(function: F) -> F:
-    """On XLA, as it runs the user's functions. The programs of the last few filters are kept."""
-    for_structure = functools.lru_cache(8)(lambda _: on_xla(function))
-    return cast(F, lambda filter, *arguments: for_structure(jax.tree.structure(filter))(filter, *arguments))
 
 
 @whole_pass

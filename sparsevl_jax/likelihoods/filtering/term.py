@@ -1,25 +1,23 @@
 """A filter as the solvers see it: one likelihood, whose eta is the parameters themselves."""
 
-from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._core.checks import Condition
-from sparsevl_jax._core.layout import Layout
-from sparsevl_jax._core.tree import record, static
+from sparsevl_jax._core.execution import whole_pass
 from sparsevl_jax.likelihoods.base import Likelihood
 from sparsevl_jax.likelihoods.filtering import kalman
 from sparsevl_jax.likelihoods.filtering.information import gradient_and_information
 from sparsevl_jax.likelihoods.filtering.smoother import error_of_sites
+from sparsevl_jax.likelihoods.integrals import Integral
 from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.likelihoods.protocols.definition import Pair
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.numerics.curvature import as_least_squares
 from sparsevl_jax.numerics.linalg import inverse_cholesky, too_ill_conditioned
-from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero
+from sparsevl_jax.numerics.special import LOG_2PI
 
 _FEW = 12  # parameters, for which EP can afford the Hessian; Fisher's information makes the SDs of noise levels too low
 _LEAST_SHARE = 0.2  # of that information, which the Hessian must have in every direction, or searches take longer
@@ -28,52 +26,18 @@ _FIRST_NOISE = 0.25  # of the share that is asked for; the state explains some o
 _MOST_LOST = 0.01  # of a variance, to rounding
 
 
-@record
-class Parameters:
-    """The model that goes with `Filtered`."""
+class Filtered(Integral):
+    """The noise trades off against the parameters, above all against the SD of the state noise.
 
-    outputs: Layout = static()
-    allows_reverse: bool = static()
+    If this `is_marginal`, the rows are those with the noise integrated out. A search that climbs at a fixed noise
+    cannot use them.
+    """
 
-    is_linear: ClassVar[bool] = False  # the likelihood is as far from concave as any g may be
-    is_affine: ClassVar[bool] = False
-    allows_hessian: ClassVar[bool] = True
-    allows_reverse_twice: ClassVar[bool] = False  # that would store the derivatives of every step
-
-    def __call__(self, w: jax.Array) -> jax.Array:
-        return w
-
-    def linearise(self, w: jax.Array) -> Pair:
-        return w, jnp.eye(len(w), dtype=w.dtype)
-
-    def weighted_hessian(self, w: jax.Array, weights: jax.Array, resolution: jax.Array) -> jax.Array:
-        return jnp.zeros((len(w), len(w)), w.dtype)
-
-    def conditions(self) -> Iterator[Condition]:
-        yield from ()
-
-
-class Filtered(Likelihood):
     filter: kalman.Filter
-    stated: Observations  # the likelihoods that the user gave, bound to y
-    # The noise trades off against the parameters, above all against the SD of the state noise. If this is set, the rows
-    # are those with the noise integrated out. A search that climbs at a fixed noise cannot use them.
-    is_marginal: bool = False
-    coordinates: Any
-
-    static = ("is_marginal",)
-    has_row_sites = is_concave = False
-    has_filter = True
 
     @classmethod
     def of(cls, filter: kalman.Filter, stated: Observations, w: jax.Array) -> tuple[Any, Observations]:
-        term = cls._of(filter=filter, stated=stated, y=jnp.zeros_like(w), observed=jnp.ones(w.shape, bool))
-        model = Parameters(Layout.of(w), filter.system.allows_reverse)
-        return model, Observations((term,), model.outputs)
-
-    def marginal(self, coordinates: Any) -> Self:
-        """For EP, whose site coordinates those are."""
-        return self._replace(is_marginal=True, coordinates=coordinates)
+        return cls.as_only_term(w, filter.system.allows_reverse, filter=filter, stated=stated)
 
     def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         return kalman.log_densities(self.filter, jnp.concatenate([eta, h])).sum()
@@ -109,17 +73,6 @@ class Filtered(Likelihood):
         rows, residual = as_least_squares(H[np.ix_(order, order)], gradient[order])
         return rows[k:, k:] @ jacobian, residual[k:]
 
-    def _curvature_of_maps(self, w: jax.Array, gradient: jax.Array) -> jax.Array:
-        """What the Hessian in EP's coordinates has beyond that in w. Fisher's information is the same in all."""
-
-        def of_prior(prior: Any, w: jax.Array, gradient: jax.Array) -> jax.Array:
-            theta = prior.to_native(w)
-            return (
-                0 * w if prior.mixes else divide_or_zero(prior.map_curvature(theta, gradient), prior.slope(theta) ** 2)
-            )
-
-        return self.coordinates.each(of_prior, w, gradient)
-
     def excess(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> jax.Array:
         rows, p = self.least_squares(eta, jnp.eye(len(eta), dtype=eta.dtype), h)[0], len(eta)
         return (rows.T @ rows - self._observed(eta, h)[1][:p, :p]) @ jacobian
@@ -132,17 +85,6 @@ class Filtered(Likelihood):
     def relative_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
         information = self._fisher(eta, self.at_noise_share(1.0))[1].diagonal()[: len(eta)]
         return jnp.broadcast_to(jnp.sqrt(information / len(eta)), jacobian.shape)
-
-    @property
-    def count(self) -> jax.Array:
-        return self.stated.count
-
-    @property
-    def row_copies(self) -> Any:
-        return self.count / len(self.y)
-
-    def residuals(self, eta: jax.Array, h: jax.Array) -> jax.Array:
-        return jnp.zeros_like(eta)
 
     def squared_size(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         """Roughly, with y's own change from step to step for the error of a prediction. `loses_digits` is exact."""
@@ -190,7 +132,7 @@ class Filtered(Likelihood):
         return step / jnp.maximum(abs(step).max(), 1), -jnp.log(root.diagonal()).sum() - len(h) * LOG_2PI / 2
 
 
-@kalman.whole_pass
+@whole_pass
 def _derivatives(filter: kalman.Filter, x: jax.Array) -> Pair:
     """The first and the second, of the log likelihood."""
     derivative = jax.grad if filter.system.allows_reverse else jax.jacfwd

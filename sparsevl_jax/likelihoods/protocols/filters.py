@@ -1,4 +1,4 @@
-"""What a `Dynamic` model, and the filter of its state noise, ask of a likelihood."""
+"""What a `Dynamic` model, the filter of its state noise, and random effects ask of a likelihood."""
 
 from typing import ClassVar, NamedTuple, Self
 
@@ -16,13 +16,27 @@ class Sensed(NamedTuple):
 
 
 class Filterable(LikelihoodDensity):
-    has_filter: ClassVar[bool] = False  # it is that of all outputs, with the states integrated out
+    is_integral: ClassVar[bool] = False  # see `integrals.Integral`
     etas_per_value: ClassVar[int] = 1  # the first is the one that the state may move
 
     @property
     def can_be_filtered(self) -> bool:
         """Its rows are independent, and each is Gaussian in its eta or else log-concave."""
         return False
+
+    @property
+    def is_gaussian_in_its_mean(self) -> bool:
+        """Which is the first element of each row's eta."""
+        return False
+
+    def etas_per_row(self, shape: tuple[int, ...]) -> int:
+        """How many elements one observation's density reads, where g's output has this shape."""
+        return self.etas_per_value
+
+    def log_density_by_row(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        """If its rows are independent. Zero where y is not observed."""
+        terms = self.where_observed(self.log_densities(self.where_observed(eta), h))
+        return terms.reshape(-1, self.etas_per_value).sum(axis=1)
 
     def sensed(self, eta: jax.Array, h: jax.Array) -> Sensed | None:
         """None unless it is Gaussian. All is zero where y is not observed."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.context import own_settings
 from sparsevl_jax.likelihoods.protocols.definition import LikelihoodDensity, Pair
 from sparsevl_jax.numerics.matrices import Scaled
 from sparsevl_jax.numerics.special import first_two_derivatives
@@ -82,6 +83,20 @@ class LeastSquares(LikelihoodDensity):
         It then has `precision_shift`, `noise_conjugate` and `with_rows`.
         """
         return False
+
+
+@jax.custom_jvp
+def by_row_with_score(term: Any, eta: jax.Array) -> jax.Array:
+    """Each row's log density, with the score for its derivative. That of a stable formula would be far longer."""
+    return term.where_observed(term.log_densities(term.where_observed(eta), eta[:0]))
+
+
+@by_row_with_score.defjvp
+def _by_row_with_score_jvp(primals: Any, tangents: Any) -> Pair:
+    term, eta = primals
+    with own_settings():
+        score, _ = term.score_and_information(term.where_observed(eta), eta[:0])
+        return by_row_with_score(term, eta), term.where_observed(score * tangents[1])
 
 
 def scale_rows(factor: jax.Array, matrix: Any) -> jax.Array:

@@ -36,8 +36,8 @@ def from_mode(method: EP, problem: Problem, starts: Start) -> tuple[Problem, Sta
     """
     if problem.model.is_linear and problem.data.knows_typical_eta and not problem.space.is_joint:
         return problem, starts if starts.params.ndim == 1 else take(starts, 0)
-    filtered, space = problem.data.filtered, problem.space.mapped(lambda prior: prior.for_start())
-    if filtered:  # a sparse search would take most of the time of a large network, and change nothing
+    integral, space = problem.data.integral, problem.space.mapped(lambda prior: prior.for_start())
+    if integral:  # a sparse search would take most of the time of a large network, and change nothing
         space = space.relaxed()
     rough, starts = jax.lax.stop_gradient((replace(problem, space=space).for_start(), starts))
     roughly = Laplace("gauss-newton", 100 if rough.space.is_sparse else 500, 1e-2, search=method.search)
@@ -45,10 +45,10 @@ def from_mode(method: EP, problem: Problem, starts: Start) -> tuple[Problem, Sta
     rough, mode = with_prior_at(rough, posterior.point), posterior.point.z
 
     if not problem.model.is_linear and any(prior.straightens for prior in problem.space.priors):
-        exponents = jnp.zeros_like(mode) if filtered else straightening.exponents(rough, posterior)  # a filter has no g
+        exponents = jnp.zeros_like(mode) if integral else straightening.exponents(rough, posterior)  # it has no g
         problem = replace(problem, space=straightening.straightened(problem.space, exponents))
-    if filtered:
-        terms = (filtered.marginal(problem.space.site_coordinates()),)
+    if integral:
+        terms = (integral.marginal(problem.space.site_coordinates()),)
         problem = replace(problem, data=replace(problem.data, terms=terms))
     return problem, Start(rough.space.params(mode), jnp.array(True))
 

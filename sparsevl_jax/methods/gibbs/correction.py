@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.methods.gibbs.by_ep import ByEP
-from sparsevl_jax.methods.gibbs.evidence import Evidence
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.methods.sampled import moments
 from sparsevl_jax.numerics.blocks import invert
+from sparsevl_jax.numerics.bridge import Evidence
 from sparsevl_jax.numerics.special import LOG_2PI, divide_or_zero
 
 _NEWTON_STEPS = 4  # on the noise; one alone stops short of its mode, which adds error to the evidence

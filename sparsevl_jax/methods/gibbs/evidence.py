@@ -5,7 +5,6 @@ draws of those to independent ones that have the same marginals.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +12,9 @@ from jax.scipy.special import gammaln
 
 from sparsevl_jax.methods.gibbs.chain import Target, prior_precision_of
 from sparsevl_jax.methods.sampled import moments
+from sparsevl_jax.numerics.bridge import Evidence, bridged
 from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import LOG_2PI
-
-_ITERATIONS = 30  # of the bridge's equation, whose first guess is too high by the divergence between the two samples
-
-
-class Evidence(NamedTuple):
-    log: jax.Array
-    error: jax.Array
 
 
 def _log_prior(target: Target, inside: jax.Array) -> jax.Array:
@@ -52,20 +45,6 @@ def _log_joint(target: Target, slots: int, inside: jax.Array, h: jax.Array) -> j
     return jnp.where(inside.sum() <= slots, total + _log_prior(target, inside), -jnp.inf)
 
 
-def _bridged(weights: jax.Array, of_chain: jax.Array, of_fresh: jax.Array) -> Evidence:
-    """From the log of the joint density over that of the fresh draws, at both kinds of draw."""
-    log_weights, of_chain = jnp.log(weights / weights.sum()), jnp.where(weights > 0, of_chain, 0)
-
-    def overlaps(log: jax.Array) -> tuple[jax.Array, jax.Array]:
-        fresh = jax.nn.logsumexp(jax.nn.log_sigmoid(of_fresh - log)) - jnp.log(len(of_fresh))
-        return fresh, jax.nn.logsumexp(log_weights + jax.nn.log_sigmoid(log - of_chain))
-
-    first = jnp.exp(log_weights) @ of_chain
-    log = jax.lax.fori_loop(0, _ITERATIONS, lambda _, log: log + jnp.subtract(*overlaps(log)), first)
-    counts = 1 / len(of_fresh) + jnp.sum(jnp.exp(2 * log_weights))
-    return Evidence(log, jnp.sqrt(counts * jnp.maximum(jnp.exp(-overlaps(log)[0]) / 2 - 1, 0)))
-
-
 def estimate(
     target: Target,
     of_noise: Callable[[jax.Array], jax.Array],
@@ -93,6 +72,4 @@ def estimate(
     fresh = uniform[..., size:] < chance, centre + sd * varies * 2**0.5 * jax.lax.erf_inv(2 * uniform[..., :size] - 1)
     both = (jnp.vstack(pair).reshape(2 * chains * count, -1) for pair in zip((supports, h), fresh, strict=True))
     of_chains, of_fresh = jax.lax.map(lambda one: log_ratio(*one), tuple(both)).reshape(2, chains, count)
-    whole = _bridged(weights.ravel(), of_chains.ravel(), of_fresh.ravel())
-    spread = jnp.std(jax.vmap(_bridged)(weights, of_chains, of_fresh).log, ddof=1) / chains**0.5
-    return Evidence(whole.log, jnp.maximum(whole.error, spread))
+    return bridged(weights, of_chains, of_fresh)

@@ -21,6 +21,7 @@ from sparsevl_jax.methods.gibbs.supports import GramDesign
 from sparsevl_jax.methods.options import Gibbs
 from sparsevl_jax.methods.problem import LEAST_INITIAL_NOISE, Inference, Problem, Start
 from sparsevl_jax.methods.report import Report
+from sparsevl_jax.numerics.bridge import Evidence
 from sparsevl_jax.numerics.special import safe_sqrt
 from sparsevl_jax.posterior.approximation import Marginals
 from sparsevl_jax.posterior.draws import CHAINS, Draws
@@ -74,7 +75,7 @@ def infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
 
 class _ChainsAndEvidence(NamedTuple):
     run: runs.ChainRun
-    evidence: evidence.Evidence
+    evidence: Evidence
 
 
 def _infer(method: Gibbs, problem: Problem, starts: Start) -> Inference:
@@ -107,7 +108,7 @@ def _under_stand_in(method: Gibbs, problem: Problem, starts: Start) -> Inference
 
     weights, x = (_some(values).reshape(-1, *values.shape[2:]) for values in (run.weights, run.draws + centre))
     gain, effective_draws, agrees = correction.of(problem, by_ep, weights / weights.sum(), x)
-    found = evidence.Evidence(found.log + gain.log, jnp.hypot(found.error, gain.error))
+    found = Evidence(found.log + gain.log, jnp.hypot(found.error, gain.error))
     status = jnp.where(~agrees & (_status(run) == Status.CONVERGED), int(Status.UNVERIFIED), _status(run))
     status = jnp.where(by_ep.report.converged, status, by_ep.report.status)
 
@@ -130,7 +131,7 @@ def _summarised(
     run: runs.ChainRun,
     centre: jax.Array,
     noise: jax.Array,
-    found: evidence.Evidence,
+    found: Evidence,
     status: jax.Array,
 ) -> Inference:
     """The moments are the chains' Rao-Blackwellised ones, and not those of the stored draws."""

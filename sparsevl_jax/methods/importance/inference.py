@@ -196,13 +196,16 @@ def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bo
     constant_x, constant_logs = jax.lax.stop_gradient((x, log_weights))
     k, effective = tail_index(constant_logs), 1 / (weights @ weights)
     verified = (k <= _RELIABLE_K) & (_largest_error(constant, constant_x, constant_logs) <= _LARGEST_ERROR)
+    found = {}
     if looks_wide:
-        verified &= _log_unseen(log_densities, joint, mixture, standard, free_energy) < np.log(_REAL_MASS).item()
+        log_unseen = _log_unseen(log_densities, joint, mixture, standard, free_energy)
+        verified &= log_unseen < np.log(_REAL_MASS).item()
+        found["another_mode"] = log_unseen >= np.log(_REAL_MASS).item()
     status = Report.first_status(
         (~jnp.isfinite(free_energy), Status.NOT_FINITE), (verified, Status.CONVERGED), (~verified, Status.UNVERIFIED)
     )
     error = jnp.sqrt(jnp.maximum(1 / effective - 1 / len(x), 0))
-    found = {"pareto_k": k, "effective_draws": effective, "free_energy_error": jax.lax.stop_gradient(error)}
+    found |= {"pareto_k": k, "effective_draws": effective, "free_energy_error": jax.lax.stop_gradient(error)}
     report = Report.of(status, rounds + 1, trace, free_energy)
     exact_odds = partial(_exact_odds, log_densities, joint, main, standard[:batch], free_energy)
     return sampled.inference(joint, x, weights, free_energy, report, found, exact_odds)

@@ -11,6 +11,7 @@ step and one to report, and each gives way to a safer one if it is indefinite:
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -129,7 +130,11 @@ def _choices(problem: Problem, point: Point, request: Request, local: Expansion,
         safe = jnp.where(problem.space.sparse, _safe_for_sparse_weights(diagonal), safe)
     if not (has_full_hessian and hessian.is_dense(problem)):
         return _Choices(diagonal, safe, gauss_newton, damping)
-    full = when(request.is_near, lambda: hessian.in_full(problem, point, local, diagonal), jnp.diag(diagonal))
+    in_full = partial(hessian.in_full, problem, point, local, diagonal)
+    if (integral := problem.data.integral) and integral.has_exact_rows:  # a branch would work them out again
+        full = jnp.where(request.is_near, in_full(), jnp.diag(diagonal))
+    else:
+        full = when(request.is_near, in_full, jnp.diag(diagonal))
     return _Choices(full, jnp.diag(safe), jnp.diag(gauss_newton), jnp.diag(damping))
 
 

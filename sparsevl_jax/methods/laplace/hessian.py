@@ -61,7 +61,7 @@ def _of_likelihood(problem: Problem, point: Point, local: Expansion) -> list[jax
     """
     model: Any = problem.model
     data, terms = problem.data, []
-    if not model.is_linear:
+    if not model.is_linear and not data.integral:
         score = jax.grad(data.log_likelihood)(local.eta, point.noise)
         terms.append(model.weighted_hessian(local.w, score, _finite_difference(problem.space, local)))
     if not data.is_concave:

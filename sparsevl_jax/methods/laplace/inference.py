@@ -105,8 +105,8 @@ def infer(method: Laplace, problem: Problem, starts: Start, *second_attempts: Se
     solution = _solve(method, problem, starts, second_attempts)
     posterior, report = solution.posterior, solution.report
     point, space = posterior.point, with_prior_at(problem, posterior.point).space
-    if problem.data.filtered and len(point.noise):
-        posterior = _over_noise(problem.data.filtered, space, posterior, method.has_full_hessian)
+    if problem.data.integral and len(point.noise):
+        posterior = _over_noise(problem.data.integral, space, posterior, method.has_full_hessian)
     approximation, log_copies = of_gaussian(space, point.z, posterior.covariance)
     free_energy = posterior.free_energy + log_copies
     if not space.is_sparse and not space.learned_size:  # no other fit can be reduced to a prior of another kind

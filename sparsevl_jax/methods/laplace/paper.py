@@ -112,8 +112,8 @@ def search(method: Laplace, problem: Problem, start: Start) -> Solution:
         raise ValueError('the paper\'s search learns no scale or omega: fix them, or use Laplace(search="converged")')
     if not problem.space.is_standard:
         raise ValueError('the paper\'s search takes no distribution as a prior; use Laplace(search="converged")')
-    if problem.data.filtered:
-        raise ValueError('the paper\'s search takes no state noise; use Laplace(search="converged")')
+    if problem.data.integral:
+        raise ValueError('the paper\'s search takes no state noise or random effects; use Laplace(search="converged")')
     problem = problem.compressed()
     return problem.in_turn(partial(_search, method))(problem, start)
 

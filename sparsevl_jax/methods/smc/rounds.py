@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsevl_jax._core.tree import select
 from sparsevl_jax._core.watching import is_interrupted
-from sparsevl_jax.methods.joint import Joint
+from sparsevl_jax.methods.joint import Joint, with_gradient
 from sparsevl_jax.methods.sampled import moments
 from sparsevl_jax.methods.smc.start import Frame
 from sparsevl_jax.numerics.special import LOG_2PI
@@ -136,15 +136,6 @@ def _next_beta(group: Group, log_ratio: jax.Array, surprise: jax.Array) -> jax.A
     return jnp.minimum(group.beta + rise, 1)
 
 
-def _with_gradient(joint: Joint) -> LogDensity:
-    """BlackJAX differentiates in reverse mode, which a `while_loop` in g does not allow."""
-    if joint.problem.model.allows_reverse:
-        return joint.log_density
-    return jax.custom_gradient(
-        lambda x: (joint.log_density(x), partial(jnp.multiply, jax.jacfwd(joint.log_density)(x)))
-    )
-
-
 def _correlation(before: jax.Array, now: jax.Array) -> jax.Array:
     """The highest, of any coordinate or of its square. The latter shows particles that linger in a tail."""
     pair = jax.nn.standardize((jnp.stack([before, now]) - now[0, 0]).reshape(2, -1, now.shape[-1]), axis=1)
@@ -154,7 +145,7 @@ def _correlation(before: jax.Array, now: jax.Array) -> jax.Array:
 
 def run(count: int, joint: Joint, frame: Frame, seed: jax.Array, attempt: jax.Array) -> ParticleRun:
     """With `count` particles in each group. Each further attempt takes smaller rises and moves further."""
-    size, dtype, log_density = len(frame.centre), frame.centre.dtype, _with_gradient(joint)
+    size, dtype, log_density = len(frame.centre), frame.centre.dtype, with_gradient(joint.log_density, joint.problem)
     courses = Course(jnp.where(_IS_SCOUT[:, None], frame.wide_mean, 0), jnp.where(_IS_SCOUT[:, None], frame.wide_sd, 1))
     advance = partial(_advance, lambda u: log_density(frame.placed(u)) + frame.log_det)
     care, patience = 1 + attempt.astype(dtype), int(np.clip(_SCOUTS_EFFORT // size, *_SCOUTS_ROUNDS))

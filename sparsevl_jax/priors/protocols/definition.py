@@ -34,6 +34,7 @@ class Definition(Settings):
     mixes: ClassVar[bool] = False  # an element of w depends on others of theta, and not by way of a `grouping`
     has_density: ClassVar[bool] = True  # it has no point mass
     runs_users_map: ClassVar[bool] = False  # which has been traced in one precision
+    is_integrated: ClassVar[bool] = False  # it holds the place of random effects
     is_circular: bool = False  # its elements are angles
     is_a_record: bool = False  # it is only what a posterior has kept of a prior
 

@@ -12,7 +12,7 @@ from sparsevl_jax._core.execution import interpreter, rules
 
 AWKWARD = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3e10, -3e10, np.inf, -np.inf, np.nan, 1e-20]
 UNARY = """abs atanh ceil cos erf erf_inv erfc exp expm1 floor is_finite lgamma log log1p logistic neg rsqrt sign sqrt
-square tanh"""
+square tanh sinh cosh asinh"""
 BINARY = "add div eq ge gt le lt max min mul ne pow rem sub"
 
 

@@ -65,7 +65,7 @@ def _in_stages(inputs: Inputs, method: Method) -> Posterior:
     inference = solver.search(method, problem, starts, *second_attempts)
     verdict = verdicts.of(method, problem, inference, is_valid)
     if roughness.applies_to(method, problem):
-        size, worst = roughness.of(problem, inference) if inputs.is_eager else roughness.unknown(inference)
+        size, worst = roughness.of(method, problem, inference) if inputs.is_eager else roughness.unknown(inference)
         verdict = verdict._replace(diagnostics=verdict.diagnostics | {"roughness": size, "roughest": worst})
     if inputs.effects:
         space, inference, verdict = with_effects(problem, inference, verdict, getattr(method, "seed", 0))

@@ -4,27 +4,27 @@ Under the posterior itself, the gradient of its log has a mean of zero. So the m
 covariance, is a Newton step toward where the Gaussian should be. Mirrored draws cancel all that is Gaussian in it.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.effects import integral
 from sparsevl_jax.effects.term import Multilevel
-from sparsevl_jax.methods.laplace.equations import energy_at
 from sparsevl_jax.methods.options import EP, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
-from sparsevl_jax.numerics.covariance import Covariance
 from sparsevl_jax.numerics.special import divide_or_zero
+from sparsevl_jax.priors import Space
 
 _PAIRS, _FEW_PAIRS = 32, 8  # the latter, where each gradient takes as long as an iteration of a slow fit
 _FEW_PARAMETERS = 32  # up to which the Jacobian, which is compiled already, gives a gradient soonest
 # In SDs. The step overshoots in a tail, and a lower limit would flag an SD that is merely skewed.
 _LARGEST_STEP = 3.0
-_LARGEST_STEP_OF_INTEGRAL = 1.0
+_LARGEST_STEP_OF_EP, _LARGEST_STEP_OF_INTEGRAL = 1.5, 1.0  # these do not overshoot
+_NEARBY = 0.25
 _MOST_UNDEFINED = 0.05  # a share of the draws; fewer may only be a far tail
 
 
@@ -48,46 +48,56 @@ def unknown(inference: Inference) -> Roughness:
     return Roughness(jnp.full_like(inference.free_energy, jnp.nan), jnp.int32(0))
 
 
-def of(problem: Problem, inference: Inference) -> Roughness:
-    noise, (centre, scale, covariance) = (
-        inference.mean_noise,
-        _in_standard_coordinates(problem, inference.approximation),
-    )
-    sd = scale * jnp.sqrt(covariance.variances())
-    half = scale * covariance.fixed_draws(_PAIRS)
+def of(method: Method, problem: Problem, inference: Inference) -> Roughness:
+    found: Any = inference.approximation
+    centre, covariance = found.centres[0], take(found.covariances, 0)
+    half, sd = covariance.fixed_draws(_PAIRS), jnp.sqrt(covariance.variances())
     deviations = jnp.stack([half, -half], axis=1).reshape(2 * _PAIRS, -1)
-    few, found = deviations[: 2 * _pair_count(problem)], []
-    if len(few):
-        is_defined = jnp.isfinite(jax.lax.map(partial(energy_at, problem, noise=noise), centre + deviations))
-        gradients = jax.lax.map(partial(_gradient, problem, noise), centre + few)
-        step = scale * covariance.times(scale * _mean_of_whole_pairs(gradients))
-        where_undefined = divide_or_zero(abs(jnp.sum(deviations, axis=0, where=~is_defined[:, None])), sd)
-        found.append(divide_or_zero(abs(step), sd) / _LARGEST_STEP)
-        found.append(divide_or_zero(where_undefined, where_undefined.max()) * jnp.mean(~is_defined) / _MOST_UNDEFINED)
+    at = replace(problem, space=found.space), inference.mean_noise
+
+    sizes = []
+    if pairs := _pair_count(problem):
+        few, gradient = deviations[: 2 * pairs], partial(_gradient, *at)
+        if isinstance(method, EP):
+            mean, limit = _beyond_stand_in(gradient, centre, few, found.stand_in.gradient), _LARGEST_STEP_OF_EP
+        else:
+            gradients = jax.lax.map(lambda z: gradient(z) + problem.space.gradient(z), centre + few)
+            mean, limit = _mean_of_whole_pairs(gradients), _LARGEST_STEP
+        sizes.append(divide_or_zero(abs(covariance.times(mean)), sd) / limit)
+        sizes.append(_of_undefined(problem.space, *at, centre, deviations, sd))
     if isinstance(term := problem.data.integral, Multilevel) and term.integrand.plan.is_by_laplace:
-        found.append(_of_integral(problem, term, centre, deviations[: 2 * _FEW_PAIRS], sd))
-    if not found:
+        sizes.append(_of_integral(found.space, term, centre, deviations[: 2 * _FEW_PAIRS], sd))
+    if not sizes:
         return unknown(inference)
-    sizes = jnp.max(jnp.stack(found), axis=0).astype(centre.dtype)
-    return Roughness(sizes.max(), jnp.argmax(sizes).astype(jnp.int32))
+    largest = jnp.max(jnp.stack(sizes), axis=0).astype(centre.dtype)
+    return Roughness(largest.max(), jnp.argmax(largest).astype(jnp.int32))
 
 
-def _in_standard_coordinates(problem: Problem, found: Any) -> tuple[jax.Array, jax.Array, Covariance]:
-    """The mean of z; and a covariance, with the factors that turn it into that of z.
+def _beyond_stand_in(gradient: Any, centre: jax.Array, deviations: jax.Array, of_stand_in: jax.Array) -> jax.Array:
+    """For EP, which has matched the priors exactly: the likelihood's mean gradient, less that of its stand-in.
 
-    EP has its Gaussian in other coordinates. z then gets its correlations, and the moments of its own marginal.
+    It is taken to second order, from draws near the centre. EP's marginals can be right on a curved ridge, which whole
+    draws of its Gaussian would miss by far.
     """
-    space, centre, covariance = problem.space, found.centres[0], take(found.covariances, 0)
-    is_tilted = np.repeat([own is not None for own in found.tilted], [at.stop - at.start for _, at in space])
-    if not is_tilted.any():
-        return centre, jnp.ones_like(centre), covariance
-    mean, sd = found.marginals.native_mean - space.native(0 * centre), found.marginals.native_sd
-    scale = divide_or_zero(sd, space.native_sd * jnp.sqrt(covariance.variances()))
-    return (
-        jnp.where(is_tilted, divide_or_zero(mean, space.native_sd), centre),
-        jnp.where(is_tilted, scale, 1),
-        covariance,
-    )
+    found = jax.lax.map(gradient, centre + jnp.vstack([0 * centre, _NEARBY * deviations]))
+    return found[0] - of_stand_in + _mean_of_whole_pairs(found[1:] - found[0]) / _NEARBY**2
+
+
+def _log_likelihood(problem: Problem, noise: jax.Array, z: jax.Array) -> jax.Array:
+    return problem.data.log_likelihood(problem.model(problem.space.params(z)), noise)
+
+
+def _of_undefined(
+    stated: Space, problem: Problem, noise: jax.Array, centre: jax.Array, deviations: jax.Array, sd: jax.Array
+) -> jax.Array:
+    """From the share of draws that have no density, blamed on the direction in which they lie.
+
+    EP's Gaussian may reach beyond a prior's range, though its marginal does not.
+    """
+    is_undefined = ~jnp.isfinite(jax.lax.map(partial(_log_likelihood, problem, noise), centre + deviations))
+    is_undefined &= ~jnp.isnan(stated.standardise(problem.space.params(centre + deviations))).any(axis=1)
+    direction = divide_or_zero(abs(jnp.sum(deviations, axis=0, where=is_undefined[:, None])), sd)
+    return divide_or_zero(direction, direction.max()) * jnp.mean(is_undefined) / _MOST_UNDEFINED
 
 
 def _pair_count(problem: Problem) -> int:
@@ -99,16 +109,17 @@ def _pair_count(problem: Problem) -> int:
 
 
 def _gradient(problem: Problem, noise: jax.Array, z: jax.Array) -> jax.Array:
+    """Of the log likelihood."""
     space, data = problem.space, problem.data
     if not data.integral and problem.model.allows_reverse and (problem.model.is_linear or len(z) > _FEW_PARAMETERS):
-        return jax.grad(energy_at, 1)(problem, z, noise)
+        return jax.grad(_log_likelihood, 2)(problem, noise, z)
     eta, jacobian = problem.model.linearise(space.params(z))
     if data.integral:
         rows, score = data.least_squares(eta, jacobian, noise)
     else:
         score = jax.grad(data.log_likelihood)(eta, noise)
         rows = jnp.where(score[:, None] == 0, 0, jacobian)
-    return space.by_z((score @ rows)[None], space.native(z))[0] + space.gradient(z)
+    return space.by_z((score @ rows)[None], space.native(z))[0]
 
 
 def _mean_of_whole_pairs(values: jax.Array) -> jax.Array:
@@ -116,11 +127,11 @@ def _mean_of_whole_pairs(values: jax.Array) -> jax.Array:
     return jnp.nan_to_num(jnp.mean(pairs, axis=0, where=jnp.isfinite(pairs).all(axis=1, keepdims=True)))
 
 
-def _of_integral(problem: Problem, term: Multilevel, centre: jax.Array, deviations: jax.Array, sd: jax.Array) -> Any:
+def _of_integral(space: Space, term: Multilevel, centre: jax.Array, deviations: jax.Array, sd: jax.Array) -> Any:
     """The step that a term K(z), which Laplace's integral over the effects leaves out, would cause: E[(z − mean) K]."""
 
     def left_out(z: jax.Array) -> jax.Array:
-        x = problem.space.params(z)
+        x = space.params(z)
         return integral.gain_from_skew(term.integrand, x, term.mode(x))
 
     step = _mean_of_whole_pairs(deviations * jax.lax.map(left_out, centre + deviations)[:, None])

@@ -79,7 +79,7 @@ _PLAIN: dict[str, Function] = {
     "gt": operator.gt, "is_finite": np.isfinite, "le": operator.le, "lgamma": _special("lgamma"), "log": np.log,
     "log1p": np.log1p, "lt": operator.lt, "max": np.maximum, "min": np.minimum, "ne": operator.ne, "neg": operator.neg,
     "not": operator.invert, "or": operator.or_, "rem": np.fmod, "sign": np.sign, "sqrt": np.sqrt, "sub": operator.sub,
-    "tanh": np.tanh, "xor": operator.xor,
+    "tanh": np.tanh, "xor": operator.xor, "sinh": np.sinh, "cosh": np.cosh, "asinh": np.arcsinh,
     "digamma": _from_scipy("digamma"), "igamma": _from_scipy("gammainc"), "igammac": _from_scipy("gammaincc"),
     "polygamma": _from_scipy("polygamma"), "regularized_incomplete_beta": _from_scipy("betainc"),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),

@@ -59,10 +59,19 @@ def prepared_for(
     """The first start, with the limit that a second attempt would set left open; and when the first run gives up."""
     no_limit = jnp.array(jnp.inf, start.iterate.z.dtype)
     if AFTER_CIRCLING in second_attempts and AFTER_CIRCLING.applies_to(problem):
-        return start._replace(longest_step=no_limit), _circles
+        longest = jnp.full_like(no_limit, _LONGEST_STEP) if _may_overshoot(problem) else no_limit
+        return start._replace(longest_step=longest), _circles
     if AFTER_EXPLOSION in second_attempts and AFTER_EXPLOSION.applies_to(problem):
         return start._replace(learning_lag=no_limit), _explodes
     return start, None
+
+
+def _may_overshoot(problem: Problem) -> bool:
+    """A distribution such as a half-normal lets the mode of a spread lie far above its mean, where EP sets out.
+
+    One whole step of the skew would go as far below it. The run then fails, or circles and ends back at the mode.
+    """
+    return problem.space.is_joint or not (problem.space.is_standard or problem.model.is_linear)
 
 
 def joined(earlier: Attempt, latest: Attempt) -> Attempt:

@@ -92,6 +92,13 @@ def dynamic_model(small):
     return of_fit(svl.fit(model, states + 0.3 * rng.standard_normal(100), prior, likelihood=svl.GaussianNoise(0.3)))
 
 
+def random_effects(method, small):
+    rng, levels = np.random.default_rng(0), np.arange(120) % 20
+    prior = {"sd": svl.PositivePrior(), "level": svl.RandomEffects(20, sd=lambda p: p["sd"])}
+    y = rng.poisson(rng.lognormal(0, 0.7, 20)[levels])
+    return of_fit(svl.fit(lambda p: p["level"][levels], y, prior, likelihood=svl.Poisson(), method=method))
+
+
 def recovery(small):
     x, prior = np.linspace(-2, 2, 30), svl.GaussianPrior(mean=1.0, scale=0.2)
     models = {"line": (lambda a: a * x, prior), "wave": (lambda a: jnp.sin(a * x), prior)}
@@ -145,6 +152,8 @@ CHECKS = {
     "Auto": Check(partial(decay_curve, svl.Auto()), 0.1, "SDs or nats"),
     "gradient": Check(gradient, 2e-3, "of the largest"),
     "Dynamic": Check(dynamic_model, 0.02, "SDs or nats"),
+    "RandomEffects": Check(partial(random_effects, svl.Laplace()), 0.02, "SDs or nats"),
+    "NUTS": Check(partial(random_effects, svl.NUTS()), 0.3, "SDs or nats"),
     "recover": Check(recovery, 0.02, "nats"),
     "sparse X": Check(sparse_matrix, 1e-4, "of their spread"),
     "own experiment": Check(own_experiment, 5e-5, "of their spread"),

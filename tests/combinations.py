@@ -114,15 +114,30 @@ METHODS = {
     "plain EP": svl.EP(tolerance=1e-7, search="plain"),
     "Gibbs": svl.Gibbs(60_000),
     "Importance": svl.Importance(),
+    "NUTS": svl.NUTS(),
     "SMC": svl.SMC(),
     "Auto": svl.Auto(),
 }
 SHAPES = {"tall": (30, 4), "square": (6, 6), "wide": (6, 8), "function": (30, 4)}
-SHAPES |= {"sparse": (30, 4), "learner": (30, 4), "state noise": (30, 4)}
+SHAPES |= {"sparse": (30, 4), "random effects": (30, 4), "learner": (30, 4), "state noise": (30, 4)}
+SAMPLERS = ("Gibbs", "Importance", "NUTS", "SMC", "Auto")
+LEVELS = np.arange(30) % 6
 
 
 def bent(w, X):
     return X @ w + 0.3 * jnp.sin(X @ w)
+
+
+def _by_level(p, X, levels=LEVELS):
+    return bent(p["w"], X) + p["level"][levels]
+
+
+def with_effects(prior, of_a_level=()):
+    return {
+        "w": prior,
+        "sd": svl.PositivePrior(median=0.3, log_scale=0.5),
+        "level": svl.RandomEffects((6, *of_a_level), sd=lambda p: p["sd"]),
+    }
 
 
 def _learn(w, trace, u, y):
@@ -143,6 +158,8 @@ def _model(kind, X, y, other_way):
     """g and its arguments. The other way, `Linear` and a learner are functions, and arguments come by another route."""
     if kind == "function":
         return (lambda w: bent(w, X), ()) if other_way else (bent, (X,))
+    if kind == "random effects":
+        return (_by_level, (X, LEVELS)) if other_way else (_by_level, (X,))
     if kind == "learner":
         learner = svl.Dynamic(lambda w, trace, u: u @ w + trace, lambda w: 0 * w[0], learn=_learn)
         return (_learner_by_scan, (X, y)) if other_way else (learner, (X,))
@@ -171,6 +188,8 @@ def fit(case, X, y, setting=1.0, *, other_way=False):
     if case.likelihood == "Normal from g":
         g = with_varying_noise(g)
     prior = PRIORS[case.prior]((X.shape[1], *y.shape[1:]), setting)
+    if case.model == "random effects":
+        prior = with_effects(prior, y.shape[1:])
     return svl.fit(
         g, y, prior, args=args, likelihood=LIKELIHOODS[case.likelihood][0](len(y)), method=METHODS[case.method]
     )
@@ -266,12 +285,17 @@ def every_case():
 def _seconds(case):
     """Roughly what its test takes. A loaded fit in float64 is the plain one, which saves a sampler a second run."""
     sampler = "Gibbs" if case.method == "Auto" and "Spike" in case.prior else case.method
-    first = {"Gibbs": 12, "SMC": 14, "Auto": 4, "Importance": 4}.get(sampler, 1)
+    first = {"Gibbs": 12, "NUTS": 12, "SMC": 14, "Auto": 4, "Importance": 4}.get(sampler, 1)
     first *= 1.3 if first > 1 and case.model != "tall" else 1
-    compiling = {"EP": 8, "plain EP": 6, "Importance": 10, "Auto": 25, "SMC": 18, "Gibbs": 18}.get(sampler, 4)
-    size = {"function": 1.5, "learner": 1.8, "state noise": 4}.get(case.model, 1)
-    compiling, first = compiling * size * (2 if case.call == "grad" else 1), first + 4 * (case.model == "state noise")
-    if case.method in ("Gibbs", "Importance", "SMC", "Auto"):  # each draw has its own table, or quadrature at each step
+    compiling = {"EP": 8, "plain EP": 6, "Importance": 10, "Auto": 25, "NUTS": 20, "SMC": 18, "Gibbs": 18}.get(
+        sampler, 4
+    )
+    size = {"function": 1.5, "random effects": 3, "learner": 1.8, "state noise": 4}.get(case.model, 1)
+    compiling, first = (
+        compiling * size * (2 if case.call == "grad" else 1),
+        first + 4 * (case.model in ("random effects", "state noise")),
+    )
+    if case.method in SAMPLERS:  # each draw has its own table, or quadrature at each step
         first *= 3 if case.prior == "Horseshoe" and case.model != "tall" else 1
         first *= 20 if case.model == "state noise" and case.likelihood in ("Bernoulli", "Binomial", "Poisson") else 1
     if (

@@ -8,15 +8,14 @@ import combinations
 import jax
 import numpy as np
 import pytest
-from combinations import ENTRIES, Case, data, fit
-from helpers import QUICKLY
+from combinations import ENTRIES, SAMPLERS, Case, data, fit
+from helpers import QUICKLY, flat
 from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
 from sparsevl_jax._core.execution import compiler
 
 CASES = combinations.covering()
-SAMPLERS = ("Gibbs", "Importance", "SMC", "Auto")
 
 
 @pytest.mark.slow
@@ -27,6 +26,7 @@ def test_the_cases_hold_every_pair_and_the_table_every_feature():
     assert set().union(*map(combinations.pairs, CASES)) == wanted
     built = [build((2,), 1.0) for build in combinations.PRIORS.values()]
     built += [*(build(3) for build, _ in combinations.LIKELIHOODS.values()), *combinations.METHODS.values()]
+    built += combinations.with_effects(built[0]).values()
     bases = tuple(type(one).__mro__[-2] for one in built if type(one).__module__.startswith("sparsevl"))
     public = {
         value for value in map(svl.__getattr__, svl.__all__) if isinstance(value, type) and issubclass(value, bases)
@@ -41,7 +41,7 @@ def objective(case, X, y):
 
     def at(step):
         post = fit(case, X + step * direction, y, 1 + step)
-        return post.free_energy + post.estimate.ravel()[0]
+        return post.free_energy + jax.tree.leaves(post.estimate)[-1].ravel()[0]
 
     return at
 
@@ -112,7 +112,9 @@ def with_known_faults(case):
 @pytest.mark.parametrize("case", [with_known_faults(case) for case in CASES if not case.remedies], ids=str)
 def test_agrees_with_the_plain_eager_fit(case, tmp_path, monkeypatch):
     for options in (compiler.CPU_OPTIONS, compiler.CHAINS, compiler.LARGE_BATCH):  # each program runs once or twice
-        monkeypatch.setitem(options, "xla_backend_optimization_level", int(case.method == "SMC"))  # and SMC's for long
+        monkeypatch.setitem(
+            options, "xla_backend_optimization_level", int(case.method in ("NUTS", "SMC"))
+        )  # these, for long
     plain, allowed = plain_fit(case), tolerance(case)
     with jax.enable_x64(case.precision == "float64"):
         found = as_called(case, plain, tmp_path)
@@ -136,13 +138,14 @@ def test_agrees_with_the_plain_eager_fit(case, tmp_path, monkeypatch):
         errors = [float(one.diagnostics["free_energy_error"] or 0) for one in (found, plain)]
         assert_allclose(found.free_energy, plain.free_energy, atol=allowed + 3 * np.hypot(*errors))
         for value, expected in zip(members, compared, strict=False):
-            assert_allclose((value - expected) / plain.sd, 0, atol=allowed)
+            assert_allclose((flat(value) - flat(expected)) / flat(plain.sd), 0, atol=allowed)
 
 
 def assert_bounds_hold_like_mass(bounds, plain, error):
     """In a sparse posterior's thin tail a sampled bound varies by most of an SD, so compare the mass beyond it."""
     mass = error * (0.1 * 0.9) ** 0.5
     inner, outer = plain.interval(0.8 - 2 * mass), plain.interval(min(0.8 + 2 * mass, 0.9999))
+    bounds, inner, outer = ([*map(flat, pair)] for pair in (bounds, inner, outer))
     assert np.all((outer[0] <= bounds[0]) & (bounds[0] <= inner[0]))
     assert np.all((inner[1] <= bounds[1]) & (bounds[1] <= outer[1]))
 

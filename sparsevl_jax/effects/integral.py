@@ -65,7 +65,7 @@ def _following(integrand: Integrand, x: jax.Array, u: jax.Array) -> jax.Array:
     return u
 
 
-def _nodes(integrand: Integrand, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def _nodes(integrand: Integrand, dtype: Any) -> tuple[Any, Any]:
     """Standard normal nodes for one level, and the logs of their weights over that density."""
     points, weights = np.polynomial.hermite_e.hermegauss(integrand.plan.nodes)
     logs = np.log(weights / weights.sum()) + points**2 / 2
@@ -112,8 +112,8 @@ def derivatives(integrand: Integrand, x: jax.Array, u: jax.Array, basis: jax.Arr
     def along(unit: jax.Array) -> Any:
         return jax.jvp(gradient, (x,), (basis @ unit,))
 
-    (first, centre), changes = over_unit_vectors(along, len(x), x.dtype, at_once(integrand))
-    return Derivatives(first[0], *changes, Centre(centre.mean[0], centre.log_sd[0]))
+    (first, centre), (of_gradient, of_centre) = over_unit_vectors(along, len(x), x.dtype, at_once(integrand))
+    return Derivatives(first[0], of_gradient, of_centre, Centre(centre.mean[0], centre.log_sd[0]))
 
 
 @whole_pass

@@ -104,7 +104,7 @@ class Plan:
 
     def interleaved(self, of_others: Any, of_effects: Any, axis: int = -1) -> jax.Array:
         """In the order of all the parameters. Each array begins with its own leaves along that axis."""
-        parts = {}
+        parts: dict[int, jax.Array] = {}
         for leaves, array in ((self.others, of_others), (self.effects, of_effects)):
             places = zip(leaves, consecutive(self.size_of([leaf]) for leaf in leaves), strict=True)
             parts |= {leaf: jax.lax.slice_in_dim(array, at.start, at.stop, axis=axis) for leaf, at in places}

@@ -90,7 +90,7 @@ def read(placed: Placed, leaves: Leaves, leaf: int, distance: jax.Array) -> Read
         levels = jnp.where((with_it & without) | (found.levels == MANY), MANY, level)
         return Reading(levels, found.moves_spread | of_spread.any()), None
 
-    digits = 2 ** np.arange(max(len(u) - 1, 1).bit_length(), dtype=np.int32)
+    digits: Any = 2 ** np.arange(max(len(u) - 1, 1).bit_length(), dtype=np.int32)
     return jax.lax.scan(with_digit, nothing_read(placed), digits)[0]
 
 

@@ -111,7 +111,7 @@ def survey(traced_on: Callable[[Layout], Any], model: Any, pairs: Pairs, prior: 
     levels = [_shared_levels([findings.readings[k] for k in factor.leaves]) for factor in plan.factors]
     conditions = [*_conditions(plan, findings, model.outputs), *agreement(plan, levels, findings.readings)]
     raise_on_failure(conditions)
-    is_valid = math.prod(holds.all() for holds, _ in conditions) > 0
+    is_valid: Any = math.prod(holds.all() for holds, _ in conditions) > 0
     like = layout.structure.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes])
     of_new_levels = traced(new_levels) if jax.eval_shape(new_levels, like) else None
     pattern = None if is_traced(levels) else _pattern(plan, [own[: probing.row_count(placed)] for own in levels])
@@ -269,5 +269,5 @@ def _pattern(plan: Plan, levels: list[Any]) -> Pattern | None:
     for factor, own in zip(plan.factors[1:], levels[1:], strict=True):
         columns.append(offset + factor.width * own[:, None] + np.arange(factor.width))
         offset += factor.size
-    cells = np.broadcast_arrays(levels[0][:, None], np.hstack(columns))
-    return Pattern.if_it_pays(*(part.ravel() for part in cells), (plan.largest.levels, offset))
+    block, column = np.broadcast_arrays(levels[0][:, None], np.hstack(columns))
+    return Pattern.if_it_pays(block.ravel(), column.ravel(), (plan.largest.levels, offset))

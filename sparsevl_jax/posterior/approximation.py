@@ -206,7 +206,7 @@ class WithEffects(Approximation):
             count = covariance.root.shape[1] + size
             batches = np.arange(count + -count % _COLUMNS_AT_ONCE, dtype=np.int32).reshape(-1, _COLUMNS_AT_ONCE)
 
-            def add(total: jax.Array, columns: jax.Array) -> tuple[jax.Array, None]:
+            def add(total: jax.Array, columns: Any) -> tuple[jax.Array, None]:
                 return total + squares(jax.vmap(covariance.column)(columns)).sum(axis=0), None
 
             return jax.lax.scan(add, jnp.zeros_like(mean), batches)[0]

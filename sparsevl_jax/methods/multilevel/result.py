@@ -93,7 +93,8 @@ def _marginals(plan: Plan, others: Marginals, mean: jax.Array, sd: jax.Array) ->
     never, unknown = jnp.zeros(len(mean), bool), jnp.full_like(mean, jnp.nan)
     own = Marginals(mean, sd, mean, sd, unknown, never, unknown, jnp.zeros_like(mean), jnp.ones_like(mean), never)
     pairs = zip(others._replace(lead=None), own, strict=True)
-    return Marginals(*(None if first is None else plan.interleaved(first, second) for first, second in pairs))
+    members: list[Any] = [None if first is None else plan.interleaved(first, second) for first, second in pairs]
+    return Marginals(*members)
 
 
 # From a Gaussian posterior, or a mixture of several.
@@ -157,7 +158,7 @@ def _of_gaussians(term: Multilevel, found: Approximation) -> WithEffects:
 
 
 @whole_pass
-def _drawn(integrand: Integrand, x: jax.Array, given: jax.Array | None, seed: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _drawn(integrand: Integrand, x: jax.Array, given: jax.Array | None, seed: Any) -> tuple[jax.Array, jax.Array]:
     """b and the new levels, for each row of x. A sampler may have `given` u already."""
 
     def of_draw(own: tuple[jax.Array, jax.Array | None, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -33,7 +33,7 @@ _MOST_STEPS = 3e6  # of the leapfrog, in a further attempt; chains that cannot m
 _LARGEST_R_HAT, _LEAST_EFFECTIVE, _MOST_DIVERGENT = 1.01, 600, 1e-3
 _APART = 1.5  # an R-hat at which the chains are in different modes, so that no longer run would join them
 _LARGEST_EVIDENCE_ERROR = 0.5  # nats; beyond it the two samples overlap too little for the error itself to be told
-_SCOUTS, _SCOUTS_TRANSITIONS = 8, 50
+_SCOUTS, _SCOUTS_TRANSITIONS, _SCOUTS_STRETCHES = 8, 50, 10
 _LOWER = 6.0  # nats, by which a scout's place may lie below the chains' and still count as another mode
 
 Run = Callable[[Metric, Stretch, jax.Array, jax.Array], Drawn]
@@ -60,6 +60,12 @@ class _NUTSState(NamedTuple):
     thinning: jax.Array
     caution: jax.Array  # which of the acceptances
     is_over: jax.Array
+
+
+class _Scouts(NamedTuple):
+    places: jax.Array
+    is_away: jax.Array  # any of them
+    stretches: jax.Array
 
 
 @on_xla
@@ -89,7 +95,8 @@ def _attempt(run: Run, capacity: int, may_grow: bool, state: _NUTSState) -> _NUT
     turns = np.arange(len(counts), dtype=np.int32), counts
     (metric, drawn), _ = jax.lax.scan(stretch, (state.metric, state.drawn), turns)
     divergent = drawn.divergences.sum() / (CHAINS * capacity * state.thinning)
-    mixing = _Mixing(*_r_hat_and_effective_draws(metric.placed(drawn.draws)), divergent.astype(acceptance.dtype))
+    r_hat, effective_draws = _r_hat_and_effective_draws(metric.placed(drawn.draws))
+    mixing = _Mixing(r_hat, effective_draws, divergent.astype(acceptance.dtype))
     transitions = state.transitions + CHAINS * counts.sum().item() * state.thinning
     return _planned(state._replace(metric=metric, drawn=drawn, mixing=mixing, transitions=transitions), may_grow)
 
@@ -118,22 +125,32 @@ def _planned(state: _NUTSState, may_grow: bool) -> _NUTSState:
 
 
 def _finds_another_mode(run: Run, target: SampledDensity, state: _NUTSState, standard: jax.Array) -> jax.Array:
-    """Whether a short chain from as far out as the prior ends beyond all the draws, and yet about as high."""
+    """Whether a short chain from as far out as the prior stays beyond all the draws, and yet about as high.
+
+    A narrow neck can be higher than the bulk of the posterior, so such a chain gets more time to come back.
+    """
     draws, dtype = state.metric.placed(state.drawn.draws).reshape(-1, target.size), standard.dtype
     low, high = draws.min(axis=0) - draws.std(axis=0), draws.max(axis=0) + draws.std(axis=0)
-    count = min(_SCOUTS_TRANSITIONS, state.drawn.draws.shape[1])
+    count, acceptance = min(_SCOUTS_TRANSITIONS, state.drawn.draws.shape[1]), jnp.asarray(_ACCEPTANCES[0], dtype)
+
+    def further(number: jax.Array, scouts: _Scouts) -> _Scouts:
+        stretch = Stretch(jnp.int32(count), jnp.int32(1), jnp.array(True), acceptance, number + scouts.stretches)
+        drawn = run(state.metric, stretch, scouts.places, state.drawn.step_size)
+        ends = state.metric.placed(drawn.draws[:, count - 10 : count])
+        is_elsewhere = jnp.any(jnp.all((ends < low) | (ends > high), axis=1), axis=1)
+        is_high = drawn.log_densities[:, count - 10 : count].mean(axis=1) > state.drawn.log_densities.mean() - _LOWER
+        return _Scouts(drawn.last, jnp.any(is_elsewhere & is_high), scouts.stretches + 1)
+
+    def goes_on(scouts: _Scouts) -> jax.Array:
+        return scouts.is_away & (scouts.stretches < _SCOUTS_STRETCHES)
 
     def look(own: tuple[jax.Array, jax.Array]) -> jax.Array:
         starts, number = own
-        stretch = Stretch(jnp.int32(count), jnp.int32(1), jnp.array(True), jnp.asarray(_ACCEPTANCES[0], dtype), number)
-        scouts = run(state.metric, stretch, starts, state.drawn.step_size)
-        ends = state.metric.placed(scouts.draws[:, count - 10 : count])
-        is_elsewhere = jnp.any(jnp.all((ends < low) | (ends > high), axis=1), axis=1)
-        heights = scouts.log_densities[:, count - 10 : count].mean(axis=1)
-        return jnp.any(is_elsewhere & (heights > state.drawn.log_densities.mean() - _LOWER))
+        first = _Scouts(starts, jnp.array(True), jnp.int32(0))
+        return jax.lax.while_loop(goes_on, partial(further, number), first).is_away
 
     starts = target.as_wide_as_the_prior(standard).reshape(-1, CHAINS, target.size)
-    return jax.lax.map(look, (starts, 1000 + np.arange(len(starts), dtype=np.int32))).any()
+    return jax.lax.map(look, (starts, 1000 * np.arange(1, len(starts) + 1, dtype=np.int32))).any()
 
 
 @on_xla

@@ -4,6 +4,7 @@ Random effects are sampled too, so that the answer rests on no approximation of 
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,40 +13,57 @@ import jax.numpy as jnp
 from sparsevl_jax.effects.term import Multilevel
 from sparsevl_jax.methods.joint import Joint
 from sparsevl_jax.methods.smc.start import Frame
+from sparsevl_jax.priors import Space
+
+_LEAST_INFORMATION = 1e-3  # over the prior's; the log of less would be mostly rounding
 
 
 class Transport(NamedTuple):
-    """The effects' standard values u = exp(A · Δz) ∘ (mean + C · Δw + sd ∘ v), around the approximation's centre.
+    """The effects' standard values u, from coordinates v that are nearly standard normal whatever the others are.
 
-    v is then nearly standard normal whatever the other parameters are. Where the data fix an effect, this is
-    the centred form, and where they say little the other, so that no funnel is left (Papaspiliopoulos et al. 2007).
+    Were the data Gaussian, an effect whose spread has grown by a factor r would have the precision
+    H = 1 + information · r², and a mean in proportion to r / H. That is the centred form where the data fix it, and the
+    other where they say little, so that no funnel is left (Papaspiliopoulos et al. 2007). ln r is taken to be linear
+    in z, and whatever else moves the mean, to be linear in the parameters.
     """
 
+    # At the approximation's centre:
     z: jax.Array
     w: jax.Array
     mean: jax.Array
-    log_sd: jax.Array
-    A: jax.Array
-    C: jax.Array
+    information: jax.Array
+    # Derivatives there, with a row for each effect:
+    of_log_ratio: jax.Array  # by z
+    of_mean: jax.Array  # by w for a location, such as a weight, and by z for any other parameter
 
     @classmethod
     def at(cls, joint: Joint, centre: jax.Array) -> "Transport":
         """Where the approximation has failed, u is v."""
         space, z, w = joint.problem.space, joint.point(centre).z, joint.params(centre)
         found = joint.problem.data.integral.derivatives(w)
-        (mean, log_sd), (of_mean, of_log_sd) = found.centre, found.of_centre
-        # A spread moves the effects' mean along a curve, and its tangent would lead far away from that.
-        is_location = space.where(lambda prior: prior.can_be_zero and not prior.mixes)
-        A, C = space.by_z(of_log_sd.T, space.native(z)), (of_mean - mean * of_log_sd).T * is_location
-        parts = mean, log_sd, A, C
+        (mean, log_sd), (of_mean, of_log_sd) = found.centre, (one.T for one in found.of_centre)
+        information = jnp.expm1(-2 * log_sd)
+        is_informed = information > _LEAST_INFORMATION
+        of_log_ratio = -of_log_sd * jnp.where(is_informed, 1 + 1 / information, 0)[:, None]
+        of_mean -= (is_informed * mean)[:, None] * (of_log_ratio + 2 * of_log_sd)
+
+        by_z = partial(space.by_z, theta=space.native(z))
+        of_mean = jnp.where(_is_location(space), of_mean, by_z(of_mean))
+        parts = mean, jnp.maximum(information, 0), by_z(of_log_ratio), of_mean
         is_usable = jnp.all(jnp.stack([jnp.isfinite(part).all() for part in parts]))
         return cls(z, w, *(jnp.where(is_usable, part, 0) for part in parts))
 
-    def placed(self, z: jax.Array, w: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def placed(self, space: Space, z: jax.Array, w: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
         """u, and the log determinant of its derivative by v."""
-        log_scale = self.A @ (z - self.z)
-        u = jnp.exp(log_scale) * (self.mean + self.C @ (w - self.w) + jnp.exp(self.log_sd) * v)
-        return u, jnp.sum(log_scale + self.log_sd)
+        ratio = jnp.exp(self.of_log_ratio @ (z - self.z))
+        precision = 1 + self.information * ratio**2
+        mean = self.mean + self.of_mean @ jnp.where(_is_location(space), w - self.w, z - self.z)
+        u = mean * ratio * (1 + self.information) / precision + v * jax.lax.rsqrt(precision)
+        return u, -jnp.sum(jnp.log(precision)) / 2
+
+
+def _is_location(space: Space) -> Any:
+    return space.where(lambda prior: prior.can_be_zero and not prior.mixes)
 
 
 class SampledDensity(NamedTuple):
@@ -70,10 +88,10 @@ class SampledDensity(NamedTuple):
 
     def placed(self, v: jax.Array) -> tuple[jax.Array, jax.Array | None, jax.Array]:
         """x; u; and the log determinant of their derivative by v."""
-        x = self.frame.placed(v[: self.own_size])
+        space, x = self.joint.problem.space, self.frame.placed(v[: self.own_size])
         if self.transport is None:
             return x, None, self.frame.log_det
-        u, log_det = self.transport.placed(self.joint.point(x).z, self.joint.params(x), v[self.own_size :])
+        u, log_det = self.transport.placed(space, self.joint.point(x).z, self.joint.params(x), v[self.own_size :])
         return x, u, self.frame.log_det + log_det
 
     def joint_density(self, x: jax.Array, u: jax.Array | None) -> jax.Array:

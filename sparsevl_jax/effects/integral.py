@@ -108,12 +108,9 @@ def log_likelihood(integrand: Integrand, x: jax.Array, u: jax.Array) -> jax.Arra
 @whole_pass
 def derivatives(integrand: Integrand, x: jax.Array, u: jax.Array, basis: jax.Array) -> Derivatives:
     gradient = integrand.derivative(lambda x: _integrated(integrand, x, u), has_aux=True)
-
-    def along(unit: jax.Array) -> Any:
-        return jax.jvp(gradient, (x,), (basis @ unit,))
-
-    (first, centre), (of_gradient, of_centre) = over_unit_vectors(along, len(x), x.dtype, at_once(integrand))
-    return Derivatives(first[0], of_gradient, of_centre, Centre(centre.mean[0], centre.log_sd[0]))
+    (first, centre), along = jax.linearize(gradient, x)
+    of_gradient, of_centre = over_unit_vectors(lambda unit: along(basis @ unit), len(x), x.dtype, at_once(integrand))
+    return Derivatives(first, of_gradient, of_centre, centre)
 
 
 @whole_pass

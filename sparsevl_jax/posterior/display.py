@@ -14,6 +14,7 @@ from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.posterior import lookalikes
 
 _ROWS = 10
+_RANGES = 3  # on the line of a leaf of random effects
 _MOST_IN_SET, _MOST_OF_GROUP = 8, 3
 _UNLIKELY = 0.05  # a smaller inclusion is not worth a row
 _UNDECIDED, _MANY_UNDECIDED = (0.4, 0.9), 25  # inclusions; weights
@@ -133,14 +134,15 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
 
 
 def _of_effects(posterior: Any, columns: Mapping[str, Any]) -> list[str]:
-    """A line for each leaf."""
-    space = posterior._approximation.space
-    return [
-        f"{name}: {prior.shape[0]:,} levels, with estimates from {_cell(columns['estimate'][at].min())} to "
-        f"{_cell(columns['estimate'][at].max())}"
-        for name, (prior, at) in zip(space.layout.leaf_names(), space, strict=True)
-        if prior.is_integrated
-    ]
+    """A line for each leaf, with a range for each value of a level if those are few."""
+    space, lines = posterior._approximation.space, []
+    for name, (prior, at) in zip(space.layout.leaf_names(), space, strict=True):
+        if prior.is_integrated:
+            by_value = np.reshape(columns["estimate"][at], (prior.shape[0], -1)).T
+            parts = by_value if len(by_value) <= _RANGES else [by_value]
+            ranges = ", and ".join(f"from {_cell(part.min())} to {_cell(part.max())}" for part in parts)
+            lines.append(f"{name}: {prior.shape[0]:,} levels, with estimates {ranges}")
+    return lines
 
 
 def _sampler(found: Mapping[str, Any]) -> str | None:

@@ -18,7 +18,7 @@ from sparsevl_jax.numerics.bridge import Evidence, bridged
 from sparsevl_jax.numerics.linalg import cholesky, inverse_cholesky
 from sparsevl_jax.numerics.special import LOG_2PI
 
-_DRAWS, _DRAWS_WITH_EFFECTS = 500, 250  # of each chain; each of the latter takes a search for the mode
+_DRAWS, _DRAWS_WITH_EFFECTS = 500, 125  # of each chain; each of the latter takes a search for the mode
 _BATCH = 50
 
 

@@ -60,7 +60,7 @@ class _Subject(NamedTuple):
     start: list[Any]  # for each leaf, its `init` or None
 
 
-class _Findings(NamedTuple):
+class _Surveyed(NamedTuple):
     readings: dict[int, Reading]
     is_defined: dict[int, jax.Array]  # its values are numbers on both sides of the start
     beyond: dict[int, jax.Array]  # for each element of eta, whether it reads a level that does not exist
@@ -142,7 +142,7 @@ def if_it_extends(traced_on: Callable[[Layout], Any], model: Any, layout: Layout
 
 
 @program
-def _examined(subject: _Subject, of_settings: TracedModel) -> _Findings:
+def _examined(subject: _Subject, of_settings: TracedModel) -> _Surveyed:
     dtype, y = subject.placed.place.program.dtype, [jnp.asarray(leaf) for leaf, _ in subject.pairs]
     placed, space = replace(subject.placed, model=subject.placed.model.given(y)), Space.of(subject.prior, dtype)
     starts = zip(space.priors, subject.start, strict=True)
@@ -173,7 +173,7 @@ def _examined(subject: _Subject, of_settings: TracedModel) -> _Findings:
             beyond[k] = counts & probing.beyond_the_levels(placed.model, model.given(y), leaves, k).reads_it
         if settings is not None:
             of_others[k] = probing.beyond_the_levels(of_settings, settings, leaves, k).reads_it.any()
-    return _Findings({k: reading_of(k) for k in placed.effects}, is_defined, beyond, of_others)
+    return _Surveyed({k: reading_of(k) for k in placed.effects}, is_defined, beyond, of_others)
 
 
 def _standardised_start(prior: Any, value: Any) -> jax.Array:
@@ -242,7 +242,7 @@ def agreement(plan: Plan, levels: list[Any], readings: dict[int, Reading]) -> It
         yield ~reading.moves_spread, LEVELS_CHANGE
 
 
-def _conditions(plan: Plan, findings: _Findings, outputs: Layout) -> Iterator[Condition]:
+def _conditions(plan: Plan, findings: _Surveyed, outputs: Layout) -> Iterator[Condition]:
     names = plan.layout.leaf_names("prior")
     for leaf, is_defined in findings.is_defined.items():
         yield (

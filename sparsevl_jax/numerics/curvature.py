@@ -43,14 +43,14 @@ def with_excess(
     return when(inflation > _WELL_CONDITIONED, second_pass, (rows, gradient @ basis, excess))
 
 
-class _Rows(NamedTuple):
+class _CurvatureRoot(NamedTuple):
     rows: jax.Array
     inverse: jax.Array
     inflation: jax.Array  # the largest factor by which the other coordinates inflate the variance of one
     excess: jax.Array
 
 
-def _factorised(H: jax.Array, gradient: jax.Array) -> _Rows:
+def _factorised(H: jax.Array, gradient: jax.Array) -> _CurvatureRoot:
     size = jnp.abs(diagonal_of(H))
     size = jnp.where(size > 0, size, jnp.maximum(jnp.max(jnp.abs(H), axis=1), (gradient / 100) ** 2))
     is_idle = size == 0
@@ -63,7 +63,7 @@ def _factorised(H: jax.Array, gradient: jax.Array) -> _Rows:
     turned += identity * jnp.max(jnp.abs(turned)) * 4 * len(H) ** 0.5 * jnp.finfo(H.dtype).eps
     inverse = inverse_cholesky(turned)
     rows = cholesky(turned).T * jnp.where(is_idle, 0, root)
-    return _Rows(rows, inverse / root[:, None], jnp.sum(inverse**2, axis=1).max(), excess)
+    return _CurvatureRoot(rows, inverse / root[:, None], jnp.sum(inverse**2, axis=1).max(), excess)
 
 
 def _spectrum(H: jax.Array) -> tuple[jax.Array, jax.Array]:

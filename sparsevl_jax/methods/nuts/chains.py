@@ -27,7 +27,7 @@ class Stretch(NamedTuple):
     number: Any  # which tells its random numbers from those of any other
 
 
-class Drawn(NamedTuple):
+class ChainDraws(NamedTuple):
     """By chain. The first three have room for `capacity` draws, in the metric's standard coordinates."""
 
     draws: jax.Array
@@ -40,10 +40,10 @@ class Drawn(NamedTuple):
     was_interrupted: jax.Array
 
 
-class _Chain(NamedTuple):
+class _RunningChain(NamedTuple):
     state: Any
     adaptation: Any
-    drawn: Drawn
+    drawn: ChainDraws
     transitions: jax.Array
 
 
@@ -59,7 +59,7 @@ def run(
     stretch: Stretch,
     starts: Any,
     step_sizes: Any,
-) -> Drawn:
+) -> ChainDraws:
     """One chain after the other, from rows of v. In step, each would wait for the longest trajectory."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
     from blackjax.mcmc import nuts
@@ -68,7 +68,7 @@ def run(
     first_adaptation, adapted, final_step_size = dual_averaging_adaptation(stretch.acceptance)
     size, dtype = target.size, metric.centre.dtype
 
-    def advance(key: jax.Array, chain: _Chain) -> _Chain:
+    def advance(key: jax.Array, chain: _RunningChain) -> _RunningChain:
         drawn, slot = chain.drawn, chain.transitions // stretch.thinning
         step_size = jnp.where(stretch.adapts, jnp.exp(chain.adaptation.log_step_size), drawn.step_size).astype(dtype)
         step_size *= 1 + _JITTER * jnp.cos(_GOLDEN_ANGLE * chain.transitions.astype(dtype))
@@ -87,16 +87,18 @@ def run(
             was_interrupted=when(is_due, lambda: is_interrupted(watch, step_size + slot), drawn.was_interrupted),
         )
         adaptation = adapted(chain.adaptation, jnp.nan_to_num(info.acceptance_rate))
-        return _Chain(state, _typed_like(adaptation, chain.adaptation), drawn, chain.transitions + 1)
+        return _RunningChain(state, _typed_like(adaptation, chain.adaptation), drawn, chain.transitions + 1)
 
-    def goes_on(chain: _Chain) -> jax.Array:
+    def goes_on(chain: _RunningChain) -> jax.Array:
         return (chain.transitions < stretch.count * stretch.thinning) & ~chain.drawn.was_interrupted
 
-    def of_chain(own: tuple[jax.Array, jax.Array, jax.Array]) -> Drawn:
+    def of_chain(own: tuple[jax.Array, jax.Array, jax.Array]) -> ChainDraws:
         key, start, step_size = own
         room, zero = jnp.zeros((capacity, size), dtype), jnp.int32(0)
-        blank = Drawn(room, room, room[:, 0], start, step_size, zero, zero, jnp.array(False))
-        first = _Chain(nuts.init(metric.standardised(start), log_density), first_adaptation(step_size), blank, zero)
+        blank = ChainDraws(room, room, room[:, 0], start, step_size, zero, zero, jnp.array(False))
+        first = _RunningChain(
+            nuts.init(metric.standardised(start), log_density), first_adaptation(step_size), blank, zero
+        )
         last = jax.lax.while_loop(goes_on, lambda chain: advance(key, chain), first)
         step_size = jnp.where(stretch.adapts, final_step_size(last.adaptation), step_size).astype(dtype)
         return last.drawn._replace(last=metric.placed(last.state.position), step_size=step_size)

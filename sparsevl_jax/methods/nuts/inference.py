@@ -16,7 +16,7 @@ from sparsevl_jax.methods import sampled
 from sparsevl_jax.methods.implicit import without_derivative
 from sparsevl_jax.methods.joint import Joint
 from sparsevl_jax.methods.nuts import chains, evidence
-from sparsevl_jax.methods.nuts.chains import Drawn, Stretch
+from sparsevl_jax.methods.nuts.chains import ChainDraws, Stretch
 from sparsevl_jax.methods.nuts.metric import Metric
 from sparsevl_jax.methods.nuts.target import SampledDensity
 from sparsevl_jax.methods.options import NUTS
@@ -36,7 +36,7 @@ _LARGEST_EVIDENCE_ERROR = 0.5  # nats; beyond it the two samples overlap too lit
 _SCOUTS, _SCOUTS_TRANSITIONS, _SCOUTS_STRETCHES = 8, 50, 10
 _LOWER = 6.0  # nats, by which a scout's place may lie below the chains' and still count as another mode
 
-Run = Callable[[Metric, Stretch, jax.Array, jax.Array], Drawn]
+Run = Callable[[Metric, Stretch, jax.Array, jax.Array], ChainDraws]
 
 
 class _Mixing(NamedTuple):
@@ -52,7 +52,7 @@ class _Mixing(NamedTuple):
 
 class _NUTSState(NamedTuple):
     metric: Metric
-    drawn: Drawn
+    drawn: ChainDraws
     mixing: _Mixing
     attempts: jax.Array
     transitions: jax.Array
@@ -84,7 +84,7 @@ def _attempt(run: Run, capacity: int, may_grow: bool, state: _NUTSState) -> _NUT
     acceptance = jnp.asarray(_ACCEPTANCES, state.metric.centre.dtype)[state.caution]
     counts, places = np.minimum([*_WINDOWS, capacity], capacity).astype(np.int32), np.arange(capacity)
 
-    def stretch(before: tuple[Metric, Drawn], turn: Any) -> tuple[tuple[Metric, Drawn], None]:
+    def stretch(before: tuple[Metric, ChainDraws], turn: Any) -> tuple[tuple[Metric, ChainDraws], None]:
         (metric, drawn), (number, count) = before, turn
         own = Stretch(count, state.thinning, number < len(_WINDOWS), acceptance, len(counts) * state.attempts + number)
         drawn = run(metric, own, drawn.last, drawn.step_size)
@@ -101,7 +101,7 @@ def _attempt(run: Run, capacity: int, may_grow: bool, state: _NUTSState) -> _NUT
     return _planned(state._replace(metric=metric, drawn=drawn, mixing=mixing, transitions=transitions), may_grow)
 
 
-def _refitted(metric: Metric, drawn: Drawn, is_counted: Any) -> Metric:
+def _refitted(metric: Metric, drawn: ChainDraws, is_counted: Any) -> Metric:
     weights = jnp.tile(is_counted / (CHAINS * jnp.sum(is_counted)), CHAINS).astype(metric.centre.dtype)
     return metric.refitted(weights, *(x.reshape(len(weights), -1) for x in (drawn.draws, drawn.gradients)))
 
@@ -173,7 +173,7 @@ def _infer(method: NUTS, looks_wide: bool, problem: Problem, starts: Start) -> I
 
     compiled = on_xla(partial(chains.run, capacity), "chains")
 
-    def run(metric: Metric, stretch: Stretch, starts: jax.Array, step_sizes: jax.Array) -> Drawn:
+    def run(metric: Metric, stretch: Stretch, starts: jax.Array, step_sizes: jax.Array) -> ChainDraws:
         return compiled(target, metric, seed, stretch, starts, step_sizes)
 
     standard = _standard_draws(seed, jnp.zeros((CHAINS + _SCOUTS, target.size), dtype))
@@ -195,7 +195,7 @@ def _first_state(target: SampledDensity, capacity: int, standard: jax.Array) -> 
     has_density = jnp.isfinite(on_xla(jax.vmap(SampledDensity.log_density, (None, 0)))(target, standard))
     room, counts = jnp.zeros((CHAINS, capacity, size), dtype), jnp.zeros(CHAINS, jnp.int32)
     starts, step_sizes = jnp.where(has_density[:, None], standard, 0), jnp.full(CHAINS, size**-0.25 / 2, dtype)
-    drawn = Drawn(room, room, room[..., 0], starts, step_sizes, counts, counts, counts > 0)
+    drawn = ChainDraws(room, room, room[..., 0], starts, step_sizes, counts, counts, counts > 0)
     mixing = _Mixing(*jnp.zeros(3, dtype))
     return _NUTSState(Metric.standard(size, dtype), drawn, mixing, zero, zero, zero + 1, zero, jnp.array(False))
 

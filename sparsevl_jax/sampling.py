@@ -9,6 +9,7 @@ from sparsevl_jax._core import failures
 from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.tree import PyTree
+from sparsevl_jax.effects.term import Multilevel
 from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.joint import Joint
@@ -32,7 +33,7 @@ def log_density(
 
     The vector holds the parameters, standardised by their prior, and then whatever is learned, such as the log of the
     noise precision. The density integrates to the evidence. `start` is near its mode, and `to_params` also takes draws
-    along leading axes.
+    along leading axes. Random effects are integrated out, and `to_params` has `None` in their place.
 
     Args:
         g, y, prior, args, likelihood: as for `fit`.
@@ -64,4 +65,9 @@ def _log_density(joint: Joint, x: jax.Array) -> jax.Array:
 @jax.jit
 @own_settings()
 def _to_params(joint: Joint, x: jax.Array) -> PyTree:
-    return joint.problem.space.layout.unflatten(jax.numpy.vectorize(joint.params, signature="(n)->(p)")(x))
+    params = joint.problem.space.layout.unflatten(jax.numpy.vectorize(joint.params, signature="(n)->(p)")(x))
+    if not isinstance(term := joint.problem.data.integral, Multilevel):
+        return params
+    plan = term.integrand.plan
+    others = dict(zip(plan.others, params, strict=False))
+    return plan.layout.structure.unflatten(map(others.get, range(len(plan.layout.shapes))))

@@ -100,16 +100,17 @@ def status_of_failure(case):
     return svl.Status.MAX_ITERATIONS if circles else svl.Status.UNVERIFIED
 
 
-def with_known_faults(case):
-    """Strict, so that a fault which has been mended must be struck off."""
-    freezes = case[:5] == ("Sparse, learned", "Categorical", "EP", "tall", "eager")
-    reason = "the run with omega = 4 circles, and where its precisions freeze depends on the start: 0.03 nats in all"
-    return pytest.param(case, marks=pytest.mark.xfail(freezes, reason=reason, raises=AssertionError, strict=True))
+# Strict, so that a fault which has been mended must be struck off.
+FREEZES = "the run with omega = 4 circles, and where its precisions freeze depends on the start: 0.03 nats in all"
+KNOWN_FAULT = pytest.param(
+    Case("Sparse, learned", "Categorical", "EP", "tall", "eager", "float64"),
+    marks=pytest.mark.xfail(reason=FREEZES, raises=AssertionError, strict=True),
+)
 
 
 @pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*UNVERIFIED:sparsevl_jax.ConvergenceWarning")
-@pytest.mark.parametrize("case", [with_known_faults(case) for case in CASES if not case.remedies], ids=str)
+@pytest.mark.parametrize("case", [*(case for case in CASES if not case.remedies), KNOWN_FAULT], ids=str)
 def test_agrees_with_the_plain_eager_fit(case, tmp_path, monkeypatch):
     for options in (compiler.CPU_OPTIONS, compiler.CHAINS, compiler.LARGE_BATCH):  # each program runs once or twice
         monkeypatch.setitem(

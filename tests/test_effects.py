@@ -145,6 +145,37 @@ def test_a_posterior_with_effects_is_saved_whole(one_factor, tmp_path):
     assert tree.log_likelihood["y"].shape == tree.posterior_predictive["y"].shape == (4, 5, len(y))
 
 
+def test_the_log_density_is_that_of_the_other_parameters(one_factor):
+    g, y, prior, d, post = one_factor
+    density, start, to_params = svl.log_density(g, y, prior, args=(d,), likelihood=NOISE)
+    exact = stats.norm(post.estimate["w"], post.sd["w"]).logpdf(to_params(start + 0.1)["w"]) + np.log(3)
+    assert to_params(start)["a"] is None
+    assert_allclose(jax.jit(density)(start + 0.1), post.free_energy + exact)
+
+
+def test_responses_and_plots_take_effects(one_factor):
+    g, y, _, d, post = one_factor
+    new = {"a": np.array([0, -1]), "x": np.ones(2)}
+    (mean, sd), response = post.predict(g, new), post.predict_response(g, new)
+    assert_allclose([response.mean, response.high], [mean, mean + 1.96 * sd], rtol=1e-3)
+    assert svl.plots.coefficients(post).has_data()
+    assert np.ravel(svl.plots.fit(post, g, y, args=(d,)))[0].has_data()
+
+
+@pytest.mark.slow
+def test_a_linear_and_a_dynamic_model_take_effects(one_factor):
+    g, y, prior, d, post = one_factor
+    X = np.column_stack([d["x"], np.eye(9)[d["a"]]])
+    as_tuple = prior["w"], svl.RandomEffects(9, mean=lambda p: 2 * p[0], sd=0.8)
+    learner = svl.Dynamic(lambda p, x, u: x + g(p, u), lambda p: 0.0, learn=lambda p, x, u, y: 0 * y)
+    for other in (
+        svl.fit(svl.Linear(X), y, as_tuple, likelihood=NOISE),
+        svl.fit(learner, y, prior, args=(d,), likelihood=NOISE),
+    ):
+        assert_allclose(other.free_energy, post.free_energy)
+        assert_allclose(np.sort(flat(other.sd)), np.sort(flat(post.sd)))
+
+
 def test_the_prior_is_drawn_level_within_level():
     draws = svl.sample_prior(linear_case("nested")[2], jax.random.key(0), 20_000)
     assert_allclose(np.std(draws["a"] - draws["school"][:, SCHOOL_OF_CLASS], axis=0), 0.5, rtol=0.03)

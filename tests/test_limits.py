@@ -42,6 +42,7 @@ def test_memory_that_runs_out_all_the_same_is_a_memory_error():
 ENDLESS = {
     "gibbs": "svl.fit(svl.Linear(X), y, svl.SpikeSlabPrior(300), method=svl.Gibbs(draws=20_000_000))",
     "importance": "svl.fit(slow, y, svl.GaussianPrior(), method=svl.Importance(draws=400_000))",
+    "nuts": "svl.fit(slow, y, svl.GaussianPrior(), method=svl.NUTS(draws=2_000_000))",
     "smc": "svl.fit(slow, y, svl.GaussianPrior(), method=svl.SMC(particles=1000))",
     "fit_group": "svl.fit_group(slow, X[:, :40].T, svl.GaussianPrior(), method=svl.EP(10**5, 0.0))",
 }

@@ -52,12 +52,37 @@ def test_a_spread_beside_plain_leaves_is_named_with_its_remedy():
     assert "worst for spread; use method=Auto(), or RandomEffects" in repr(post)
 
 
-def test_a_gaussian_that_reaches_where_the_model_breaks_down_is_rough():
-    def g(p):
-        return jnp.where(p["b"] > 0.9, jnp.nan, p["a"] + 0.01 * jnp.tanh(p["b"]) * T)
+def volatile_learner(p, outcomes):
+    """The logits of a hierarchical Gaussian filter of three levels, which breaks down where a precision is negative."""
 
-    post = svl.fit(g, np.sin(9 * T), {"a": svl.GaussianPrior(), "b": svl.GaussianPrior()})
-    assert "a rough approximation, and worst for b;" in repr(post)
+    def step(state, outcome):
+        tendency, variance, volatility, its_variance = state
+        chance, drift = jax.nn.sigmoid(tendency), jnp.exp(volatility + p["omega_2"])
+        expected = variance + drift
+        variance = 1 / (1 / expected + chance * (1 - chance))
+        move, share = variance * (outcome - chance), drift / expected
+        surprise = (variance + move**2) / expected - 1
+        precision = 1 / (its_variance + jnp.exp(p["omega_3"])) + share * (share + (2 * share - 1) * surprise) / 2
+        its_variance = jnp.where(precision > 0, 1 / precision, jnp.nan)
+        return (tendency + move, variance, volatility + share * surprise * its_variance / 2, its_variance), tendency
+
+    return p["sharpness"] * jax.lax.scan(step, (0.0, 0.1, 1.0, 1.0), outcomes)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "is_far_off"), [(7, True), (4, False)])
+def test_a_peak_at_a_cliff_is_rough_but_a_cliff_in_a_tail_is_not(seed, is_far_off):
+    rng = np.random.default_rng(seed)
+    outcomes = 1.0 * rng.binomial(1, np.repeat([0.8, 0.2, 0.8, 0.2, 0.8, 0.2, 0.8, 0.5], 40))
+    y = rng.binomial(1, expit(volatile_learner({"omega_2": -3.0, "omega_3": -3.0, "sharpness": 2.0}, outcomes)))
+    prior = {f"omega_{level}": svl.GaussianPrior(mean=mean, scale=4.0) for level, mean in ((2, -3.0), (3, -6.0))}
+    prior["sharpness"] = svl.PositivePrior(median=2.0)
+    post, checked = (
+        svl.fit(volatile_learner, y, prior, args=(outcomes,), likelihood=svl.Bernoulli(), method=method)
+        for method in (svl.Laplace(), svl.Importance())
+    )
+    assert (abs(post.estimate["omega_3"] - checked.estimate["omega_3"]) > checked.sd["omega_3"] / 2) == is_far_off
+    assert ("a rough approximation, and worst for omega_3;" in repr(post)) == is_far_off
 
 
 @pytest.mark.parametrize("name", ["radon_mn", "cbpp"])

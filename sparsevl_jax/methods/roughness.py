@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.effects import integral
 from sparsevl_jax.effects.term import Multilevel
+from sparsevl_jax.methods.laplace import equations
 from sparsevl_jax.methods.options import EP, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
 from sparsevl_jax.numerics.special import divide_or_zero
@@ -25,7 +28,7 @@ _FEW_PARAMETERS = 32  # up to which the Jacobian, which is compiled already, giv
 _LARGEST_STEP = 3.0
 _LARGEST_STEP_OF_EP, _LARGEST_STEP_OF_INTEGRAL = 1.5, 1.0  # these do not overshoot
 _NEARBY = 0.25
-_MOST_UNDEFINED = 0.05  # a share of the draws; fewer may only be a far tail
+_REACH, _LARGEST_SHIFT = 8.0, 0.6  # in SDs, of a line through the centre, and of the mean along it
 
 
 class Roughness(NamedTuple):
@@ -51,8 +54,7 @@ def unknown(inference: Inference) -> Roughness:
 def of(method: Method, problem: Problem, inference: Inference) -> Roughness:
     found: Any = inference.approximation
     centre, covariance = found.centres[0], take(found.covariances, 0)
-    half, sd = covariance.fixed_draws(_PAIRS), jnp.sqrt(covariance.variances())
-    deviations = jnp.stack([half, -half], axis=1).reshape(2 * _PAIRS, -1)
+    deviations, sd = _mirrored_draws(covariance), jnp.sqrt(covariance.variances())
     at = replace(problem, space=found.space), inference.mean_noise
 
     sizes = []
@@ -64,7 +66,7 @@ def of(method: Method, problem: Problem, inference: Inference) -> Roughness:
             gradients = jax.lax.map(lambda z: gradient(z) + problem.space.gradient(z), centre + few)
             mean, limit = _mean_of_whole_pairs(gradients), _LARGEST_STEP
         sizes.append(divide_or_zero(abs(covariance.times(mean)), sd) / limit)
-        sizes.append(_of_undefined(problem.space, *at, centre, deviations, sd))
+        sizes.append(_of_breakdown(problem, found.space, inference.mean_noise, centre, covariance))
     if isinstance(term := problem.data.integral, Multilevel) and term.integrand.plan.is_by_laplace:
         sizes.append(_of_integral(found.space, term, centre, deviations[: 2 * _FEW_PAIRS], sd))
     if not sizes:
@@ -87,17 +89,39 @@ def _log_likelihood(problem: Problem, noise: jax.Array, z: jax.Array) -> jax.Arr
     return problem.data.log_likelihood(problem.model(problem.space.params(z)), noise)
 
 
-def _of_undefined(
-    stated: Space, problem: Problem, noise: jax.Array, centre: jax.Array, deviations: jax.Array, sd: jax.Array
-) -> jax.Array:
-    """From the share of draws that have no density, blamed on the direction in which they lie.
+def _of_breakdown(stated: Problem, space: Space, noise: jax.Array, centre: jax.Array, covariance: Any) -> jax.Array:
+    """If some draws have no density: how far the posterior's mean lies from the centre, along the line toward them.
 
-    EP's Gaussian may reach beyond a prior's range, though its marginal does not.
+    The gradient cannot tell, since the density ends at a cliff. A cliff in a tail hardly moves that mean, but the mode
+    is often a narrow peak at its edge. The Gaussian is in the coordinates of `space`, which are EP's own under EP.
     """
-    is_undefined = ~jnp.isfinite(jax.lax.map(partial(_log_likelihood, problem, noise), centre + deviations))
-    is_undefined &= ~jnp.isnan(stated.standardise(problem.space.params(centre + deviations))).any(axis=1)
-    direction = divide_or_zero(abs(jnp.sum(deviations, axis=0, where=is_undefined[:, None])), sd)
-    return divide_or_zero(direction, direction.max()) * jnp.mean(is_undefined) / _MOST_UNDEFINED
+
+    def as_stated(z: jax.Array) -> jax.Array:
+        return stated.space.standardise(space.params(z))
+
+    def heights(points: jax.Array) -> jax.Array:
+        return jax.lax.map(lambda z: equations.energy_at(stated, z, noise), points)
+
+    deviations, sd = _mirrored_draws(covariance), jnp.sqrt(covariance.variances())
+    draws = as_stated(centre + deviations)
+    is_undefined = ~jnp.isfinite(heights(draws)) & jnp.isfinite(draws).all(axis=1)  # EP's may pass a prior's range
+
+    def shift() -> jax.Array:
+        direction = divide_or_zero(abs(jnp.sum(deviations, axis=0, where=is_undefined[:, None])), sd)
+        is_worst = jnp.arange(len(sd)) == jnp.argmax(direction)
+        line = covariance.times(divide_or_zero(is_worst.astype(sd.dtype), sd))
+        line = (as_stated(centre + _NEARBY * line) - as_stated(centre)) / _NEARBY
+        steps = np.linspace(-_REACH, _REACH, len(draws), dtype=sd.dtype)
+        found = heights(as_stated(centre) + steps[:, None] * line)
+        mean = jax.nn.softmax(jnp.where(jnp.isnan(found), -jnp.inf, found)) @ steps
+        return is_worst * jnp.nan_to_num(abs(mean)) / _LARGEST_SHIFT
+
+    return when(is_undefined.any(), shift, jnp.zeros_like(sd))
+
+
+def _mirrored_draws(covariance: Any) -> jax.Array:
+    half = covariance.fixed_draws(_PAIRS)
+    return jnp.stack([half, -half], axis=1).reshape(2 * _PAIRS, -1)
 
 
 def _pair_count(problem: Problem) -> int:

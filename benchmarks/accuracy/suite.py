@@ -13,7 +13,7 @@ import posteriordb  # isort: skip  (`common` has put the tests on the path)
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", svl.ConvergenceWarning)
-METHODS = svl.Laplace(), svl.EP(), svl.Importance(), svl.SMC(), svl.Auto()  # Gibbs needs a spike and slab
+METHODS = svl.Laplace(), svl.EP(), svl.Importance(), svl.NUTS(), svl.SMC(), svl.Auto()  # Gibbs needs a spike and slab
 
 OPENING = f"""
 import pathlib, sys, jax
@@ -42,7 +42,8 @@ def errors(name, method):
     model, reference = posteriordb.read(DATA.parent, name)
     post = model.fit(method)
     of_means, of_sds = posteriordb.errors(model, post, reference)
-    return f"{of_means:.2f}; {of_sds:.0%}" + ("" if post.converged else f" {post.status.name}")
+    remark = " rough" * bool(post.diagnostics["is_rough"]) if post.converged else f" {post.status.name}"
+    return f"{of_means:.2f}; {of_sds:.0%}{remark}"
 
 
 if not (DATA.parent / "posteriordb").is_dir():

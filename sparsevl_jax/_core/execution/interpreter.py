@@ -29,6 +29,7 @@ _STEP, _ELEMENT, _CALL = 1.5e-6, 2e-10, 1e-4  # what NumPy loses to compiled cod
 _COMPILATION, _COMPILED_EQUATION = 0.04, 1.5e-3
 
 _LARGEST_ARRAY = 2**21  # elements; beyond this, NumPy's temporary arrays cost too much memory
+_LARGEST_OF_DRAWS = 2**25  # a sampler's draws are touched seldom, and its whole program takes a minute to compile
 # Once it has freed a block of this size, glibc keeps smaller ones for reuse. Until then it returns each temporary array
 # to the system, and must fault the next one in.
 _KEPT_BYTES = 31 * 2**20
@@ -38,6 +39,7 @@ _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
 # The names of functions that XLA runs, each with its options.
 _OPAQUE = {"users_function": compiler.CPU_OPTIONS, "chains": compiler.CHAINS, "large_batch": compiler.LARGE_BATCH}
+_OPAQUE["kept_draws"] = compiler.CHAINS
 _IDENTITIES = {"stop_gradient", "optimization_barrier", "copy"}
 _STRUCTURAL = {"while", "scan", "cond", "platform_index", "by_platform", "broadcast_in_dim", *_CALLS, *_IDENTITIES}
 _DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]}
@@ -89,7 +91,8 @@ def can_run(closed: Any) -> bool:
             return False
     if unknown > _MOST_UNKNOWN or closed.effects or any(getattr(one, "dtype", None) not in _DTYPES for one in types):
         return False
-    if all(one.size <= _LARGEST_ARRAY for one in types):
+    keeps_draws = any(one.params.get("name") == "kept_draws" for one in steps)
+    if all(one.size <= (_LARGEST_OF_DRAWS if keeps_draws else _LARGEST_ARRAY) for one in types):
         return True
     # A long program may still prepare a large argument once, and then only multiply by it.
     loops = (one for one in steps if one.primitive.name in ("while", "scan"))

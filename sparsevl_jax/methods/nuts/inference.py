@@ -171,7 +171,7 @@ def _infer(method: NUTS, looks_wide: bool, problem: Problem, starts: Start) -> I
     what = f"{problem.description}, with its draws,"
     memory.require(24 * CHAINS * capacity * target.size * dtype.itemsize, what, "Use fewer draws, or EP().")
 
-    compiled = on_xla(partial(chains.run, capacity), "chains")
+    compiled = on_xla(partial(chains.run, capacity), "kept_draws")
 
     def run(metric: Metric, stretch: Stretch, starts: jax.Array, step_sizes: jax.Array) -> ChainDraws:
         return compiled(target, metric, seed, stretch, starts, step_sizes)

@@ -26,7 +26,7 @@ _PAIRS, _FEW_PAIRS = 32, 8  # the latter, where each gradient takes as long as a
 _FEW_PARAMETERS = 32  # up to which the Jacobian, which is compiled already, gives a gradient soonest
 # In SDs. The step overshoots in a tail, and a lower limit would flag an SD that is merely skewed.
 _LARGEST_STEP = 3.0
-_LARGEST_STEP_OF_EP, _LARGEST_STEP_OF_INTEGRAL = 1.5, 1.0  # these do not overshoot
+_LARGEST_STEP_OF_EP, _LARGEST_STEP_OF_INTEGRAL = 1.5, 0.5  # these do not overshoot
 _NEARBY = 0.25
 _REACH, _LARGEST_SHIFT = 8.0, 0.6  # in SDs, of a line through the centre, and of the mean along it
 

@@ -18,6 +18,8 @@ from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.models.traced import TracedModel, over_unit_vectors
 from sparsevl_jax.numerics.bordered import Bordered
 
+_LIGHT = 2**18  # elements in the arrays of a Hessian of the integral
+
 
 @record
 class Integrand:
@@ -37,6 +39,13 @@ class Integrand:
     def derivative(self) -> Callable[..., Any]:
         """A `while_loop` in g allows no reverse mode."""
         return jax.grad if self.model.allows_reverse and self.structure.place.allows_reverse else jax.jacfwd
+
+    @property
+    def is_light(self) -> bool:
+        """Whether a fit's passes over it take less time than optimising their code would."""
+        passes = self.plan.nodes**self.plan.largest.width + self.plan.size_of(self.plan.dense)
+        elements = self.model.outputs.size * passes + self.plan.size * self.plan.border_size
+        return not self.model.program.has_loops and elements * (1 + self.plan.size_of(self.plan.others)) <= _LIGHT
 
     def leaves(self, x: jax.Array, u: jax.Array) -> probing.Leaves:
         return self.plan.split(x, self.plan.others) | self.plan.by_leaf(u)

@@ -23,6 +23,7 @@ if jax.__version_info__ < (0, 11):
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them
 CHAINS = CPU_OPTIONS | {"xla_backend_optimization_level": 1}  # they then compile sooner, and run as fast
+LIGHT_WORK = CPU_OPTIONS | {"xla_backend_optimization_level": 0}  # a long program that runs for milliseconds
 LARGE_BATCH = _WIDE_VECTORS  # its operations gain from every thread
 _SMALL_ARRAY = 2**17  # elements; no operation on so few gains from a second thread
 

@@ -38,8 +38,13 @@ _LARGE_PRODUCT = 2**18  # elements of a factor, from which BLAS loses nothing to
 _MOST_UNKNOWN = 40  # equations without a rule, each of which compiles alone
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
 # The names of functions that XLA runs, each with its options.
-_OPAQUE = {"users_function": compiler.CPU_OPTIONS, "chains": compiler.CHAINS, "large_batch": compiler.LARGE_BATCH}
-_OPAQUE["kept_draws"] = compiler.CHAINS
+_OPAQUE = {
+    "users_function": compiler.CPU_OPTIONS,
+    "light_work": compiler.LIGHT_WORK,
+    "chains": compiler.CHAINS,
+    "kept_draws": compiler.CHAINS,
+    "large_batch": compiler.LARGE_BATCH,
+}
 _IDENTITIES = {"stop_gradient", "optimization_barrier", "copy"}
 _STRUCTURAL = {"while", "scan", "cond", "platform_index", "by_platform", "broadcast_in_dim", *_CALLS, *_IDENTITIES}
 _DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]}

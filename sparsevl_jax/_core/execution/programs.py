@@ -115,9 +115,17 @@ def program(function: F) -> F:
 
 
 def whole_pass(function: F) -> F:
-    """On XLA, as it runs the user's functions, which its first argument holds. The last few programs are kept."""
-    for_structure = functools.lru_cache(8)(lambda _: interpreter.on_xla(function))
-    return cast(F, lambda first, *arguments: for_structure(jax.tree.structure(first))(first, *arguments))
+    """On XLA, as it runs the user's functions, which its first argument holds. The last few programs are kept.
+
+    If that argument says that it `is_light`, XLA does not optimise, which would take longer than all the runs.
+    """
+    for_structure = functools.lru_cache(8)(lambda _, name: interpreter.on_xla(function, name))
+
+    def call(first: Any, *arguments: Any) -> Any:
+        name = "light_work" if getattr(first, "is_light", False) else "users_function"
+        return for_structure(jax.tree.structure(first), name)(first, *arguments)
+
+    return cast(F, call)
 
 
 _by_trace: OrderedDict[Any, Callable[..., Any]] = OrderedDict()

@@ -28,7 +28,7 @@ from sparsevl_jax.posterior.draws import CHAINS
 DRAWS = 4000
 _WINDOWS = (25, 50, 125, 50)  # of the warm-up. The metric is learned anew after each but the last
 _ACCEPTANCES = (0.9, 0.97, 0.995)  # that the steps aim for: at first, and after each attempt that has diverged
-_ATTEMPTS, _MOST_THINNING = 4, 16
+_ATTEMPTS, _MOST_THINNING, _MOST_THINNING_OF_WARM_UP = 4, 16, 2
 _MOST_STEPS = 3e6  # of the leapfrog, in a further attempt; chains that cannot mix would else run for an hour
 _LARGEST_R_HAT, _LEAST_EFFECTIVE, _MOST_DIVERGENT = 1.01, 600, 1e-3
 _APART = 1.5  # an R-hat at which the chains are in different modes, so that no longer run would join them
@@ -86,7 +86,9 @@ def _attempt(run: Run, capacity: int, may_grow: bool, state: _NUTSState) -> _NUT
 
     def stretch(before: tuple[Metric, ChainDraws], turn: Any) -> tuple[tuple[Metric, ChainDraws], None]:
         (metric, drawn), (number, count) = before, turn
-        own = Stretch(count, state.thinning, number < len(_WINDOWS), acceptance, len(counts) * state.attempts + number)
+        adapts = number < len(_WINDOWS)
+        thinning = jnp.where(adapts, jnp.minimum(state.thinning, _MOST_THINNING_OF_WARM_UP), state.thinning)
+        own = Stretch(count, thinning, adapts, acceptance, len(counts) * state.attempts + number)
         drawn = run(metric, own, drawn.last, drawn.step_size)
         is_counted = (places >= count // 5) & (places < count)  # the first ones may still be on their way
         learned = when(number < len(_WINDOWS) - 1, lambda: _refitted(metric, drawn, is_counted), metric)
@@ -97,7 +99,8 @@ def _attempt(run: Run, capacity: int, may_grow: bool, state: _NUTSState) -> _NUT
     divergent = drawn.divergences.sum() / (CHAINS * capacity * state.thinning)
     r_hat, effective_draws = _r_hat_and_effective_draws(metric.placed(drawn.draws))
     mixing = _Mixing(r_hat, effective_draws, divergent.astype(acceptance.dtype))
-    transitions = state.transitions + CHAINS * counts.sum().item() * state.thinning
+    warm_up = counts[:-1].sum().item() * jnp.minimum(state.thinning, _MOST_THINNING_OF_WARM_UP)
+    transitions = state.transitions + CHAINS * (warm_up + capacity * state.thinning)
     return _planned(state._replace(metric=metric, drawn=drawn, mixing=mixing, transitions=transitions), may_grow)
 
 

@@ -15,7 +15,8 @@ from sparsevl_jax.methods.joint import Joint
 from sparsevl_jax.methods.smc.start import Frame
 from sparsevl_jax.priors import Space
 
-_LEAST_INFORMATION = 1e-3  # over the prior's; the log of less would be mostly rounding
+# Over the prior's. An effect with less is not moved: its derivatives mislead where the spread is several times larger.
+_LEAST_INFORMATION = 0.3
 
 
 class Transport(NamedTuple):
@@ -45,7 +46,7 @@ class Transport(NamedTuple):
         information = jnp.expm1(-2 * log_sd)
         is_informed = information > _LEAST_INFORMATION
         of_log_ratio = -of_log_sd * jnp.where(is_informed, 1 + 1 / information, 0)[:, None]
-        of_mean -= (is_informed * mean)[:, None] * (of_log_ratio + 2 * of_log_sd)
+        of_mean = is_informed[:, None] * (of_mean - mean[:, None] * (of_log_ratio + 2 * of_log_sd))
 
         by_z = partial(space.by_z, theta=space.native(z))
         of_mean = jnp.where(_is_location(space), of_mean, by_z(of_mean))

@@ -95,7 +95,7 @@ def test_a_funnel_is_not_verified():
 
 @pytest.mark.slow
 def test_auto_still_looks_for_another_mode_among_random_effects():
-    """A sign that no chain can change."""
+    """A sign that no chain can change, and all start with the same one."""
     levels = np.repeat(np.arange(5), 4)
     prior = {"w": svl.GaussianPrior(scale=3.0), "level": svl.RandomEffects(5, sd=0.1)}
     with pytest.warns(svl.ConvergenceWarning, match="UNVERIFIED"):
@@ -105,6 +105,7 @@ def test_auto_still_looks_for_another_mode_among_random_effects():
             prior,
             likelihood=svl.GaussianNoise(0.3),
             method=svl.Auto(),
+            init={"w": 3.0, "level": None},
         )
     assert "has found another mode" in repr(post)
 

@@ -23,6 +23,7 @@ _MOST_FOR_IMPORTANCE, _MOST_SPARSE = 100, 30  # parameters; beyond these it woul
 # Elements that one run of the model reads and writes, from which SMC's particles take longer than NUTS's chains. Sparse
 # weights make many modes, for which SMC is worth a longer wait.
 _SLOW_FOR_SMC, _SLOW_FOR_SPARSE_SMC = 2e3, 2e5
+_MANY_ROWS_IN_A_LOOP = 50  # with fewer, SMC is as quick, and has more draws in a long tail
 _TRACE = 20  # the length that all the methods' traces are given
 
 
@@ -58,8 +59,10 @@ def _steps(problem: Problem) -> list[str]:
 def _is_slow_for_smc(problem: Problem) -> bool:
     """It pays for every row with every particle."""
     model: Any = jax.eval_shape(Problem.compressed, problem).model
-    if problem.data.integral or (not model.is_linear and model.program.has_loops):
+    if problem.data.integral:
         return not problem.space.is_sparse
+    if not model.is_linear and model.program.has_loops:
+        return not problem.space.is_sparse and model.outputs.size >= _MANY_ROWS_IN_A_LOOP
     work = model.outputs.size * (10 + problem.space.layout.size) if model.is_linear else model.program.elements
     return work >= (_SLOW_FOR_SPARSE_SMC if problem.space.is_sparse else _SLOW_FOR_SMC)
 

@@ -71,7 +71,7 @@ def _may_overshoot(problem: Problem) -> bool:
 
     One whole step of the skew would go as far below it. The run then fails, or circles and ends back at the mode.
     """
-    return problem.space.is_joint or not (problem.space.is_standard or problem.model.is_linear)
+    return problem.space.is_joint or not (problem.space.is_standard or problem.model.is_affine)
 
 
 def joined(earlier: Attempt, latest: Attempt) -> Attempt:

@@ -141,6 +141,15 @@ def test_ep_finds_data_far_out_in_a_heavy_tail(prior):
 
 
 @pytest.mark.slow
+def test_ep_finds_the_height_of_a_curve_far_out_in_a_heavy_tail():
+    t, noise = np.linspace(0, 2, 10), svl.GaussianNoise(3e4)
+    y = np.random.default_rng(0).normal(3e5 * np.exp(-0.7 * t), 3e4)
+    prior = dist.HalfCauchy(), svl.PositivePrior()
+    post = svl.fit(lambda p: p[0] * jnp.exp(-p[1] * t), y, prior, likelihood=noise, method=svl.EP())
+    assert abs(post.estimate[0] - 3e5) < post.sd[0] < 3e4
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [svl.Laplace(), svl.EP(), svl.Auto()], ids=["Laplace", "EP", "Auto"])
 @pytest.mark.parametrize(
     "prior", [lambda: dist.Uniform(-1e6, 3e6), lambda: svl.GaussianPrior(mean=1e6, scale=1e6)], ids=["range", "mean"]

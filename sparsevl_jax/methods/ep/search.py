@@ -25,6 +25,7 @@ from sparsevl_jax.numerics.acceleration import Anderson
 
 _LARGEST_CHANGE = 0.5  # of a log hyperparameter, or the relative fall of a precision; a longer extrapolation overshoots
 _HYPERPARAMETER_SD = 1 / 3  # puts a log hyperparameter on the scale of the sites, which would otherwise drown it
+_FAR_OUT = 100.0  # in a prior's scale; in short steps a first run would never reach data so far out in a heavy tail
 _FLOOR_PERIOD = 60  # a run that still wanders gets a higher floor this often, or fits on correlated columns fail
 _CIRCLING = 12  # idle iterations, after which the precisions are slowed down, or look-alike columns take turns for ever
 # Of a nonlinear model, before which they are not. Its linearisation may have far to travel, and they would fall behind.
@@ -87,7 +88,8 @@ def _advance(
         change = _learning_slowly(change, posterior, start.learning_lag)
     mixer, following = _extrapolated(problem, state.mixer, iterate, change, mismatch, posterior)
     if start.longest_step is not None:
-        following = _within(start.longest_step, iterate, following, posterior)
+        is_free = (start.iterations_spent == 0) & _is_far_out(problem, following.z)
+        following = _within(jnp.where(is_free, jnp.inf, start.longest_step), iterate, following, posterior)
     following = _with_settings(following, iterate, _tightened(iterate, progress, state.progress.idle))
     return _EPState(select(status == RUNNING, following, iterate), mixer, progress, status), posterior
 
@@ -123,6 +125,12 @@ def _learning_slowly(change: Iterate, posterior: EPPosterior, lag: jax.Array) ->
     """The priors learn at full pace only while no site is to change by more than `lag` of its marginal's precision."""
     pace = jnp.minimum(1, lag / jnp.max(jnp.abs(change.sites.precision) * posterior.variance))
     return change._replace(learned=pace * change.learned)
+
+
+def _is_far_out(problem: Problem, z: jax.Array) -> jax.Array:
+    """In a tail that may be heavy. A positive parameter far below its centre has only overshot."""
+    distance = jnp.where(problem.space.where(lambda prior: prior.can_be_zero), jnp.abs(z), z)
+    return jnp.any((distance > _FAR_OUT) & problem.space.where(lambda prior: not prior.is_gaussian))
 
 
 def _within(longest: jax.Array, old: Iterate, new: Iterate, posterior: EPPosterior) -> Iterate:

@@ -125,10 +125,7 @@ def gain_from_skew(integrand: Integrand, x: jax.Array, u: jax.Array) -> jax.Arra
 
 def at_once(integrand: Integrand) -> int:
     """How many integrals fit in a batch."""
-    plan, rows = integrand.plan, integrand.model.outputs.size
-    passes = plan.nodes**plan.largest.width + sum(factor.width for factor in plan.factors) ** 2
-    elements = rows * (passes + plan.size_of(plan.dense)) + plan.size * plan.border_size
-    return min(max(1, _ELEMENTS_AT_ONCE // elements), _MOST_AT_ONCE)
+    return min(max(1, _ELEMENTS_AT_ONCE // integrand.elements), _MOST_AT_ONCE)
 
 
 def conditional(integrand: Integrand, x: jax.Array, u: jax.Array) -> tuple[jax.Array, BorderedRoot]:

@@ -41,11 +41,16 @@ class Integrand:
         return jax.grad if self.model.allows_reverse and self.structure.place.allows_reverse else jax.jacfwd
 
     @property
+    def elements(self) -> int:
+        """In the arrays of one integral."""
+        plan, rows = self.plan, self.model.outputs.size
+        passes = plan.nodes**plan.largest.width + sum(factor.width for factor in plan.factors) ** 2
+        return rows * (passes + plan.size_of(plan.dense)) + plan.size * plan.border_size
+
+    @property
     def is_light(self) -> bool:
         """Whether a fit's passes over it take less time than optimising their code would."""
-        passes = self.plan.nodes**self.plan.largest.width + self.plan.size_of(self.plan.dense)
-        elements = self.model.outputs.size * passes + self.plan.size * self.plan.border_size
-        return not self.model.program.has_loops and elements * (1 + self.plan.size_of(self.plan.others)) <= _LIGHT
+        return not self.model.program.has_loops and self.elements * (1 + self.plan.size_of(self.plan.others)) <= _LIGHT
 
     def leaves(self, x: jax.Array, u: jax.Array) -> probing.Leaves:
         return self.plan.split(x, self.plan.others) | self.plan.by_leaf(u)

@@ -38,7 +38,7 @@ class AutoStep(Auto):
 
 
 def next_step(step: AutoStep, posterior: Posterior) -> AutoStep | None:
-    """If this one has failed, and there is another. Mass that `Importance` has found elsewhere is for `SMC` alone."""
+    """If this one has failed, and there is another. Mass that a step has found elsewhere is for `SMC` alone."""
     left = int(posterior._diagnostics.get("steps_left", 0))
     if not left or posterior.status not in (Status.UNVERIFIED, Status.NOT_FINITE):
         return None
@@ -58,9 +58,9 @@ def _steps(problem: Problem) -> list[str]:
 
 def _is_slow_for_smc(problem: Problem) -> bool:
     """It pays for every row with every particle."""
-    model: Any = jax.eval_shape(Problem.compressed, problem).model
     if problem.data.integral:
         return not problem.space.is_sparse
+    model: Any = jax.eval_shape(Problem.compressed, problem).model
     if not model.is_linear and model.program.has_loops:
         return not problem.space.is_sparse and model.outputs.size >= _MANY_ROWS_IN_A_LOOP
     work = model.outputs.size * (10 + problem.space.layout.size) if model.is_linear else model.program.elements

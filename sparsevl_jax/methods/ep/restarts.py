@@ -21,7 +21,7 @@ _LEARNING_LAG = 0.1  # without it, the second run would explode as the first did
 
 
 def _circles(start: EPStart, progress: EPProgress) -> jax.Array:
-    return _is_first(start) & (progress.idle >= _SKEW_PATIENCE) & (progress.best_error > 0.01)
+    return start.is_first & (progress.idle >= _SKEW_PATIENCE) & (progress.best_error > 0.01)
 
 
 def _after_circling(problem: Problem, attempt: Attempt) -> Proposal:
@@ -37,7 +37,7 @@ AFTER_CIRCLING = SecondAttempt(lambda problem: not is_linear(problem), _after_ci
 
 
 def _explodes(start: EPStart, progress: EPProgress) -> jax.Array:
-    return _is_first(start) & (progress.error > _EXPLOSION * jnp.maximum(progress.best_error, 1))
+    return start.is_first & (progress.error > _EXPLOSION * jnp.maximum(progress.best_error, 1))
 
 
 def _after_explosion(problem: Problem, attempt: Attempt) -> Proposal:
@@ -80,10 +80,6 @@ def joined(earlier: Attempt, latest: Attempt) -> Attempt:
     is_earlier = jnp.arange(len(report.trace)) < latest.start.iterations_spent
     report = report._replace(trace=jnp.where(is_earlier, earlier.solution.report.trace, report.trace))
     return latest._replace(solution=latest.solution._replace(report=report))
-
-
-def _is_first(start: EPStart) -> jax.Array:
-    return start.iterations_spent == 0
 
 
 def _has_given_up(gives_up: GivesUp, attempt: Attempt) -> jax.Array:

@@ -88,7 +88,7 @@ def _advance(
         change = _learning_slowly(change, posterior, start.learning_lag)
     mixer, following = _extrapolated(problem, state.mixer, iterate, change, mismatch, posterior)
     if start.longest_step is not None:
-        is_free = (start.iterations_spent == 0) & _is_far_out(problem, following.z)
+        is_free = start.is_first & _is_far_out(problem, following.z)
         following = _within(jnp.where(is_free, jnp.inf, start.longest_step), iterate, following, posterior)
     following = _with_settings(following, iterate, _tightened(iterate, progress, state.progress.idle))
     return _EPState(select(status == RUNNING, following, iterate), mixer, progress, status), posterior

@@ -28,6 +28,11 @@ class EPStart(NamedTuple):
     longest_step: jax.Array | None = None
     learning_lag: jax.Array | None = None
 
+    @property
+    def is_first(self) -> jax.Array:
+        """Of a fit's runs."""
+        return self.iterations_spent == 0
+
 
 def from_mode(method: EP, problem: Problem, starts: Start) -> tuple[Problem, Start]:
     """EP's steps do not climb any objective, so a model that is not linear is first fitted roughly by Laplace.

@@ -106,3 +106,14 @@ def from_version_1(manifest: dict[str, Any], content: dict[str, Any]) -> Content
         **{name: content[name] for name in ("root", "remainder")},
         **{name: [arrays for _, arrays in group] for name, group in groups.items()},
     }
+
+
+def group_from_version_1(manifest: Any, content: Any, subjects: int) -> tuple[Any, Any]:
+    """Each covariate shifted every parameter, so all had the same degrees of freedom. The first files lack those."""
+    import numpy as np
+
+    numbers = content["numbers"]
+    effects, between = numbers["coefficients"][..., 1:, :], numbers["between"]
+    freedom = np.asarray(numbers.get("freedom", subjects - effects.shape[-2] - 1), between.dtype)
+    added = {"freedom": freedom[..., None] + np.zeros_like(between), "is_shifted": np.ones(effects.shape, bool)}
+    return manifest | {"labels": None}, content | {"numbers": numbers | added}

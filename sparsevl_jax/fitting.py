@@ -24,9 +24,8 @@ from sparsevl_jax.methods.running import running
 from sparsevl_jax.models import Linear
 from sparsevl_jax.models.signature import Signature
 from sparsevl_jax.posterior import Posterior
-from sparsevl_jax.posterior.export import Origin, Source
+from sparsevl_jax.posterior.export import KEPT_VALUES, Origin, Source, copy_if_mutable
 
-_KEPT_VALUES = 2**18  # a fit of no more data remembers them, outside its pytree, for `to_arviz`
 _NO_MODE = "; or the random effects have no mode, as under a density with a kink"
 _GAPS = (
     "y has NaN that its log density cannot leave out; have a term for each row of y, in which all values or none are "
@@ -84,14 +83,10 @@ def _origin(inputs: Inputs, g: Any, args: Any, likelihood: PyTree) -> Origin:
     has_function = any(isinstance(one, LogLikelihood) for one in flatten_likelihoods(likelihood)[0])
     origin = Origin(likelihood=likelihood if has_function else None)
     source = Source(inputs.model, inputs.model.outputs.structure.unflatten([y for y, _ in inputs.pairs]))
-    if is_tracing() or sum(map(np.size, jax.tree.leaves(source))) > _KEPT_VALUES:
+    if is_tracing() or sum(map(np.size, jax.tree.leaves(source))) > KEPT_VALUES:
         return origin
-    source, g, args = jax.tree.map(_copy_if_mutable, (source, g, args))
+    source, g, args = jax.tree.map(copy_if_mutable, (source, g, args))
     return origin._replace(source=source, g=g, args=args)
-
-
-def _copy_if_mutable(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) or hasattr(leaf, "iloc") else leaf
 
 
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:

@@ -164,10 +164,11 @@ def learner(params, choices, rewards):
     return q_learning(jnp.stack([params["rate"] / (1 - params["rate"]), params["sharpness"]]), choices, rewards)
 
 
-def bandit_study(subjects, trials, seed):
+def bandit_study(subjects, trials, seed, correlation=0.0):
     """Choices, rewards and native parameters of subjects whose better arm changes every 25 trials."""
     rng, each = np.random.default_rng(seed), np.arange(subjects)
-    native = LEARNERS_MEAN + LEARNERS_SPREAD * rng.standard_normal((subjects, 2))
+    root = np.linalg.cholesky([[1, correlation], [correlation, 1]])
+    native = LEARNERS_MEAN + LEARNERS_SPREAD * (rng.standard_normal((subjects, 2)) @ root.T)
     rate, sharpness = 1 / (1 + np.exp(-native[:, 0])), np.exp(native[:, 1])
     values, (choices, rewards) = np.zeros((subjects, 2)), np.zeros((2, subjects, trials))
     for t in range(trials):

@@ -343,8 +343,8 @@ def test_a_group_fit_on_years_and_offsets_is_right_or_says_that_it_cannot_be():
     for first, years, offset, is_within_reach in [
         (1990, 31, 0, True),
         (0, 31, 2e4, True),
-        (2015, 3, 0, False),
-        (2015, 2, 0, False),
+        (2015, 3, 0, True),
+        (2015, 2, 0, True),
         (0, 31, 2e6, False),
     ]:
         x, prior = (

@@ -93,7 +93,7 @@ def test_saved_group_opens_whole():
         assert group.free_energy == expected["free_energy"]
 
 
-@pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("release", [SECOND, THIRD, RELEASED / "0.5.0"], ids=lambda folder: folder.name)
 def test_saved_population_opens_whole_and_saves_again(release, tmp_path):
     expected = json.loads((release / "expected.json").read_text())["population"]
     opened = svl.load(release / "population.svl")

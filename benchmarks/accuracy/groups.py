@@ -1,10 +1,12 @@
-"""`fit_group` on Q-learning, against hierarchical NUTS and separate fits; and a thousand reduced models."""
+"""`fit_group` on learners, simulated and real, against hierarchical NUTS; and a thousand reduced models."""
 
 from functools import partial
 
 import jax
 import numpy as np
-from common import seconds, show
+import pandas as pd
+import two_step
+from common import DATA, seconds, show
 from hard_models import LEARNERS, LEARNERS_MEAN, bandit_study, fit_learners, learner, learners_by_nuts
 from helpers import flat, regression
 
@@ -72,6 +74,26 @@ def over_studies():
     show(rows)
 
 
+def real_choices():
+    """Each fit of the two-step task compiles anew, in JAX's default precision."""
+    table, reference = two_step.read(DATA.parent)
+    copies = pd.concat([table.assign(subject=table["subject"] + 40 * k) for k in range(4)], ignore_index=True)
+    cases = {
+        f"{name}, {covariates}": partial(two_step.fit, table, method=method, covariates=covariates)
+        for name, method in METHODS.items()
+        for covariates in (None, "age")
+    }
+    rows = []
+    for name, fit in (cases | {"EP, four times the subjects": partial(two_step.fit, copies)}).items():
+        jax.clear_caches()
+        with jax.enable_x64(False):
+            first, again = seconds(fit), seconds(fit)
+            group = fit()
+        found = {"fit": name, "converged": group.converged, "first call, s": first, "later call, s": again}
+        rows.append(found | two_step.errors(group, reference))
+    show(rows)
+
+
 def reduced_models():
     rows = []
     for n, p in ((100, 10), (200, 50), (64, 128)):
@@ -88,4 +110,5 @@ def reduced_models():
 if __name__ == "__main__":
     against_nuts()
     over_studies()
+    real_choices()
     reduced_models()

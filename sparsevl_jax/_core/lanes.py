@@ -33,13 +33,21 @@ def pick(batch: T, shape: tuple[int, ...], index: Any) -> T:
 
 
 def table(
-    columns: Mapping[str, Any], labels: Sequence[Any], title: str | None, shape: tuple[int, ...]
+    columns: Mapping[str, Any],
+    labels: Sequence[Any],
+    title: str | None,
+    shape: tuple[int, ...],
+    names: Sequence[Any] | None = None,
 ) -> "pd.DataFrame":
-    """Each column broadcasts to `shape` and then the labels. A `lane` is a number, or with several axes a tuple."""
+    """Each column broadcasts to `shape` and then the labels. A `lane` is a number, or with several axes a tuple.
+
+    `names` take the place of the numbers along the last of those.
+    """
     import pandas as pd
 
     flat = {name: np.broadcast_to(values, (*shape, len(labels))).flatten() for name, values in columns.items()}
-    lanes = [at[0] if len(at) == 1 else at for at in np.ndindex(shape) for _ in labels]
+    places = (at if names is None else (*at[:-1], names[at[-1]]) for at in np.ndindex(shape))
+    lanes = [at[0] if len(at) == 1 else at for at in places for _ in labels]
     index = pd.Index(list(labels) * int(np.prod(shape)), name=title)
     return pd.DataFrame({"lane": lanes} | flat if shape else flat, index)
 

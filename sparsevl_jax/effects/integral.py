@@ -49,7 +49,7 @@ class Derivatives(NamedTuple):
 def at_mode(integrand: Integrand, x: jax.Array) -> Peak:
     integrand, x = jax.lax.stop_gradient((integrand, x))
     u = mode.find(integrand, x)
-    return Peak(u, integrand.data.squared_size(integrand.eta(x, u), integrand.noise(x)))
+    return Peak(u, integrand.squared_size(x, u))
 
 
 def _following(integrand: Integrand, x: jax.Array, u: jax.Array) -> jax.Array:
@@ -92,7 +92,7 @@ def _integrated(integrand: Integrand, x: jax.Array, at: jax.Array) -> tuple[jax.
     precision = integrand.precision(x, at if integrand.plan.is_gaussian else u)
     log_sd = -jnp.log(precision.diagonal()) / 2
     if integrand.plan.nodes == 1:
-        return integrand(x, u) - precision.log_det() / 2, Centre(u, log_sd)
+        return integrand(x, u) - precision.log_det() / 2 + integrand.beyond_laplace(x, u), Centre(u, log_sd)
     root = precision.root()
     moves, logs = _by_quadrature(integrand, x, u, root.blocks)
     mean = u + jnp.sum(jax.nn.softmax(logs, axis=0)[..., None] * moves, axis=0).ravel()

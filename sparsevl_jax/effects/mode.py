@@ -30,20 +30,22 @@ def find(integrand: Integrand, x: jax.Array) -> jax.Array:
     if integrand.plan.is_gaussian:
         zero = jnp.zeros(integrand.plan.size, x.dtype)
         return integrand.precision(x, zero).root().solve(integrand.gradient(x, zero))
+    last = search_from(integrand, x, jnp.asarray(_FIRST_MOVE * irregular(integrand.plan.size, x.dtype)))
+    return jnp.where(last.has_arrived.all(), last.u, jnp.nan)
 
+
+def search_from(integrand: Integrand, x: jax.Array, u: jax.Array, most_steps: int = _MOST_STEPS) -> _ModeSearch:
     def goes_on(search: _ModeSearch) -> jax.Array:
-        return ~search.has_arrived.all() & (search.steps < _MOST_STEPS) & jnp.isfinite(search.height).all()
+        return ~search.has_arrived.all() & (search.steps < most_steps) & jnp.isfinite(search.height).all()
 
-    u = jnp.asarray(_FIRST_MOVE * irregular(integrand.plan.size, x.dtype))
     zeros = jnp.zeros(integrand.part_count, x.dtype)
     first = _ModeSearch(u, integrand.by_part(x, u), zeros, zeros + jnp.inf, zeros > 0, jnp.int32(0))
-    last = jax.lax.while_loop(goes_on, lambda search: _step(integrand, x, search), first)
-    return jnp.where(last.has_arrived.all(), last.u, jnp.nan)
+    return jax.lax.while_loop(goes_on, lambda search: _step(integrand, x, search), first)
 
 
 def _step(integrand: Integrand, x: jax.Array, search: _ModeSearch) -> _ModeSearch:
     """Levenberg and Marquardt's. Each part has its own damping, which rises when its step fails."""
-    gradient, precision = integrand.gradient(x, search.u), integrand.precision(x, search.u)
+    gradient, precision = integrand.gradient_and_precision(x, search.u)
     damped = precision.plus_diagonal(integrand.repeat_by_part(search.damping) * (abs(precision.diagonal()) + 1))
     move = damped.root().solve(gradient)
     decrement, eps = integrand.sum_by_part(gradient * move), jnp.finfo(x.dtype).eps

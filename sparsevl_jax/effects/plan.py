@@ -35,6 +35,11 @@ class Plan:
     dense: tuple[int, ...]  # the leaves of which some row reads several levels
     is_gaussian: bool  # the integrand is, so that Laplace's approximation is exact
 
+    @classmethod
+    def of_one_factor(cls, levels: int, width: int, *, is_gaussian: bool) -> "Plan":
+        layout = Layout(jax.tree.structure(0), ((levels, width),))
+        return cls(layout, (GroupingFactor((0,), levels, width),), (), is_gaussian)
+
     @property
     def effects(self) -> list[int]:
         return sorted([*self.dense, *(leaf for factor in self.factors for leaf in factor.leaves)])

@@ -22,8 +22,8 @@ from sparsevl_jax.likelihoods.observations import Observations, Pairs
 from sparsevl_jax.models import flatten_model
 from sparsevl_jax.models.traced import TracedModel
 from sparsevl_jax.numerics.bordered import Pattern
+from sparsevl_jax.numerics.linalg import MOST_IN_BLOCK
 from sparsevl_jax.numerics.special import irregular
-from sparsevl_jax.priors.random_effects import MOST_IN_BLOCK
 from sparsevl_jax.priors.space import Space, layout_of, prepared
 
 # Each probe: how far the other parameters are from their start, and how far the levels move, both in prior SDs.

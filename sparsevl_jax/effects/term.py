@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.checks import all_hold
 from sparsevl_jax.effects import integral, probing, survey
-from sparsevl_jax.effects.integrand import Integrand
 from sparsevl_jax.likelihoods.integrals import Integral
 from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.likelihoods.protocols.definition import Pair
@@ -32,10 +31,11 @@ def placeholder(stated: Observations, at_least: int) -> Affine:
 
 
 class Multilevel(Integral):
-    integrand: Integrand
+    integrand: Any  # an `Integrand`, with the `data` and the `noise` that it reads
     given: Any = None  # standard values u. A sampler that draws them too gets the joint density with those
 
     has_exact_rows = True
+    draws_by_level = 1  # of the effects, by which a sampler's evidence integrates over them
 
     @property
     def stated(self) -> Observations:  # type: ignore[override]
@@ -51,9 +51,13 @@ class Multilevel(Integral):
     def mode(self, x: jax.Array) -> jax.Array:
         return integral.at_mode(self.integrand, x).u
 
+    def by_part(self, x: jax.Array, u: jax.Array) -> jax.Array:
+        """The joint density that a sampler draws from."""
+        return self.integrand.by_part(x, u)
+
     def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
         if self.given is not None:
-            return self.integrand(eta, self.given) - len(self.given) * LOG_2PI / 2 + self._true_prior(eta)
+            return self.by_part(eta, self.given).sum() - len(self.given) * LOG_2PI / 2 + self._true_prior(eta)
         return integral.log_likelihood(self.integrand, eta, self.mode(eta)) + self._true_prior(eta)
 
     def derivatives(self, x: jax.Array, basis: jax.Array | None = None) -> integral.Derivatives:

@@ -1,10 +1,12 @@
 """The subjects' covariates, as columns of numbers."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sparsevl_jax._core.checks import as_array, as_numbers, check_survives_jax, finite, raise_on_failure
+from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.tree import is_traced
 
 
@@ -29,6 +31,29 @@ def as_covariates(covariates: Any, count: int) -> dict[str, Any]:
     if len(columns) > 1 and not is_traced(columns) and np.linalg.eigvalsh(np.corrcoef([*columns.values()]))[0] < 1e-10:
         raise ValueError(f"the covariates {', '.join(columns)} are collinear; leave one out")
     return columns
+
+
+def shifted_by(
+    affects: Any, covariates: Any, columns: list[str], layout: Layout, names: Sequence[str] | None
+) -> np.ndarray:
+    """By column and parameter, whether the one shifts the other. A name is that of a leaf, or of one element."""
+    if not isinstance(affects, Mapping | None):
+        raise TypeError('affects must be a dict such as {"age": ["rate"]}')
+    given = [] if covariates is None else [str(name) for name in covariates]
+    places: dict[str, Any] = {name: k for k, name in enumerate(names or layout.names())}
+    places |= zip(layout.leaf_names(), layout.slices, strict=True)
+    is_shifted = np.ones((len(columns), layout.size), bool)
+    for covariate, parameters in (affects or {}).items():
+        if str(covariate) not in given:
+            raise ValueError(f"affects names {covariate!r}, but the covariates are {given}")
+        is_chosen = np.zeros(layout.size, bool)
+        for name in [parameters] if isinstance(parameters, str) else parameters:
+            if name not in places:
+                raise ValueError(f"affects names {name!r}, but the parameters are {layout.leaf_names()}")
+            is_chosen[places[name]] = True
+        is_own = [one == str(covariate) or (one.startswith(f"{covariate}=") and one not in given) for one in columns]
+        is_shifted[is_own] = is_chosen
+    return is_shifted
 
 
 def _coded(name: Any, given: Any) -> dict[str, np.ndarray]:

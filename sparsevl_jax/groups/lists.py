@@ -20,8 +20,11 @@ from sparsevl_jax.models.arguments import Columns
 from sparsevl_jax.numerics.special import irregular
 from sparsevl_jax.priors import Space
 
+Labels = tuple[Any, ...] | None  # of the subjects, unless they are only numbered
 
-def listing(subjects: Any) -> str:
+
+def listing(subjects: Any, names: Labels = None) -> str:
+    subjects = subjects if names is None else [names[k] for k in subjects]
     more = f" and {len(subjects) - 8:,} more" if len(subjects) > 8 else ""
     return f"{'subjects' if len(subjects) > 1 else 'subject'} {', '.join(map(str, subjects[:8]))}{more}"
 
@@ -94,7 +97,9 @@ def _entries(tree: PyTree) -> list[Entries]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Entries)]
 
 
-def check_padding(g: Any, y: PyTree, args: PyTree, likelihood: PyTree, padded: Callable[[int], Inputs]) -> None:
+def check_padding(
+    g: Any, y: PyTree, args: PyTree, likelihood: PyTree, padded: Callable[[int], Inputs], names: Labels
+) -> None:
     """Each subject's own y must suit their own `args`, and g must give the same with those `padded`."""
     shapes = [np.array([array.shape for array in one.arrays], int) for one in _entries((y, args))]
     if not shapes:
@@ -112,10 +117,12 @@ def check_padding(g: Any, y: PyTree, args: PyTree, likelihood: PyTree, padded: C
     for subject in np.flatnonzero(lacking.any(axis=1) & ~is_empty).tolist():
         kinds.setdefault(tuple(lacking[subject] / lacking[subject].max()), []).append(subject)
     for subjects in kinds.values():
-        _check_subject(g, y, args, likelihood, subjects, padded(subjects[0]))
+        _check_subject(g, y, args, likelihood, subjects, padded(subjects[0]), names)
 
 
-def _check_subject(g: Any, y: PyTree, args: PyTree, likelihood: PyTree, subjects: list[int], padded: Inputs) -> None:
+def _check_subject(
+    g: Any, y: PyTree, args: PyTree, likelihood: PyTree, subjects: list[int], padded: Inputs, names: Labels
+) -> None:
     def own(leaf: Any) -> Any:
         if isinstance(leaf, Entries):
             return leaf.arrays[subjects[0]]
@@ -136,14 +143,14 @@ def _check_subject(g: Any, y: PyTree, args: PyTree, likelihood: PyTree, subjects
             continue
         # y may lack the last axis of g's output, as under Categorical.
         if wrong := [sizes for sizes in zip(leaf.shape, found, strict=False) if sizes[0] != sizes[1]]:
-            message = f"for {listing(subjects[:1])}, y has shape {leaf.shape}, but g returns shape {found}"
+            message = f"for {listing(subjects[:1], names)}, y has shape {leaf.shape}, but g returns shape {found}"
             if wrong[0][1] in listed or wrong[0][0] > wrong[0][1]:
                 raise ValueError(f"{message}; put NaN in y for the trials that were not observed")
-            warn(f"{message}; it is taken that the last trials are missing, in {listing(subjects)}", UserWarning)
+            warn(f"{message}; it is taken that the last trials are missing, in {listing(subjects, names)}", UserWarning)
     if model.outputs != padded.model.outputs and not is_traced((model, padded)) and not _agree(model, padded):
         raise ValueError(
-            f"for {listing(subjects[:1])}, g's output changes when args are padded to the longest subject's, as it "
-            "would by a mean over trials; compute such terms beforehand, and give them in args"
+            f"for {listing(subjects[:1], names)}, g's output changes when args are padded to the longest subject's, "
+            "as it would by a mean over trials; compute such terms beforehand, and give them in args"
         )
 
 

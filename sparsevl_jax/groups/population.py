@@ -1,87 +1,160 @@
-"""The population, given each subject's stand-in: a linear Gaussian model, and what it says of each subject.
+"""The population under given stand-ins, fitted as any model with random effects is."""
 
-A subject's x is design · coefficients plus independent Gaussian deviations. The first row of the coefficients is the
-mean, and the others are the covariates' effects.
-"""
-
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.batching import in_batches
+from sparsevl_jax._core.execution import whole_pass
+from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import record, static
+from sparsevl_jax.effects import integral, term
+from sparsevl_jax.groups import correlations
+from sparsevl_jax.groups.findings import Findings, Update
+from sparsevl_jax.groups.hyperprior import Coefficients, Hyperprior, Sites
+from sparsevl_jax.groups.integrand import PLACEHOLDER_SD, OfPopulation, OfStandIns
 from sparsevl_jax.groups.stand_ins import SubjectLikelihood, SubjectPrior
-from sparsevl_jax.numerics.linalg import inverse_cholesky
+from sparsevl_jax.groups.study import Study
+from sparsevl_jax.methods.laplace import inference as laplace
+from sparsevl_jax.methods.options import Laplace
+from sparsevl_jax.methods.problem import Problem, Start
+from sparsevl_jax.numerics.linalg import cholesky, inverse_cholesky, inverse_of_triangle, triangle_of
+from sparsevl_jax.priors import Space
+from sparsevl_jax.priors.base import Affine
+
+_SEARCH = Laplace(
+    max_iterations=30, tolerance=1e-5, search="plain"
+)  # each round takes it up where the last has left it
 
 
-class Population(NamedTuple):
-    coefficients: jax.Array  # (rows, parameters)
-    variances: jax.Array  # of those
-    log_evidence: jax.Array  # without the coefficients' prior at their mean, and its normaliser
-    inflation: jax.Array  # how much the coefficients' covariance magnifies a relative error in the subjects' precisions
-    # For each subject:
-    x: jax.Array  # the posterior mean
-    fitted: jax.Array  # the mean and covariance of design · coefficients
-    fitted_cov: jax.Array
-    gradient: jax.Array  # the slope and curvature of the subject's log evidence, as a function of that
-    information: jax.Array
-    unexplained: jax.Array  # the share of each deviation's variance that the subject's data leave
+class Beliefs(NamedTuple):
+    coefficients: jax.Array
+    spread: jax.Array  # the log SDs, and then any partial correlations
+    sites: Sites
 
 
-def solve(
-    stand_ins: SubjectLikelihood,
-    design: jax.Array,
-    variance: jax.Array,
-    prior: tuple[jax.Array, jax.Array],
-    guess: jax.Array,
-) -> Population:
-    """`prior` is the flat coefficients' precision and shift. Working from a `guess` at them saves digits."""
-    sd, unit, (rows, size) = jnp.sqrt(variance), jnp.eye(len(variance), dtype=guess.dtype), guess.shape
+@record
+class Population:
+    study: Study
+    hyperprior: Hyperprior
+    design: jax.Array  # by subject, row of the coefficients, and parameter
+    is_correlated: bool = static()
+    reports_means: bool = static()  # of the coefficients, and not their mode
 
-    def integrated(own: SubjectLikelihood, mean: jax.Array) -> tuple[jax.Array, ...]:
-        root = inverse_cholesky(unit + sd[:, None] * own.precision * sd)
-        inverse = root @ root.T
-        sensitivity = sd[:, None] * inverse / sd
-        information, gradient = (
-            own.precision @ sensitivity,
-            (own.slope - own.precision @ (mean - own.mode)) @ sensitivity,
+    is_sparse_route = False
+
+    def first_beliefs(self, coefficients: jax.Array, variance: jax.Array) -> Beliefs:
+        partials = self.is_correlated * len(correlations.pairs(len(variance))[0])
+        sites = Sites(jnp.ones_like(coefficients), jnp.zeros_like(coefficients))
+        return Beliefs(coefficients, jnp.pad(jnp.log(variance) / 2, (0, partials)), sites)
+
+    def problem(
+        self, beliefs: Beliefs, stand_ins: SubjectLikelihood, around_noise: tuple[jax.Array, jax.Array] | None = None
+    ) -> tuple[Problem, Start]:
+        """For a search; or, with the noise as a further unknown, for a sampler."""
+        precision, fullest = self.hyperprior.precision(beliefs.sites), self.study.fullest
+        root = inverse_cholesky(precision)
+        centre = root @ (beliefs.sites.shift.ravel() @ root)
+        offset = jnp.sum(self.design * centre.reshape(self.design.shape[1:]), axis=1)
+        loadings = jnp.einsum("sak,akp->skp", self.design, root.reshape(*self.design.shape[1:], -1))
+
+        z = (beliefs.coefficients.ravel() - centre) @ cholesky(precision)
+        x = jnp.concatenate([z, beliefs.spread])
+        integrand = OfStandIns(stand_ins, fullest.data, offset, loadings, x, None, around_noise, self.is_correlated)
+        priors = [Affine.of(x.shape, jnp.zeros_like(x), jnp.ones_like(x).at[len(z) :].set(PLACEHOLDER_SD))]
+        if around_noise is None:
+            integrand = replace(integrand, basis=_root_of_z(integrand, x))
+        elif len(around_noise[0]):
+            x, priors = jnp.append(x, around_noise[0]), [*priors, term.placeholder(fullest.data, 0)]
+
+        fields = {"study": self.study, "hyperprior": self.hyperprior, "centre": centre, "root": root}
+        model, data = OfPopulation.as_only_term(x, fullest.model.allows_reverse, integrand=integrand, **fields)
+        space = Space(tuple(priors), Layout.of([prior.native_mean for prior in priors]))
+        return Problem(model, data, space), Start(x, jnp.array(True))
+
+    def update(self, beliefs: Beliefs, stand_ins: SubjectLikelihood) -> Update:
+        problem, start = self.problem(beliefs, stand_ins)
+        inference, own = laplace.infer(_SEARCH, problem, start), problem.data.integral
+        x = inference.approximation.marginals.estimate
+        root = problem.space.native_sd[:, None] * inference.approximation.covariances.root[0]  # type: ignore[union-attr]
+
+        estimate, slopes = jax.vmap(lambda column: jax.jvp(lambda x: reported(own, x), (x,), (column,)))(root.T)
+        sd, count = jnp.linalg.norm(slopes, axis=0), beliefs.coefficients.size
+        coefficients = self._coefficients(beliefs.sites, own.coefficients(x), sd[:count])
+        sites, gain = self.hyperprior.matched(beliefs.sites, coefficients)
+        # The search had the sites for a prior, and the restriction for a part of the likelihood.
+        z = own.integrand.parts(x).z
+        gain += self.hyperprior.log_density(coefficients.mean) + z @ z / 2 + jnp.log(own.root.diagonal()).sum()
+        gain += stand_ins.value.sum() - own.integrand.restriction(x) - own.integrand.restraint(x)
+
+        if stand_ins.nodes and self.reports_means:
+            mean = own.coefficients(x + _toward_mean(own.integrand, x, root))
+            coefficients = self._coefficients(beliefs.sites, mean, sd[:count])
+        findings = Findings(
+            coefficients=coefficients,
+            between=jnp.exp(own.integrand.parts(x).log_sd),
+            free_energy=inference.free_energy + gain,
+            inflation=jnp.where(inference.report.status == Status.ILL_CONDITIONED, jnp.inf, 0 * gain),
+            gaussian=jnp.vstack([estimate[0], slopes]),
+            is_solved=inference.report.converged,
         )
-        return gradient, (information + information.T) / 2, sensitivity, jnp.sum(jnp.log(root.diagonal()))
+        changes = ((estimate[0] - reported(own, start.params)) / sd)[: count + self.study.size]
+        following = Beliefs(own.coefficients(x), x[count:], sites)
+        return Update(following, _cavities(own, x), changes.reshape(-1, self.study.size), findings)
 
-    gradient, information, sensitivity, log_roots = jax.vmap(integrated)(stand_ins, design @ guess)
-    of_data = jnp.einsum("sa,sb,sij->aibj", design, design, information).reshape(rows * size, -1)
-    root = inverse_cholesky(prior[0] + of_data)
-    covariance = root @ root.T
-    step = (covariance @ ((design.T @ gradient).ravel() + prior[1] - prior[0] @ guess.ravel())).reshape(rows, size)
-    gradient -= jnp.einsum("sij,sj->si", information, design @ step)
-    fitted = design @ (guess + step)
-    x = fitted + variance * gradient
-    gap = x - stand_ins.mode
-    at_mean = stand_ins.value + jnp.sum(
-        gap * (stand_ins.slope - jnp.einsum("sij,sj->si", stand_ins.precision, gap) / 2), 1
-    )
-    passed_on = jnp.sum((sensitivity @ jnp.einsum("sa,aik->sik", design, root.reshape(rows, size, -1))) ** 2, axis=2)
-    return Population(
-        coefficients=guess + step,
-        variances=covariance.diagonal().reshape(rows, size),
-        log_evidence=jnp.sum(at_mean + log_roots - gradient**2 @ variance / 2) + jnp.sum(jnp.log(root.diagonal())),
-        inflation=jnp.max(jnp.sum(stand_ins.precision.diagonal(axis1=1, axis2=2) * passed_on, axis=0)),
-        x=x,
-        fitted=fitted,
-        fitted_cov=jnp.einsum("sa,sb,aibj->sij", design, design, covariance.reshape(rows, size, rows, size)),
-        gradient=gradient,
-        information=information,
-        unexplained=sensitivity.diagonal(axis1=1, axis2=2),
-    )
+    def _coefficients(self, sites: Sites, mean: jax.Array, sd: jax.Array) -> Coefficients:
+        """At the mode, the data's gradient balances the prior's."""
+        variances = sd.reshape(mean.shape) ** 2
+        gradient = (self.hyperprior.precision(sites) @ mean.ravel()).reshape(mean.shape) - sites.shift
+        return Coefficients(mean, variances, mean + gradient / sites.without(variances), sites.without(variances))
 
 
-def cavities(population: Population, variance: jax.Array) -> SubjectPrior:
+def reported(own: OfPopulation, x: jax.Array) -> jax.Array:
+    """As in `Findings.gaussian`."""
+    _, log_sd, partials, _ = own.integrand.parts(x)
+    root = correlations.root(partials, len(log_sd))
+    below = (root @ root.T)[correlations.pairs(len(log_sd))][: len(partials)]
+    return jnp.concatenate([own.coefficients(x).ravel(), log_sd, jnp.arctanh(below)])
+
+
+@whole_pass
+def _toward_mean(integrand: OfStandIns, x: jax.Array, root: jax.Array) -> jax.Array:
+    """How far the skew of the subjects' likelihoods moves the posterior's mean from its mode x; by one SD at most.
+
+    The gradient of the log posterior has a mean of zero. So the move is Newton's step on its mean under the Gaussian,
+    which is taken to second order, from a point on each side of x along each column of the covariance's root.
+    """
+    points = x + jnp.vstack([0 * x, root.T, -root.T])
+    gradients = in_batches(jax.grad(integrand.gain_at_nodes), points, integral.at_once(integrand))
+    step = jnp.nan_to_num(jnp.sum(gradients[1:] - gradients[0], axis=0) / 2 @ root)
+    move = root @ step
+    return move / jnp.maximum(1, jnp.max(abs(move) / jnp.linalg.norm(root, axis=1)))
+
+
+def _root_of_z(integrand: OfStandIns, x: jax.Array) -> jax.Array:
+    """Of its covariance, given the spreads."""
+    rows = jnp.concatenate(integrand.information(x) @ integrand.loadings)
+    return inverse_of_triangle(triangle_of(jnp.vstack([rows, jnp.eye(rows.shape[1], dtype=x.dtype)])))
+
+
+def _cavities(own: OfPopulation, x: jax.Array) -> SubjectPrior:
     """Each subject's prior, without what that subject has told the coefficients."""
+    integrand, u = own.integrand, own.mode(x)
+    gradients = jax.grad(lambda offset: integral.log_likelihood(replace(integrand, offset=offset), x, u))(
+        integrand.offset
+    )
 
-    def of_subject(mean: jax.Array, covariance: jax.Array, gradient: jax.Array, information: jax.Array) -> SubjectPrior:
-        root = inverse_cholesky(covariance)
-        root = inverse_cholesky(root @ root.T - information)
+    def of_subject(mean: jax.Array, root: jax.Array, gradient: jax.Array, information: jax.Array) -> SubjectPrior:
+        root = triangle_of(root.T).T
+        shares = information @ root
+        widening = inverse_cholesky(jnp.eye(len(mean), dtype=x.dtype) - shares.T @ shares)
         # A subject who alone settles a coefficient may leave no digits for the others' share.
-        others = jnp.where(jnp.isfinite(root).all(), root @ root.T, covariance)
-        return SubjectPrior(mean - others @ gradient, inverse_cholesky(others + jnp.diag(variance)))
+        root = jnp.where(jnp.isfinite(widening).all(), root @ widening, root)
+        precision_root = inverse_of_triangle(triangle_of(jnp.hstack([integrand.root(x), root]).T))
+        return SubjectPrior(mean - root @ (gradient @ root), precision_root)
 
-    return jax.vmap(of_subject)(population.fitted, population.fitted_cov, population.gradient, population.information)
+    roots = integrand.loadings @ _root_of_z(integrand, x)
+    return jax.vmap(of_subject)(integrand.means(x), roots, gradients, integrand.information(x))

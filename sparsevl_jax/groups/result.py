@@ -1,30 +1,26 @@
 """The result of `fit_group`, and its file: the subjects' own, inside an archive with the population's numbers."""
 
-import html
 import io
 import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._core import archives, lanes
+from sparsevl_jax import _legacy
+from sparsevl_jax._core import archives
 from sparsevl_jax._core.checks import check_count, check_probability
-from sparsevl_jax._core.execution import program
 from sparsevl_jax._core.files import atomic_write
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, select, static
-from sparsevl_jax.numerics.special import safe_sqrt
-from sparsevl_jax.posterior import Posterior, display, saving
-from sparsevl_jax.priors import Space
+from sparsevl_jax._core.tree import PyTree, Static, is_traced, record, static, transient
+from sparsevl_jax.groups import correlations, display, draws, export
+from sparsevl_jax.posterior import Posterior, saving
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT, VERSION = "sparsevl-jax group posterior", 1
-_ROWS = 12
+FORMAT, VERSION = "sparsevl-jax group posterior", 2
 
 
 class Effect(NamedTuple):
@@ -51,6 +47,17 @@ class GroupPosterior:
     _numbers: dict[str, jax.Array]  # flat; coefficients have a row for the mean, and then one for each covariate
     _method: str = static()
     _covariates: tuple[str, ...] = static(default=())
+    _labels: tuple[Any, ...] | None = static(default=None)
+    _origin: export.Origin | None = transient(default=None)
+
+    def __post_init__(self) -> None:
+        if self._labels is not None and isinstance(self.subjects, Posterior):  # JAX's transformations drop theirs
+            object.__setattr__(self, "subjects", replace(self.subjects, _lanes=self._labels))
+
+    @property
+    def labels(self) -> list[Any]:
+        """Of the subjects, in the order of `subjects`: those of `subject` when sorted, or else their numbers."""
+        return list(self._labels or range(np.shape(self.subjects._status)[-1]))
 
     def _part(self, name: str, row: int | None = None) -> PyTree:
         values = self._numbers[name] if is_traced(self._numbers) else np.asarray(self._numbers[name])
@@ -68,6 +75,14 @@ class GroupPosterior:
     @property
     def between_sd(self) -> PyTree:
         return self._part("between")
+
+    @property
+    def correlation(self) -> jax.Array:
+        """Between a subject's native parameters, as a matrix in the order of `summary()`, which has the intervals.
+
+        Without `correlated=True` it is the identity.
+        """
+        return correlations.as_matrix(self._numbers.get("correlations"), self._numbers["between"])
 
     @property
     def effects(self) -> dict[str, Effect]:
@@ -107,67 +122,58 @@ class GroupPosterior:
             raise ValueError("sample takes a single population; map it over a batch with jax.vmap")
         with self.subjects._own_precision():
             approximation = self.subjects._approximation
-            flat = _new_subjects(self._numbers, approximation.space, approximation.marginals, key, Static(int(n)))
+            flat = draws.new_subjects(self._numbers, approximation.space, approximation.marginals, key, Static(int(n)))
             widened = jax.enable_x64.value
         return self.subjects._unflatten(np.asarray(flat) if widened and not jax.enable_x64.value else flat)
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for the mean of each parameter, and for each covariate's effect on it, as in `alpha:age`.
 
-        `typical` is the mean in the parameter's own units. Intervals and tests use Student's t.
+        A correlation's row is as in `corr(alpha, beta)`. `typical` is the mean in the parameter's own units. Intervals
+        and tests use Student's t, or under `Auto` the draws.
         """
-        from scipy.special import stdtrit
-
         check_probability(level, "level")
         if is_traced(self):
             raise TypeError("summary cannot be called inside jit, vmap or grad")
-        numbers, batch, names = jax.device_get(self._numbers), np.shape(self._status), self.subjects._labels()
-        estimate, sd, p_value = (numbers.pop(name).reshape(*batch, -1) for name in ("coefficients", "sds", "p_values"))
-        freedom = numbers.get("freedom", np.shape(self.subjects._status)[-1] - len(self._covariates) - 1)
-        reach = sd * stdtrit(np.asarray(freedom)[..., None], (1 + level) / 2)
-        columns = {
-            "estimate": estimate,
-            "sd": sd,
-            "low": estimate - reach,
-            "high": estimate + reach,
-            "p_value": p_value,
-        }
-        blank = np.full((*batch, len(names) * len(self._covariates)), np.nan)
-        for title, name in {"between_sd": "between", "typical": "typical", "inclusion": "inclusion"}.items():
-            if name in numbers:
-                columns[title] = np.concatenate([numbers[name], blank], axis=-1)
-        if batch:
-            columns["converged"] = self.converged[..., None]
-        labels = [*names, *(f"{name}:{covariate}" for covariate in self._covariates for name in names)]
-        return lanes.table(columns, labels, "parameter", batch)
+        return display.summary(self, level)
 
-    def _shown(self) -> tuple[str, Any]:
-        title = f"Population ({self._method}) of {np.shape(self.subjects._status)[-1]:,} subjects"
+    def to_arviz(
+        self,
+        key: jax.Array,
+        draws: int = 1000,
+        *,
+        g: Any = None,
+        y: PyTree = None,
+        args: tuple[Any, ...] = (),
+        subject: Any = None,
+        feedback: Any = None,
+    ) -> Any:
+        """Draws of the population and of each subject, as ArviZ's data tree. The log likelihood is by subject.
+
+        Args:
+            key: a JAX random key.
+            draws: in each of four chains.
+            g, y, args, subject: as for `fit_group`, for the log likelihood, the data and their replicates. A small fit
+                that was made in this process has those without them.
+            feedback: as for `simulate`.
+        """
+        check_count(draws, "draws")
         if not isinstance(self.status, Status):
-            return f"{title}, batched or traced", None
-        table = whole = self.summary()
-        title += f": {self.status.message} ({display.iterations(self)})\n"
-        title += f"free energy {float(self.free_energy):.2f}; all but `typical` in native units"
-        if len(table) > _ROWS:
-            table = table.iloc[np.sort(np.argsort(table["p_value"].fillna(0).to_numpy(), kind="stable")[:_ROWS])]
-            title += f"; the {_ROWS} strongest of {len(whole):,} rows of summary()"
-        return title, table.rename_axis(None)
+            raise ValueError("to_arviz takes a single population, outside jit")
+        return export.to_arviz(self, key, int(draws), export.Origin.given(self, g, y, args, subject), feedback)
 
     def __repr__(self) -> str:
-        if not isinstance(self._status, jax.Array | np.ndarray | np.integer):
-            return "Population, traced"
-        title, table = self._shown()
-        return title if table is None else f"{title}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}"
+        is_plain = isinstance(self._status, jax.Array | np.ndarray | np.integer)
+        return display.as_text(self) if is_plain else "Population, traced"
 
     def _repr_html_(self) -> str:
-        title, table = self._shown()
-        body = "" if table is None else table.to_html(float_format="{:.4g}".format, na_rep="")
-        return f"<div><p>{'<br>'.join(map(html.escape, title.splitlines()))}</p>{body}</div>"
+        return display.as_html(self)
 
     def _write(self, file: Any, subjects: bytes) -> None:
         content = {"free_energy": self.free_energy, "iterations": self.iterations, "status": self._status}
         content |= {"numbers": self._numbers, "subjects": np.frombuffer(subjects, np.uint8)}  # type: ignore[dict-item]
-        archives.write_checked(file, FORMAT, VERSION, {"method": self._method, "covariates": self._covariates}, content)
+        description = {"method": self._method, "covariates": self._covariates, "labels": self._labels}
+        archives.write_checked(file, FORMAT, VERSION, description, content)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned file without pickle, which `load` reads."""
@@ -184,23 +190,6 @@ class GroupPosterior:
         return replace(self)
 
 
-@program
-def _new_subjects(numbers: dict[str, jax.Array], spaces: Space, marginals: Any, key: jax.Array, n: Static) -> jax.Array:
-    mean, keys = numbers["coefficients"][0], jax.random.split(key)
-    # The reported moments are those of a mixture with zero.
-    share = jnp.maximum(numbers.get("inclusion", 1.0), jnp.finfo(mean.dtype).eps ** 0.5)
-    variance = (numbers["sds"][0] ** 2 + numbers["between"] ** 2) / share - (1 - share) * (mean / share) ** 2
-    normal = jax.random.normal(keys[0], (n.value, len(mean)), mean.dtype)
-    theta = jnp.where(jax.random.uniform(keys[1], normal.shape) < share, mean / share + safe_sqrt(variance) * normal, 0)
-
-    def nearer(best: tuple[jax.Array, jax.Array], subject: tuple[Space, jax.Array]) -> tuple[Any, None]:
-        """A subject may hold only a table of the map, around their own estimate."""
-        distance = jnp.abs(theta - subject[1])
-        return select(distance < best[0], (distance, subject[0].to_params(theta)), best), None
-
-    return jax.lax.scan(nearer, (theta * 0 + jnp.inf, theta * jnp.nan), (spaces, marginals.native_mean))[0][1]
-
-
 def _unpickle(stored: bytes, subjects: Posterior) -> GroupPosterior:
     """Pickles name this function, so it can never move."""
     return read(stored, "the pickle", None, subjects)
@@ -211,8 +200,9 @@ def read(stored: bytes, name: str, like: PyTree, subjects: Posterior | None = No
         manifest, content = archives.read_checked(stored, FORMAT, VERSION)
     if subjects is None:
         subjects = Posterior(**saving.read(content["subjects"].tobytes(), name, like))
+    if manifest["format_version"] == 1:
+        manifest, content = _legacy.group_from_version_1(manifest, content, np.shape(subjects._status)[-1])
     fields = [content[name] for name in ("free_energy", "iterations", "status", "numbers")]
     energy, iterations, status, numbers = jax.device_put(fields) if isinstance(subjects.trace, jax.Array) else fields
-    return GroupPosterior(
-        energy, iterations, subjects, status, numbers, manifest["method"], tuple(manifest["covariates"])
-    )
+    covariates, labels = tuple(manifest["covariates"]), manifest["labels"] and tuple(manifest["labels"])
+    return GroupPosterior(energy, iterations, subjects, status, numbers, manifest["method"], covariates, labels)

@@ -1,24 +1,23 @@
-"""One subject's likelihood as a Gaussian function, fitted where the rest of the population expects that subject.
+"""One subject's likelihood as a Gaussian function, made where the rest of the population expects that subject."""
 
-Parameters are measured as x: native ones, less the prior's centre, over the prior's SD.
-"""
-
-import functools
-import statistics
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from sparsevl_jax._core.tree import select
+from sparsevl_jax._core.tree import record, select
+from sparsevl_jax.effects import mode
+from sparsevl_jax.effects.integrand import Integrand
+from sparsevl_jax.effects.plan import Plan
+from sparsevl_jax.groups import cubature
+from sparsevl_jax.groups.study import linearised, log_likelihood
 from sparsevl_jax.methods.problem import Problem
-from sparsevl_jax.numerics.linalg import inverse_cholesky
+from sparsevl_jax.numerics.bordered import Bordered
+from sparsevl_jax.numerics.linalg import MOST_IN_BLOCK, inverse_cholesky, inverse_of_triangle, triangle_of
 from sparsevl_jax.numerics.special import safe_sqrt
 
-# The first is in posterior SDs. With one step toward the mode in each iteration, the subjects would lag.
-_NEAR, _MOST_STEPS, _SHORTEST = 0.1, 30, 1e-4
-_POINTS = {2: 96, 3: 256, 6: 1024, 12: 2048}  # of the cubature, for up to so many parameters
+_MOST_STEPS = 20  # toward a mode, in one round. At a kink they would never end; with two, the subjects would lag
 
 
 class SubjectPrior(NamedTuple):
@@ -27,18 +26,46 @@ class SubjectPrior(NamedTuple):
     mean: jax.Array
     root: jax.Array  # triangular; root · rootᵀ is the precision
 
+    def standardised(self, x: jax.Array) -> jax.Array:
+        return (x - self.mean) @ self.root
+
     def log_density(self, x: jax.Array) -> jax.Array:
         """Without its normaliser."""
-        return -jnp.sum(((x - self.mean) @ self.root) ** 2, axis=-1) / 2
+        return -jnp.sum(self.standardised(x) ** 2, axis=-1) / 2
+
+
+class Place(NamedTuple):
+    """x = centre + root · ξ, for a ξ that is about standard normal under the subject's posterior."""
+
+    centre: jax.Array
+    root: jax.Array
+
+    def at(self, standard: Any) -> jax.Array:
+        return self.centre + standard @ self.root.T
+
+
+class Nodes(NamedTuple):
+    """Of the cubature."""
+
+    place: Place
+    heights: jax.Array  # the log likelihood at each, less that at the mode
+
+    @property
+    def rule(self) -> tuple[Any, Any]:
+        return cubature.rule(self.place.centre.shape[-1], self.heights.dtype)
 
 
 class SubjectLikelihood(NamedTuple):
-    """The log likelihood is about value + slope · d - dᵀ · precision · d / 2, with d = x - mode."""
+    """The log likelihood is about value + residual · e − ½ e · e, with e = rows · (x − place.centre)."""
 
-    mode: jax.Array
+    place: Place  # its centre is the mode
     value: jax.Array
-    slope: jax.Array
-    precision: jax.Array
+    rows: jax.Array
+    residual: jax.Array
+    # What that misses. One of the two is None:
+    skew: Any  # the gradient of ½ ln|Σ|, which moves the posterior's mean off its mode
+    nodes: Nodes | None
+
     distance: jax.Array  # from the true mode, in posterior SDs
     # The first two derivatives of the subject's log evidence, by what the likelihoods learn.
     noise_slope: jax.Array
@@ -46,137 +73,137 @@ class SubjectLikelihood(NamedTuple):
     size: jax.Array  # of the predictions, in noise SDs
     inflation: jax.Array  # the largest variance inflation factor of the posterior
 
-
-class _Local(NamedTuple):
-    x: jax.Array
-    eta: jax.Array
-    jacobian: jax.Array
-    gram: jax.Array
-    gradient: jax.Array
-    root: jax.Array  # of the posterior covariance
-    step: jax.Array
-    distance: jax.Array
+    def gain(self, moves: jax.Array) -> jax.Array:
+        """Of the stand-in over its value, after these moves from the mode."""
+        e = moves @ self.rows.T
+        return jnp.sum(e * (self.residual - e / 2), axis=-1)
 
 
-def points_for(size: int) -> int:
-    """0 where there are too many parameters for a cubature."""
-    return next((count for most, count in _POINTS.items() if size <= most), 0)
+@record
+class _Subject(Integrand):
+    """A subject as one level of random effects, whose u is the ξ of a place. The other parameters are the noise."""
+
+    problem: Problem
+    prior: SubjectPrior
+    place: Place
+
+    @property
+    def plan(self) -> Plan:
+        return Plan.of_one_factor(1, len(self.prior.mean), is_gaussian=False)
+
+    def by_part(self, x: jax.Array, u: jax.Array) -> jax.Array:
+        return (log_likelihood(self.problem, self.place.at(u), x) + self.prior.log_density(self.place.at(u)))[None]
+
+    def gradient_and_precision(self, x: jax.Array, u: jax.Array) -> tuple[jax.Array, Bordered]:
+        gradient, H = self._by_newton(x, u) if self._has_hessian else self._by_gauss_newton(x, u)
+        of_prior = self.prior.root.T @ self.place.root
+        gradient -= self.prior.standardised(self.place.at(u)) @ of_prior
+        return gradient, Bordered.of_blocks((H + of_prior.T @ of_prior)[None])
+
+    @property
+    def _has_hessian(self) -> bool:
+        """That is cheap, and needed: Gauss-Newton's steps overshoot for a subject whom the model fits badly."""
+        model, space, data = self.problem.model, self.problem.space, self.problem.data
+        is_needed = not (model.is_affine and space.is_gaussian and data.is_concave)
+        return is_needed and space.layout.size <= MOST_IN_BLOCK and not data.integral and _allows_both(model)
+
+    def _by_newton(self, noise: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        slope = jax.grad(lambda u: log_likelihood(self.problem, self.place.at(u), noise))
+        derivatives = jax.jacfwd(lambda u: (slope(u),) * 2, has_aux=True)(u)
+        hessian, gradient = (jnp.where(jnp.isfinite(one), one, 0) for one in derivatives)
+        return gradient, -(hessian + hessian.T) / 2
+
+    def _by_gauss_newton(self, noise: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        *_, rows, residual = linearised(self.problem, self.place.at(u), noise)
+        rows = rows @ self.place.root
+        return residual @ rows, rows.T @ rows
 
 
-def fit(problem: Problem, cavity: SubjectPrior, start: jax.Array, noise: jax.Array, points: int) -> SubjectLikelihood:
-    """With `points` it gives the posterior its true mean and covariance. Without, it expands around the mode."""
-    local = _mode(problem, cavity, start, noise)
-    value, slope, precision = problem.data.log_likelihood(local.eta, noise), local.gradient, local.gram
-    if points:
-        gain, slope, precision = _matched(problem, cavity, local, noise, points)
-        value += gain
-    else:
-        slope += _gradient_of_log_width(problem, local, noise)
+def _allows_both(model: Any) -> bool:
+    """Modes of differentiation."""
+    return model.is_linear or (model.allows_reverse and model.program.allows_forward)
+
+
+def fit(
+    problem: Problem, prior: SubjectPrior, start: Place, known: Place | None, *, noise: jax.Array
+) -> SubjectLikelihood:
+    """Nodes go where the posterior's mass is `known` to be, which can be far from its mode. NaN stands for the mode."""
+    x = start.at(mode.search_from(_Subject(problem, prior, start), noise, jnp.zeros_like(start.centre), _MOST_STEPS).u)
+    eta, jacobian, all_rows, all_residuals = linearised(problem, x, noise)
+    triangle = triangle_of(jnp.column_stack([all_rows, all_residuals]))[:-1]
+    rows, residual = triangle[:, :-1], triangle[:, -1]
+    with_prior = jnp.vstack([rows, prior.root.T])
+    place, value = Place(x, inverse_of_triangle(triangle_of(with_prior))), problem.data.log_likelihood(eta, noise)
 
     def expected(h: jax.Array) -> jax.Array:
         if problem.data.integral:  # its rows would have to be differentiated twice
-            return problem.data.log_likelihood(local.eta, h)
-        rows, _ = problem.data.least_squares(local.eta, local.jacobian @ local.root, h)
-        return problem.data.log_likelihood(local.eta, h) - jnp.sum(rows**2) / 2
+            return problem.data.log_likelihood(eta, h)
+        rows, _ = problem.data.least_squares(eta, jacobian @ place.root, h)
+        return problem.data.log_likelihood(eta, h) - jnp.sum(rows**2) / 2
 
-    derivatives = jnp.outer(noise, noise), noise
+    noise_hessian, noise_slope = jnp.outer(noise, noise), noise
     if len(noise):
-        derivatives = jax.jacfwd(lambda h: (jax.jacfwd(expected)(h),) * 2, has_aux=True)(noise)
-    size = jnp.sqrt(problem.data.squared_size(local.eta, noise))
-    inflation = jnp.max((local.gram.diagonal() + jnp.sum(cavity.root**2, axis=1)) * jnp.sum(local.root**2, axis=1))
+        noise_hessian, noise_slope = jax.jacfwd(lambda h: (jax.jacfwd(expected)(h),) * 2, has_aux=True)(noise)
     return SubjectLikelihood(
-        local.x, value, slope, precision, local.distance, derivatives[1], derivatives[0], size, inflation
+        place=place,
+        value=value,
+        rows=rows,
+        residual=residual,
+        skew=None if known else _skew(problem, place, noise),
+        nodes=known and _nodes(problem, select(jnp.isfinite(known.root).all(), known, place), noise, value),
+        distance=jnp.linalg.norm(jnp.append(residual, -prior.standardised(x)) @ (with_prior @ place.root)),
+        noise_slope=noise_slope,
+        noise_hessian=noise_hessian,
+        size=jnp.sqrt(problem.data.squared_size(eta, noise)),
+        inflation=jnp.max(jnp.sum(with_prior**2, axis=0) * jnp.sum(place.root**2, axis=1)),
     )
 
 
-def linearised(problem: Problem, x: jax.Array, noise: jax.Array) -> tuple[jax.Array, ...]:
-    """g, its Jacobian in x, and the rows and residual of the least-squares form."""
-    eta, by_w = problem.linearise(w := problem.space.params(x))
-    rows, residual = problem.least_squares(w, eta, by_w, noise)
-    return eta, *(problem.space.by_z(part, problem.space.native(x)) for part in (by_w, rows)), residual
+def is_gaussian(problem: Problem) -> bool:
+    """Whether the stand-in is the likelihood itself."""
+    is_least_squares = all(term.is_least_squares for term in problem.data.terms)
+    return is_least_squares and problem.model.is_affine and problem.space.is_gaussian
 
 
-def _energy(problem: Problem, cavity: SubjectPrior, noise: jax.Array, x: jax.Array) -> jax.Array:
-    return problem.data.log_likelihood(problem.model(problem.space.params(x)), noise) + cavity.log_density(x)
-
-
-def _mode(problem: Problem, cavity: SubjectPrior, start: jax.Array, noise: jax.Array) -> _Local:
-    """Gauss-Newton steps, at least one, each halved until the energy rises."""
-    precision, eps = cavity.root @ cavity.root.T, jnp.finfo(start.dtype).eps
-
-    def advance(carry: tuple[jax.Array, _Local]) -> tuple[jax.Array, _Local]:
-        count, last = carry
-        here = problem.data.log_likelihood(last.eta, noise) + cavity.log_density(last.x)
-        rounding = eps * (100 * (1 + jnp.abs(here)) + 2 * jnp.sqrt(problem.data.squared_size(last.eta, noise)))
-
-        def fails(share: jax.Array) -> jax.Array:
-            gain = _energy(problem, cavity, noise, last.x + share * last.step) - here
-            enough = gain >= 0.2 * share * last.distance**2 - rounding
-            return ~enough & (share > _SHORTEST) & (count > 0)
-
-        share = jax.lax.while_loop(fails, lambda share: share / 2, jnp.ones_like(here))
-        x = select(share > _SHORTEST, last.x + share * last.step, last.x)
-        eta, jacobian, rows, residual = linearised(problem, x, noise)
-        gram, gradient = rows.T @ rows, residual @ rows
-        root = inverse_cholesky(gram + precision)
-        whitened = (gradient - precision @ (x - cavity.mean)) @ root
-        return count + 1, _Local(x, eta, jacobian, gram, gradient, root, root @ whitened, jnp.linalg.norm(whitened))
-
-    def goes_on(carry: tuple[jax.Array, _Local]) -> jax.Array:
-        count, last = carry
-        return (count < 2) | ((last.distance > _NEAR) & (count < _MOST_STEPS))
-
-    eta, zeros = jnp.zeros(problem.data.layout.size, start.dtype), jnp.zeros_like(start)
-    blank = _Local(start, eta, jnp.outer(eta, zeros), precision, zeros, precision, zeros, zeros[0])
-    return jax.lax.while_loop(goes_on, advance, (jnp.int32(0), blank))[1]
-
-
-def _gradient_of_log_width(problem: Problem, local: _Local, noise: jax.Array) -> jax.Array:
-    """The gradient of ½ ln|Σ|, which moves the mean off the mode; by one SD at most."""
-    if not problem.model.allows_reverse_twice:
-        return jnp.zeros_like(local.x)
-    gradient = -jax.grad(lambda x: jnp.sum((linearised(problem, x, noise)[2] @ local.root) ** 2) / 2)(local.x)
+def _skew(problem: Problem, place: Place, noise: jax.Array) -> jax.Array:
+    """It moves the mean by one SD at most."""
+    if is_gaussian(problem) or not problem.model.allows_reverse_twice:
+        return jnp.zeros_like(place.centre)
+    gradient = -jax.grad(lambda x: jnp.sum((linearised(problem, x, noise)[2] @ place.root) ** 2) / 2)(place.centre)
     gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
-    return gradient / jnp.maximum(safe_sqrt(jnp.sum((gradient @ local.root) ** 2)), 1)
+    return gradient / jnp.maximum(safe_sqrt(jnp.sum((gradient @ place.root) ** 2)), 1)
 
 
-def _matched(
-    problem: Problem, cavity: SubjectPrior, local: _Local, noise: jax.Array, count: int
-) -> tuple[jax.Array, ...]:
-    """What the value gains over the log likelihood at the mode, and the slope and precision."""
-    nodes, log_weights = (part.astype(local.x.dtype) for part in _cubature(len(local.x), count))
-    peak = problem.data.log_likelihood(local.eta, noise) + cavity.log_density(local.x)
-    heights = jax.vmap(functools.partial(_energy, problem, cavity, noise))(local.x + nodes @ local.root.T) - peak
-    heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights) + (log_weights + np.sum(nodes**2, axis=1) / 2)
-    weights, unit, precision = (
-        jax.nn.softmax(heights),
-        jnp.eye(len(local.x), dtype=peak.dtype),
-        cavity.root @ cavity.root.T,
-    )
-    mean = weights @ nodes
-    doubt = _doubt(weights, len(mean))
-    root = inverse_cholesky((1 - doubt) * ((nodes - mean).T * weights) @ (nodes - mean) + doubt * unit)
-    back, inverse = (local.gram + precision) @ local.root, root @ root.T
-    gain = jax.nn.logsumexp(heights) + jnp.sum(jnp.log(root.diagonal())) - mean @ inverse @ mean / 2
-    slope = back @ (inverse @ mean) + precision @ (local.x - cavity.mean)
-    return gain, slope, local.gram + back @ (inverse - unit) @ back.T
+def _nodes(problem: Problem, place: Place, noise: jax.Array, value: jax.Array) -> Nodes:
+    standard, _ = cubature.rule(len(place.centre), noise.dtype)
+    found = jax.vmap(partial(log_likelihood, problem, noise=noise))(place.at(standard))
+    return Nodes(place, jnp.where(jnp.isnan(found), -jnp.inf, found - value))
+
+
+def _log_weights(nodes: Nodes, prior: SubjectPrior) -> jax.Array:
+    standard, log_weights = nodes.rule
+    return log_weights + nodes.heights + prior.log_density(nodes.place.at(standard))
+
+
+def moments(nodes: Nodes, prior: SubjectPrior) -> Place:
+    """The mean of the subject's posterior, and a root of its covariance."""
+    standard, _ = nodes.rule
+    weights, unit = jax.nn.softmax(_log_weights(nodes, prior)), jnp.eye(len(prior.mean), dtype=prior.mean.dtype)
+    mean, doubt = weights @ standard, _doubt(weights, len(unit))
+    inverse = inverse_cholesky((1 - doubt) * ((standard - mean).T * weights) @ (standard - mean) + doubt * unit)
+    return Place(nodes.place.at(mean), nodes.place.root @ inverse_cholesky(inverse @ inverse.T))
 
 
 def _doubt(weights: jax.Array, size: int) -> jax.Array:
-    """The share of the expansion's own covariance. Without it, the estimates stray if few nodes carry weight."""
-    return jnp.clip(size * (weights @ weights) - 0.2, 0, 1)
+    """The share that the nodes keep of their own covariance. They would else close in on the few that carry weight."""
+    return jnp.clip(size * (weights @ weights) - 0.2, 0, 0.7)
 
 
-@functools.cache
-def _cubature(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and log weights for a standard normal, exact to degree 3, and spread widely for the sake of long tails."""
-    ratio = 2.0
-    for _ in range(60):  # powers of this root give the steps of an evenly spread sequence
-        ratio = (1 + ratio) ** (1 / (size + 1))
-    levels = (0.5 + np.arange(1, count // 2 + 1)[:, None] * ratio ** -np.arange(1.0, size + 1)) % 1
-    half, spread = np.vectorize(statistics.NormalDist().inv_cdf)(levels), 1 + 1.2 / size**0.5
-    nodes = np.vstack([half, -half])
-    log_weights = (1 - spread**2) * np.sum(nodes**2, axis=1) / 2
-    log_weights -= np.logaddexp.reduce(log_weights)
-    values, vectors = np.linalg.eigh((nodes.T * np.exp(log_weights)) @ nodes)
-    return nodes @ (vectors / values**0.5) @ vectors.T, log_weights
+def posterior(own: SubjectLikelihood, prior: SubjectPrior) -> tuple[Place, jax.Array]:
+    """The subject's mean with a root of the covariance, and their log evidence, under the prior that made `own`."""
+    x, root = own.nodes.place if own.nodes else own.place
+    log_volume = own.value + jnp.sum(jnp.log(abs(root.diagonal() * prior.root.diagonal())))
+    if own.nodes:
+        return moments(own.nodes, prior), log_volume + jax.nn.logsumexp(_log_weights(own.nodes, prior))
+    move = own.residual @ (own.rows @ root) + own.skew @ root - prior.standardised(x) @ (prior.root.T @ root)
+    return Place(x + root @ move, root), log_volume + prior.log_density(x) + move @ move / 2

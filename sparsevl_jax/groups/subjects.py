@@ -11,6 +11,7 @@ from sparsevl_jax._core.checks import raise_on_failure
 from sparsevl_jax._core.tree import PyTree, flatten, is_traced, record, static
 from sparsevl_jax.groups import lists
 from sparsevl_jax.likelihoods import LogLikelihood, observations
+from sparsevl_jax.methods import starts
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.models.arguments import Call
 
@@ -26,9 +27,9 @@ class Subjects:
     count: int = static()
 
     @classmethod
-    def of(cls, g: Any, y: PyTree, prior: PyTree, args: Any, likelihood: PyTree) -> "Subjects":
-        if not isinstance(args, tuple | list):
-            raise TypeError(f"args must be a tuple, such as args=(x,), not a {type(args).__name__}")
+    def of(
+        cls, g: Any, y: PyTree, prior: PyTree, args: Any, likelihood: PyTree, init: PyTree, names: lists.Labels
+    ) -> "Subjects":
         entries = lists.as_entries(y, "y")
         y = observations.as_data(lists.stack(entries, np.nan))
         counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(y)}
@@ -37,18 +38,20 @@ class Subjects:
         errors = []
         for by_column in (False, True)[: 1 + any(map(labels.is_frame, jax.tree.leaves(args)))]:
             try:
-                reading = lists.as_entries(tuple(args), "args", by_column=by_column)
-                subjects = cls._of(g, y, prior, lists.stack(reading, None), likelihood, min(counts)[0])
+                reading = lists.as_entries(args, "args", by_column=by_column)
+                subjects = cls._of(g, y, prior, lists.stack(reading, None), likelihood, init, min(counts)[0])
             except Exception as error:  # as in `fit`, g may expect another reading of a DataFrame
                 errors.append(error)
             else:
-                lists.check_padding(g, entries, reading, likelihood, subjects.at)
-                subjects._check_each()
+                lists.check_padding(g, entries, reading, likelihood, subjects.at, names)
+                subjects._check_each(names)
                 return subjects
         raise errors[0 if isinstance(errors[0], labels.MismatchError) else -1]
 
     @classmethod
-    def _of(cls, g: Any, y: PyTree, prior: PyTree, args: Any, likelihood: PyTree, count: int) -> "Subjects":
+    def _of(
+        cls, g: Any, y: PyTree, prior: PyTree, args: Any, likelihood: PyTree, init: PyTree, count: int
+    ) -> "Subjects":
         call = Call.of(args)
         for array in call.arrays:
             if np.ndim(array) and len(array) != count:
@@ -63,7 +66,7 @@ class Subjects:
         data = structure.unflatten([leaf[0] for leaf, _ in pairs])
         if not any(isinstance(one, LogLikelihood) for one in stated) or any(settings):  # that may span several leaves
             likelihood = structure.unflatten(stated)
-        inputs = Inputs.unchecked(g, data, prior, call.given(first), likelihood, None, 1)
+        inputs = Inputs.unchecked(g, data, prior, call.given(first), likelihood, init, 1)
         if inputs.has_effects:
             raise ValueError("fit_group cannot take RandomEffects; use fit, with the subjects as one more factor")
         # What is prepared for data with a gap suits every subject.
@@ -83,12 +86,13 @@ class Subjects:
         arrays = [array if np.ndim(array) else None for array in call.arrays]
         return cls(inputs, [leaf for leaf, _ in pairs], list(settings), arrays, count)
 
-    def _check_each(self) -> None:
+    def _check_each(self, names: lists.Labels) -> None:
+        raise_on_failure(starts.conditions(self.first.init, self.first.prior, "init"))
         for subject in range(1 if is_traced((self.y, self.settings)) else self.count):
             try:
                 raise_on_failure(self.at(subject, with_args=False).conditions())
             except ValueError as error:
-                raise ValueError(f"for subject {subject}, {error}") from None
+                raise ValueError(f"for {lists.listing([subject], names)}, {error}") from None
         if not is_traced(self) and sum(self.at(k, with_args=False).has_data() for k in range(self.count)) < 2:
             raise ValueError("y must have observed values for two or more subjects")
 

@@ -14,7 +14,7 @@ from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.tree import record
 from sparsevl_jax.numerics.blocks import times
 from sparsevl_jax.numerics.covariance import diagonal_of
-from sparsevl_jax.numerics.linalg import inverse_cholesky, small_inverse_cholesky
+from sparsevl_jax.numerics.linalg import inverse_cholesky, inverse_cholesky_of_block
 
 _COST_OF_A_PAIR = 200  # in multiplications of a dense product
 
@@ -47,6 +47,10 @@ class Bordered(NamedTuple):
     corner: jax.Array  # D
     pattern: Pattern | None
 
+    @classmethod
+    def of_blocks(cls, blocks: jax.Array) -> "Bordered":
+        return cls(blocks, blocks[..., :0], jnp.zeros((0, 0), blocks.dtype), None)
+
     def diagonal(self) -> jax.Array:
         return jnp.concatenate([_diagonals(self.blocks).ravel(), diagonal_of(self.corner)])
 
@@ -62,7 +66,7 @@ class Bordered(NamedTuple):
 
     def _eliminated(self) -> tuple[jax.Array, jax.Array]:
         """U, with U Uᵀ = A⁻¹; and S."""
-        roots = jax.vmap(small_inverse_cholesky)(self.blocks) if self.blocks.size else self.blocks
+        roots = jax.vmap(inverse_cholesky_of_block)(self.blocks) if self.blocks.size else self.blocks
         if (pattern := self.pattern) is None:
             whitened = jnp.einsum("bij,bim->bjm", roots, self.border)
             return roots, self.corner - jnp.einsum("bjm,bjn->mn", whitened, whitened)

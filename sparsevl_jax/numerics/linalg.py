@@ -23,6 +23,7 @@ T = TypeVar("T")
 Passes = Literal[1, 2, "as needed"]
 
 _QUICK_ERROR = 1e-7  # that a variance may have, relative to itself
+MOST_IN_BLOCK = 12  # rows of a matrix, beyond which LAPACK factorises a batch sooner than all can be in step
 
 
 @record
@@ -289,6 +290,23 @@ def small_inverse_cholesky(H: jax.Array) -> jax.Array:
         return rows - jnp.outer(jnp.where(places > k, scale * rows[:, k], 0), row), row[len(H) :]
 
     return jax.lax.scan(eliminate, jnp.hstack([H, unit]), places)[1].T
+
+
+def inverse_cholesky_of_block(H: jax.Array) -> jax.Array:
+    """For one of a batch of matrices."""
+    return small_inverse_cholesky(H) if len(H) <= MOST_IN_BLOCK else inverse_cholesky(H)
+
+
+def triangle_of(rows: jax.Array) -> jax.Array:
+    """The upper triangular R with RᵀR = rowsᵀ · rows, and no negative diagonal. It forms no such square."""
+    size = rows.shape[1]
+    rows = jnp.pad(rows, ((0, max(size - len(rows), 0)), (0, 0)))
+    triangle = unbatched_on_cpu(lambda rows: jnp.linalg.qr(rows, mode="r"))(rows)
+    return jnp.where(diagonal_of(triangle) < 0, -1, 1)[:, None] * triangle
+
+
+def inverse_of_triangle(upper: jax.Array) -> jax.Array:
+    return unbatched_on_cpu(_inverse_transposed)(upper.T)
 
 
 def _inverse_root_jvp(invert: Any, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:

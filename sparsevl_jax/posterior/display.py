@@ -165,6 +165,10 @@ def _how_checked(posterior: Any) -> list[str]:
         return [_roughness(posterior)]
     if found.get("approximate", False):
         return ["an approximation, which method=Auto() checks"]
+    return how_sampled(found)
+
+
+def how_sampled(found: Mapping[str, Any]) -> list[str]:
     draws = f"{float(found.get('effective_draws', 0)):,.0f} effective draws"
     checks = {
         "Importance": f"checked by its importance weights, which leave {draws}",
@@ -199,8 +203,12 @@ def _why_unverified(posterior: Any) -> list[str]:
         return []
     if found.get("another_mode", False):
         return ["a chain that set out from the prior has found another mode; SMC() can weigh them"]
+    return [of_chains(found)]
+
+
+def of_chains(found: Mapping[str, Any]) -> str:
     r_hat, draws, divergent = (float(found[name]) for name in ("r_hat", "effective_draws", "divergent"))
-    return [f"R-hat {r_hat:.3f}, {draws:,.0f} effective draws, and {divergent:.1%} of the transitions diverged"]
+    return f"R-hat {r_hat:.3f}, {draws:,.0f} effective draws, and {divergent:.1%} of the transitions diverged"
 
 
 def _free_energy(posterior: Any) -> list[str]:

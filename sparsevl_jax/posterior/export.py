@@ -23,19 +23,27 @@ from sparsevl_jax.posterior import noise_draws
 from sparsevl_jax.simulation.data import drawn
 from sparsevl_jax.simulation.outputs import Fitted
 
+KEPT_VALUES = 2**18  # a fit of no more data remembers them, outside its pytree, for `to_arviz`
 _BATCH = 200  # draws at once
 _MOST_VALUES = 5e7  # of a log likelihood that was not asked for
 
 
-def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args: Any, feedback: Any) -> Any:
+def as_tree(groups: dict[str, Any], **labels: Any) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install this package with its [arviz] extra") from error
+    is_old = arviz.__version__.startswith("0.")
+    return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
+
+
+def groups_of(
+    posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args: Any, feedback: Any
+) -> dict[str, dict[str, np.ndarray]]:
     samples = [
         np.reshape(np.asarray(x), (4, draws, *x.shape[1:])) for x in jax.tree.leaves(posterior.sample(key, 4 * draws))
     ]
-    groups: dict[str, Any] = {"posterior": _named(posterior._layout.leaf_names(), samples)}
+    groups: dict[str, Any] = {"posterior": named_for_arviz(posterior._layout.leaf_names(), samples)}
     source = _source(posterior, g, y, args)
     if source is not None and (g is not None or 4 * draws * source[0].outputs.size <= _MOST_VALUES):
         flat = np.concatenate([x.reshape(4 * draws, -1) for x in samples], axis=1)
@@ -54,7 +62,7 @@ def to_arviz(posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args
             warn(f"to_arviz has no posterior predictive: {error}", UserWarning)
     elif feedback is not None:
         raise ValueError("feedback needs the model; give g, y and args too")
-    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    return groups
 
 
 class Source(NamedTuple):
@@ -69,6 +77,10 @@ class Origin(NamedTuple):
     g: Any = None
     args: Any = ()
     likelihood: PyTree = None  # if it holds a `LogLikelihood`, whose function the fitted one lacks
+
+
+def copy_if_mutable(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) or hasattr(leaf, "iloc") else leaf
 
 
 class _Sample(NamedTuple):
@@ -102,7 +114,7 @@ def _log_likelihood(
         )
         masks[k] = counts.reshape(shape) if shape == leaf.shape else masks[k]
         arrays.append(values.reshape(4, draws, *shape) if counts.all() else values[:, counts].reshape(4, draws, -1))
-    return _named(Layout.of(y).leaf_names("y"), arrays), masks
+    return named_for_arviz(Layout.of(y).leaf_names("y"), arrays), masks
 
 
 def _replicates(
@@ -141,7 +153,7 @@ def _replicates(
             group.append(values.astype(int) if is_whole else values)
     names = Layout.of(y).leaf_names("y")
     return {
-        title: dict(zip(_named(names, groups["posterior_predictive"]), own, strict=True))
+        title: dict(zip(named_for_arviz(names, groups["posterior_predictive"]), own, strict=True))
         for title, own in groups.items()
     }
 
@@ -206,12 +218,12 @@ def _pointwise(
     return noise, [(values, counts[0]) for values, counts in terms]
 
 
-def _named(names: list[str], arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
+def named_for_arviz(names: list[str], arrays: list[np.ndarray], taken: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
     """ArviZ drops a variable that has the name of a dimension, and refuses a slash."""
     own = (
         f"{name.replace('/', '_')}_dim_{k}" for name, x in zip(names, arrays, strict=True) for k in range(x.ndim - 2)
     )
-    dimensions, named = {"chain", "draw", *own}, {}
+    dimensions, named = {"chain", "draw", *own, *taken}, {}
     for name, array in zip(names, arrays, strict=True):
         new = name.replace("/", "_")
         while new in dimensions or new in named or (new != name and new in names):

@@ -65,6 +65,7 @@ class Posterior:
     _signature: Signature = static(default=Signature())
     _history: dict[str, Any] | None = None  # see `Unrolled.history`
     _origin: export.Origin = transient(default=export.Origin())
+    _lanes: tuple[Any, ...] | None = transient(default=None)  # labels, along the last axis of a batch
     _answers: dict[str, tuple[Any, Any]] = transient(default_factory=dict, init=False)  # the last of each, see `_kept`
 
     @property
@@ -355,7 +356,7 @@ class Posterior:
         columns = self._columns(level, alpha, fdr)
         if np.ndim(self._status):
             columns["converged"] = np.asarray(self.converged)[..., None]
-        return lanes.table(columns, self._labels(), "parameter", np.shape(self._status))
+        return lanes.table(columns, self._labels(), "parameter", np.shape(self._status), self._lanes)
 
     def _labels(self) -> list[str]:
         return list(self._names or self._layout.names())
@@ -405,7 +406,7 @@ class Posterior:
             (4, 10, 2)
         """
         self._require_one_fit("to_arviz")
-        return export.to_arviz(self, key, draws, g, y, args, feedback)
+        return export.as_tree(export.groups_of(self, key, draws, g, y, args, feedback))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned file without pickle.
@@ -445,7 +446,10 @@ class Posterior:
 
     def __getitem__(self, index: Any) -> "Posterior":
         """Some lanes of a batch."""
-        return lanes.pick(self, np.shape(self._status), index)
+        picked = lanes.pick(self, np.shape(self._status), index)
+        if self._lanes is None or is_traced(picked) or not np.ndim(self._status) == np.ndim(picked._status) == 1:
+            return picked
+        return replace(picked, _lanes=tuple(self._lanes[k] for k in np.arange(len(self))[index]))
 
     def __len__(self) -> int:
         if not np.ndim(self._status):

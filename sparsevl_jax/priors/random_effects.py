@@ -12,13 +12,12 @@ from jax.typing import ArrayLike
 
 from sparsevl_jax._core.checks import Condition, as_numbers, check_broadcasts, finite
 from sparsevl_jax._core.tree import PyTree
-from sparsevl_jax.numerics.linalg import inverse_cholesky, small_inverse_cholesky
+from sparsevl_jax.numerics.linalg import inverse_cholesky_of_block
 from sparsevl_jax.priors.base import Affine, Prior
 from sparsevl_jax.priors.gaussian import covariance_conditions
 from sparsevl_jax.priors.protocols.definition import Pair, Shape, as_shape
 
 Setting = ArrayLike | Callable[[PyTree], ArrayLike]
-MOST_IN_BLOCK = 12  # values of one level, beyond which LAPACK factorises sooner than all levels can in step
 
 
 class RandomEffects(Prior, saved_as="random effects"):
@@ -142,7 +141,6 @@ def _root(cov: jax.Array) -> jax.Array:
     variances = jnp.sum(cov * identity, axis=-1)
     sd = jnp.sqrt(jnp.where(variances == 0, 1, variances))
     correlation = cov / sd[..., None] / sd[..., None, :] + identity * ((variances == 0) + 16 * width * eps)[..., None]
-    invert = small_inverse_cholesky if width <= MOST_IN_BLOCK else inverse_cholesky
-    root = correlation @ jnp.vectorize(invert, signature="(k,k)->(k,k)")(correlation)
+    root = correlation @ jnp.vectorize(inverse_cholesky_of_block, signature="(k,k)->(k,k)")(correlation)
     is_symmetric = jnp.all(abs(correlation - correlation.swapaxes(-1, -2)) <= 10 * eps**0.5)
     return jnp.where(is_symmetric, jnp.where(variances == 0, 0, sd)[..., None] * root, jnp.nan)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax.effects import term
-from sparsevl_jax.effects.integrand import Integrand
+from sparsevl_jax.effects.rows import OfRows
 from sparsevl_jax.effects.survey import Structure
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.reference import with_reference_scales
@@ -26,7 +26,7 @@ def at_their_means(structure: Structure, w: jax.Array) -> jax.Array:
 
 def of(whole: Problem, start: Start, structure: Structure) -> tuple[Problem, Start]:
     model: Any = whole.model
-    plan, integrand = structure.plan, Integrand(model, whole.data, structure)
+    plan, integrand = structure.plan, OfRows(model, whole.data, structure)
     others = start.params[..., plan.positions_of_others]
     priors = [whole.space.priors[leaf] for leaf in plan.others]
     if any(prior.learns_scale for prior in priors):
@@ -48,7 +48,7 @@ def _space_of(priors: list[Any]) -> Space:
     return Space(tuple(priors), Layout(jax.tree.structure([0] * len(priors)), tuple(one.shape for one in priors)))
 
 
-def _without_effects(integrand: Integrand, priors: list[Any]) -> Problem:
+def _without_effects(integrand: OfRows, priors: list[Any]) -> Problem:
     """They stay at their means. A learned scale takes its reference from this model."""
     space, zeros = _space_of(priors), jnp.zeros(integrand.plan.size, priors[0].native_mean.dtype)
 

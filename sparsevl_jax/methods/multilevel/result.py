@@ -15,8 +15,8 @@ from sparsevl_jax._core.batching import in_batches
 from sparsevl_jax._core.execution import whole_pass
 from sparsevl_jax._core.layout import consecutive
 from sparsevl_jax.effects import integral, probing
-from sparsevl_jax.effects.integrand import Integrand
 from sparsevl_jax.effects.plan import Plan
+from sparsevl_jax.effects.rows import OfRows
 from sparsevl_jax.effects.term import Multilevel
 from sparsevl_jax.methods import diagnostics, sampled
 from sparsevl_jax.methods.problem import Inference, Problem
@@ -58,7 +58,7 @@ def _by_leaf(plan: Plan, of_others: Any, of_effects: Any) -> list[Any]:
     return [found[leaf] for leaf in sorted(found)]
 
 
-def _values(integrand: Integrand, x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _values(integrand: OfRows, x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """b; and for the leaves that can have a new level, its mean and a root of its covariance."""
     leaves, model = integrand.leaves(x, u), integrand.structure.new_levels
     values = integrand.placed.values(leaves)
@@ -71,7 +71,7 @@ def _values(integrand: Integrand, x: jax.Array, u: jax.Array) -> tuple[jax.Array
     return values, jnp.concatenate(means), jax.scipy.linalg.block_diag(*roots)
 
 
-def _placeholders(integrand: Integrand, centres: jax.Array, root: jax.Array | None) -> list[Effects]:
+def _placeholders(integrand: OfRows, centres: jax.Array, root: jax.Array | None) -> list[Effects]:
     """For each leaf of effects, with its own part of the new levels' distribution."""
     plan, model = integrand.plan, integrand.structure.new_levels
     widths = (
@@ -110,7 +110,7 @@ class _Linearised(NamedTuple):
 
 
 @whole_pass
-def _linearised(integrand: Integrand, x: jax.Array, mode: jax.Array, slopes_of_u: jax.Array) -> _Linearised:
+def _linearised(integrand: OfRows, x: jax.Array, mode: jax.Array, slopes_of_u: jax.Array) -> _Linearised:
     plan, (u, root) = integrand.plan, integral.conditional(integrand, x, mode)
     (*means, of_new), linear = jax.linearize(lambda x, u: _values(integrand, x, u), x, u)
 
@@ -158,7 +158,7 @@ def _of_gaussians(term: Multilevel, found: Approximation) -> WithEffects:
 
 
 @whole_pass
-def _drawn(integrand: Integrand, x: jax.Array, given: jax.Array | None, seed: Any) -> tuple[jax.Array, jax.Array]:
+def _drawn(integrand: OfRows, x: jax.Array, given: jax.Array | None, seed: Any) -> tuple[jax.Array, jax.Array]:
     """b and the new levels, for each row of x. A sampler may have `given` u already."""
 
     def of_draw(own: tuple[jax.Array, jax.Array | None, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -177,7 +177,7 @@ def _drawn(integrand: Integrand, x: jax.Array, given: jax.Array | None, seed: An
     return in_batches(of_draw, (x, None, standard), integral.at_once(integrand))
 
 
-def _of_draws(integrand: Integrand, found: Draws, given: jax.Array | None, seed: int) -> Draws:
+def _of_draws(integrand: OfRows, found: Draws, given: jax.Array | None, seed: int) -> Draws:
     plan, count = integrand.plan, len(found.weights)
     what = f"holding {count:,} draws of {plan.size:,} random effects"
     memory.require(4 * count * plan.size * found.z.dtype.itemsize, what, "Use fewer draws, or Laplace().")
@@ -202,7 +202,7 @@ def _renumbered(plan: Plan, found: dict[str, Any]) -> dict[str, jax.Array]:
     return {"leads": leads, "likeness": plan.interleaved(found["likeness"], unlike)}
 
 
-def _of_residuals(integrand: Integrand, inference: Inference) -> dict[str, Any]:
+def _of_residuals(integrand: OfRows, inference: Inference) -> dict[str, Any]:
     """Those of the stated likelihoods, at the estimates of the effects."""
     data, layout = integrand.data, integrand.plan.layout
     eta = integrand.model.at_leaves(jax.tree.leaves(layout.unflatten(inference.approximation.marginals.estimate)))

@@ -1,7 +1,8 @@
 """The evidence, by a bridge between the chains' later draws and a Gaussian that is fitted to their earlier ones.
 
 Random effects are drawn from their own Gaussian around their mode, given the other parameters. That follows the
-posterior far more closely than one Gaussian of everything could, and any error in it only adds variance.
+posterior far more closely than one Gaussian of everything could, and any error in it only adds variance. Several draws
+for each level lower that. One of them is the chain's own, which keeps the bridge exact (Andrieu and Roberts 2009).
 """
 
 from typing import Any
@@ -27,21 +28,19 @@ def estimate(target: SampledDensity, fitted: Metric, later: jax.Array, seed: jax
     most = _DRAWS if target.transport is None else _DRAWS_WITH_EFFECTS
     later, own = later[:, :: -(-later.shape[1] // most)], target.own_size
     gaussian, log_det = _marginal(fitted, own)
-    standard = jax.random.normal(key_of(seed, 2**31 - 1), later.shape, later.dtype)
-    fresh = standard.at[..., :own].set(gaussian.placed(standard[..., :own]))
+    standard = jax.random.normal(key_of(seed, 2**31 - 1), (*later.shape[:2], own), later.dtype)
+    fresh = later.at[..., :own].set(gaussian.placed(standard))
 
-    def log_ratio(draw: tuple[jax.Array, jax.Array]) -> jax.Array:
-        v, is_fresh = draw
+    def log_ratio(draw: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+        v, is_fresh, key = draw
         x, u, _ = target.placed(v)
         log_proposal = _log_normal(gaussian.standardised(v[:own])) - log_det - target.frame.log_det
-        if u is not None:
-            u, of_effects = _of_effects(target, x, u, v[own:], is_fresh)
-            log_proposal += of_effects
-        found = target.joint_density(x, u) - log_proposal
+        found = target.joint_density(x, None) if u is None else _over_effects(target, x, u, is_fresh, key)
+        found -= log_proposal
         return jnp.where(is_fresh & jnp.isnan(found), -jnp.inf, found)
 
     both = jnp.stack([later, fresh]).reshape(-1, target.size)
-    draws = both, jnp.arange(len(both)) >= len(both) // 2
+    draws = both, jnp.arange(len(both)) >= len(both) // 2, jax.random.split(key_of(seed, 2**31 - 3), len(both))
     at_once = _BATCH if target.transport is None else integral.at_once(target.joint.problem.data.integral.integrand)
     of_chains, of_fresh = in_batches(log_ratio, draws, at_once).reshape(2, *later.shape[:2])
     return bridged(jnp.ones_like(of_chains), of_chains, of_fresh)
@@ -60,13 +59,18 @@ def _log_normal(standard: jax.Array) -> jax.Array:
     return -(standard @ standard + len(standard) * LOG_2PI) / 2
 
 
-def _of_effects(
-    target: SampledDensity, x: jax.Array, u: jax.Array, standard: jax.Array, is_fresh: Any
-) -> tuple[Any, Any]:
-    """u, which a fresh draw makes from its `standard` values; and its log density under Laplace's Gaussian, given x."""
+def _over_effects(target: SampledDensity, x: jax.Array, u: jax.Array, is_fresh: Any, key: jax.Array) -> jax.Array:
+    """The joint density at x, with the effects integrated out by weighted draws of Laplace's Gaussian."""
     term, w = target.joint.problem.data.integral, target.joint.params(x)
     mode = term.mode(w)
     precision = term.integrand.precision(w, mode)
     root = precision.root()
-    u = jnp.where(is_fresh, mode + root.times(standard), u)
-    return u, _log_normal(root.transposed_times(precision.times(u - mode))) - jnp.log(root.diagonal()).sum()
+    standard = jax.random.normal(key, (term.draws_by_level, len(u)), u.dtype)
+    standard = standard.at[0].set(jnp.where(is_fresh, standard[0], root.transposed_times(precision.times(u - mode))))
+
+    def log_weights(standard: jax.Array) -> jax.Array:
+        return term.by_part(w, mode + root.times(standard)) + term.integrand.sum_by_part(standard**2) / 2
+
+    logs = jax.vmap(log_weights)(standard) - term.by_part(w, mode)
+    gain = jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs), axis=0) - jnp.log(len(logs))
+    return target.joint_density(x, mode) + gain.sum() + len(u) * LOG_2PI / 2 + jnp.log(root.diagonal()).sum()

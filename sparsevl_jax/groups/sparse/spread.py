@@ -3,17 +3,17 @@
 The spread has a half-Cauchy prior whose scale is the SD of the mean's prior, and is taken at the mode of its log.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax.groups.population import Population
+from sparsevl_jax.groups.correlations import log_sech_density
+from sparsevl_jax.groups.hyperprior import LEAST_PRECISION, Sites
+from sparsevl_jax.groups.sparse.linear import Solved
 from sparsevl_jax.numerics.special import LOG_2PI, first_two_derivatives
 
 _NEWTON_STEPS = 3  # with one the spreads lag behind, and some fits never settle
-_LEAST_PRECISION = 1e-6  # in the prior's; stands for no information
 
 
 class Cavities(NamedTuple):
@@ -31,31 +31,29 @@ class Cavities(NamedTuple):
 class Profile(NamedTuple):
     """The evidence as a function of one parameter's variance, with its true value and slope at the `present` one."""
 
-    population: Population
+    solved: Solved
     design: jax.Array
     present: jax.Array
-    prior_precision: jax.Array  # of each coefficient, in `population`
+    sites: Sites  # under which it was solved
 
     def _given_the_others(self, variance: jax.Array) -> tuple[jax.Array, ...]:
         """With the coefficients held: the change of the log evidence, and its slope and curvature in them."""
-        gradient, true = self.population.gradient, self.population.information.diagonal(axis1=1, axis2=2)
-        shape = jnp.maximum(true, jnp.minimum(-true, 0.5 / self.present))  # a convex stand-in would rise without end
-        growth = jnp.where(shape == true, self.population.unexplained, 1 - self.present * shape) + variance * shape
-        change = (variance - self.present) * (gradient**2 + (shape - true)) / growth - jnp.log(growth)
+        gradient, shape = self.solved.gradient, self.solved.information.diagonal(axis1=1, axis2=2)
+        growth = self.solved.unexplained + variance * shape
+        change = (variance - self.present) * gradient**2 / growth - jnp.log(growth)
         return (
             change.sum(axis=0) / 2,
-            self.design.T @ (gradient / growth),
-            self.design.T**2 @ (shape / growth) + _LEAST_PRECISION,
+            jnp.einsum("sai,si->ai", self.design, gradient / growth),
+            jnp.einsum("sai,si->ai", self.design**2, shape / growth) + LEAST_PRECISION,
         )
 
     def at(self, variance: jax.Array) -> Cavities:
         _, slope_now, curvature_now = self._given_the_others(self.present)
-        total = 1 / self.population.variances
-        now = jnp.maximum(total - self.prior_precision, _LEAST_PRECISION + 100 * jnp.finfo(total.dtype).eps * total)
+        now = self.sites.without(self.solved.variances)
         # The uncertainty of other parameters moves all subjects alike, whatever the variance.
         shared = jnp.maximum(1 / now - 1 / curvature_now, 0)
         change, slope, curvature = self._given_the_others(variance)
-        mean = self.population.coefficients + slope_now * (1 / now - 1 / curvature_now) + slope / curvature
+        mean = self.solved.coefficients + slope_now * (1 / now - 1 / curvature_now) + slope / curvature
         height = change + jnp.sum(slope**2 / curvature - jnp.log1p(shared * curvature), axis=0) / 2
         return Cavities(mean, curvature / (1 + shared * curvature), height)
 
@@ -63,8 +61,7 @@ class Profile(NamedTuple):
         """Steps from `log_sd` toward its mode, and what the evidence gains by integrating over it."""
 
         def log_prior(log_sd: jax.Array) -> jax.Array:
-            relative = log_sd - jnp.log(prior_variance) / 2
-            return math.log(2 / math.pi) - jnp.logaddexp(relative, -relative)
+            return log_sech_density(log_sd - jnp.log(prior_variance) / 2, 1)
 
         def log_joint(log_sd: jax.Array) -> jax.Array:
             return self.at(jnp.exp(2 * log_sd)).log_evidence(prior_variance) + log_prior(log_sd)

@@ -1,0 +1,231 @@
+"""Stand-ins for the subjects, and then the population under those, until neither changes the other.
+
+g runs only for the stand-ins. The population's search then needs none of its derivatives.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from sparsevl_jax._core.execution import whole_pass
+from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import select, zeros_like_result
+from sparsevl_jax.groups import cubature, stand_ins
+from sparsevl_jax.groups.findings import Findings
+from sparsevl_jax.groups.population import Population
+from sparsevl_jax.groups.sparse.population import SparsePopulation
+from sparsevl_jax.groups.stand_ins import Place, SubjectLikelihood, SubjectPrior
+from sparsevl_jax.groups.study import Study, linearised, mean_over
+from sparsevl_jax.methods.options import EP, Laplace
+from sparsevl_jax.methods.plateaus import look_around
+from sparsevl_jax.methods.problem import Start
+from sparsevl_jax.methods.report import RUNNING, Report
+from sparsevl_jax.methods.rounding import COARSEST
+from sparsevl_jax.numerics.acceleration import Anderson
+from sparsevl_jax.numerics.blocks import invert
+from sparsevl_jax.numerics.special import LOG_2PI, irregular
+
+_TOLERANCE_OF_NODES = 0.02  # in posterior SDs; new nodes would only trade one error of the cubature for another
+# A subject with two modes moves their stand-in in a jump, so the rounds can circle within so many posterior SDs.
+_CLOSE_ENOUGH = 0.1
+_FAR = 3.0  # in posterior SDs; after so long a move, nothing that the last round has found still holds
+_CIRCLING, _PATIENCE, _PATIENCE_IF_SPARSE = 4, 12, 100  # rounds without progress
+
+Route = Population | SparsePopulation
+
+
+class PopulationState(NamedTuple):
+    beliefs: Any
+    cavities: SubjectPrior
+    noise: jax.Array
+    places: Place  # of the modes
+    moments: Place | None  # for a cubature; NaN while its nodes are to follow the modes
+
+
+class Round(NamedTuple):
+    state: PopulationState  # that gave the rest
+    stand_ins: SubjectLikelihood
+    noise_curvature: jax.Array  # of the subjects' log evidence
+    findings: Findings
+    changes: jax.Array  # in posterior SDs: a row for each coefficient, and then rows for the spreads
+    mismatch: jax.Array  # those, and the changes of all else
+
+    @property
+    def error(self) -> jax.Array:
+        return jnp.max(abs(self.mismatch))
+
+
+class _Progress(NamedTuple):
+    state: PopulationState
+    last: Round
+    anderson: Anderson | None
+    rounds: jax.Array
+    best_error: jax.Array
+    best_energy: jax.Array
+    idle: jax.Array
+    status: jax.Array
+
+
+def _first_guesses(study: Study, start: Start) -> tuple[jax.Array, ...]:
+    """The population's mean; the noise; and the information that a subject has on each parameter."""
+    origin, count = study.space.standardise(start.params) * start.given, study.subjects.count
+
+    def at_origin(problem: Any) -> tuple[jax.Array, jax.Array]:
+        noise = problem.data.at_noise_share(1.0)
+        return noise, jnp.sum(linearised(problem, origin, noise)[2] ** 2, axis=0)
+
+    noise, information = (mean_over(study.present, part) for part in study.each(at_origin))
+    if study.fullest.model.is_affine and study.space.is_gaussian:
+        return origin, noise, information
+
+    def pooled(x: jax.Array) -> jax.Array:
+        return study.log_likelihoods(jnp.tile(x, (count, 1)), noise).sum() - x @ x / 2
+
+    # A population that starts on a plateau would fail, or stay there.
+    better, is_better = look_around(pooled, origin, pooled(origin), lambda rows: rows / (1 + count * information))
+    return jnp.where(is_better, better, origin), noise, information
+
+
+def _unknown(places: Place | None) -> Any:
+    return jax.tree.map(lambda leaf: leaf * jnp.nan, places)
+
+
+def _first_state(study: Study, route: Route, start: Start, has_nodes: bool) -> PopulationState:
+    centre, noise, information = _first_guesses(study, start)
+    # As wide as the prior, unless a subject's precision could then not be factorised.
+    variance = 1 / (1 + jnp.finfo(centre.dtype).eps ** 0.5 * information)
+    sd = jax.lax.rsqrt(1 / variance + information)
+    off_centre = centre + 0.01 * sd * irregular(len(sd), sd.dtype)  # a product of two parameters has a saddle at zero
+    own = SubjectPrior(centre, jnp.diag(variance**-0.5)), Place(off_centre, jnp.diag(sd))
+    cavities, places = jax.vmap(lambda _: own)(study.trials)
+    beliefs = route.first_beliefs(jnp.zeros_like(route.design[0]).at[0].set(centre), variance)
+    return PopulationState(beliefs, cavities, noise, places, _unknown(places) if has_nodes else None)
+
+
+@whole_pass
+def _stand_ins(study: Study, state: PopulationState) -> SubjectLikelihood:
+    runs = cubature.points_for(study.size) if state.moments else study.size
+    return study.each(partial(stand_ins.fit, noise=state.noise), state.cavities, state.places, state.moments, runs=runs)
+
+
+def _noise_step(study: Study, noise: jax.Array, fitted: SubjectLikelihood) -> tuple[jax.Array, jax.Array, Any]:
+    """A Newton step on what the likelihoods learn for all subjects; its curvature; and what its integral adds to F."""
+    if not len(noise):
+        return noise, jnp.outer(noise, noise), 0.0
+    data = study.fullest.data
+
+    def log_prior(h: jax.Array) -> jax.Array:
+        return jnp.asarray(sum(data.each(lambda term, h: term.log_prior(h), h)))
+
+    hessian, slope = jax.jacfwd(lambda h: (jax.jacfwd(log_prior)(h),) * 2, has_aux=True)(noise)
+    slope, curvature = slope + fitted.noise_slope.sum(axis=0), -hessian - fitted.noise_hessian.sum(axis=0)
+    rough = jnp.diag(jnp.abs(curvature.diagonal()) + jnp.abs(slope))
+    curvature = jnp.where(jnp.isfinite(invert(curvature)[1]), curvature, rough)
+    inverse, log_det = invert(curvature)
+    step = inverse @ slope
+    size = jnp.maximum(jnp.max(jnp.abs(step)), jnp.finfo(step.dtype).eps)
+    # For a precision that is too low, this shortened step is exact.
+    return step * jnp.log1p(size) / size, curvature, log_prior(noise) + (len(noise) * LOG_2PI - log_det) / 2
+
+
+def _round(study: Study, route: Route, state: PopulationState) -> tuple[PopulationState, Round]:
+    fitted = _stand_ins(study, state)
+    beliefs, cavities, changes, findings = route.update(state.beliefs, fitted)
+    step, curvature, gain = _noise_step(study, state.noise, fitted)
+    of_cavities = jax.vmap(SubjectPrior.standardised)(cavities, state.cavities.mean) * study.present[:, None]
+    mismatch = jnp.concatenate(
+        [changes.ravel(), step * jnp.sqrt(curvature.diagonal()), of_cavities.ravel() / study.subjects.count**0.5]
+    )
+    findings = findings._replace(free_energy=findings.free_energy + gain)
+    moments = fitted.nodes and jax.vmap(stand_ins.moments)(fitted.nodes, cavities)
+    following = PopulationState(beliefs, cavities, state.noise + step, fitted.place, moments)
+    return following, Round(state, fitted, curvature, findings, changes, mismatch)
+
+
+def _mixed(state: PopulationState) -> tuple[jax.Array, Any]:
+    """All that extrapolation moves, as a vector; and the way back."""
+    vector, unravel = ravel_pytree((state.beliefs._replace(sites=None), state.cavities, state.noise))
+
+    def put_back(vector: jax.Array) -> PopulationState:
+        beliefs, cavities, noise = unravel(vector)
+        return state._replace(beliefs=beliefs._replace(sites=state.beliefs.sites), cavities=cavities, noise=noise)
+
+    return vector, put_back
+
+
+def _extrapolated(before: _Progress, following: PopulationState, found: Round) -> tuple[PopulationState, Any]:
+    """Far from the solution a round is taken whole. Nearer, it would overshoot or crawl."""
+    if before.anderson is None:
+        return following, None
+    old, (new, put_back) = _mixed(before.state)[0], _mixed(following)
+    anderson, damped, leap = before.anderson.advance(old, new - old, found.mismatch)
+    is_far = found.error > _FAR
+    near = damped + jnp.where((found.error < 1) & jnp.isfinite(leap).all(), leap, 0)
+    moments = select(is_far, _unknown(following.moments), following.moments)
+    return put_back(jnp.where(is_far, new, near))._replace(moments=moments), anderson._replace(
+        stored=jnp.where(is_far, 0, anderson.stored)
+    )
+
+
+def _rounding(found: Round) -> jax.Array:
+    """About how far it may move the posterior, in SDs. An inflation of NaN means that a factorisation has failed."""
+    subjects, inflation = found.stand_ins, jnp.nan_to_num(found.findings.inflation, nan=jnp.inf)
+    rounding = jnp.finfo(inflation.dtype).eps * jnp.maximum(subjects.size.max(), inflation)
+    return jnp.where(jnp.isfinite(subjects.value + subjects.residual.sum(axis=1)).all(), rounding, 0)
+
+
+def _status(method: Laplace | EP, route: Route, before: _Progress, found: Round, idle: jax.Array) -> jax.Array:
+    is_circling, is_finite = idle >= _CIRCLING, jnp.isfinite(found.error + found.findings.free_energy)
+    rounding = jnp.maximum(_rounding(found), jnp.where(is_finite, 0, _rounding(before.last)))
+    tolerance = max(method.tolerance, float(jnp.finfo(rounding.dtype).eps) ** 0.5)
+    tolerance = max(tolerance, _TOLERANCE_OF_NODES) if found.stand_ins.nodes else tolerance
+    has_arrived = found.error <= jnp.where(is_circling, jnp.maximum(rounding, _CLOSE_ENOUGH), tolerance)
+    has_arrived &= found.findings.is_solved
+    if found.stand_ins.nodes is None:  # nothing makes up for a mode that was missed
+        has_arrived &= found.stand_ins.distance.max() < 1
+    return Report.first_status(
+        ((rounding > COARSEST) & (has_arrived | is_circling | ~is_finite), Status.ILL_CONDITIONED),
+        (~is_finite, Status.NOT_FINITE),
+        (has_arrived, Status.CONVERGED),
+        (before.rounds + 1 >= method.max_iterations, Status.MAX_ITERATIONS),
+        (idle >= (_PATIENCE_IF_SPARSE if route.is_sparse_route else _PATIENCE), Status.STALLED),
+    )
+
+
+def run(method: Laplace | EP, study: Study, route: Route, start: Start) -> tuple[Round, Report]:
+    problem = study.fullest
+    problem.require_curvature("fit_group")
+    # A cubature could not resolve a weight that the spike holds at zero.
+    has_nodes = not (stand_ins.is_gaussian(problem) or route.is_sparse_route) and cubature.points_for(study.size) > 0
+    one_round = partial(jax.jit(_round), study, route)
+
+    def advance(before: _Progress) -> _Progress:
+        following, found = one_round(before.state)
+        energy = found.findings.free_energy
+        is_better = (found.error < 0.9 * before.best_error) | (energy > before.best_energy + 1)
+        best_error, idle = select(is_better, (found.error, 0 * before.idle), (before.best_error, before.idle + 1))
+        status = _status(method, route, before, found, idle)
+        status = problem.status_unless_interrupted(status, before.rounds, energy)
+        following, anderson = _extrapolated(before, following, found)
+        return _Progress(
+            following,
+            found,
+            anderson,
+            before.rounds + 1,
+            best_error,
+            jnp.fmax(energy, before.best_energy),
+            idle,
+            status,
+        )
+
+    state, zero, anderson = _first_state(study, route, start, has_nodes), jnp.int32(0), None
+    blank = zeros_like_result(one_round, state)[1]
+    if not route.is_sparse_route:  # that damps its own updates
+        anderson = Anderson.start(_mixed(state)[0])._replace(mismatches=Anderson.start(blank.mismatch).mismatches)
+    infinity = jnp.full_like(blank.error, jnp.inf)
+    first = _Progress(state, blank, anderson, zero, infinity, -infinity, zero, zero + RUNNING)
+    end = jax.lax.while_loop(lambda progress: progress.status == RUNNING, advance, first)
+    return end.last, Report(end.status, end.rounds, end.last.findings.free_energy[None])

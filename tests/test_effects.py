@@ -438,3 +438,16 @@ def test_crossed_ratings_give_the_values_of_lme4(shared_data):
     post = multilevel.insteval(multilevel.table(shared_data, "insteval")).fit(svl.Laplace())
     assert_allclose([*post.estimate["sd"], post.noise_precision**-0.5], [0.3256, 0.5150, 0.083, 1.1775], atol=2e-3)
     assert_allclose([post.estimate["beta"], post.sd["beta"]], [[3.2826, -0.0926], [0.0293, 0.0134]], atol=5e-4)
+
+
+@pytest.mark.slow
+def test_compare_weighs_effects_against_none_by_their_exact_evidence():
+    rng, levels = np.random.default_rng(0), np.repeat(np.arange(12), 4)
+    y, noise = rng.normal(0, 0.6, 12)[levels] + rng.standard_normal(48), svl.GaussianNoise(1.0)
+    prior = {"mean": svl.GaussianPrior(), "u": svl.RandomEffects(12, sd=0.6)}
+    mixed = svl.fit(lambda p: p["mean"] + p["u"][levels], y, prior, likelihood=noise)
+    pooled = svl.fit(svl.Linear(np.ones((48, 1))), y, svl.GaussianPrior(1), likelihood=noise)
+    covariances = (np.eye(48) + 1 + sd**2 * np.equal.outer(levels, levels) for sd in (0.6, 0))
+    with_effects, without = (stats.multivariate_normal(cov=cov).logpdf(y) for cov in covariances)
+    found = svl.compare({"mixed": mixed, "pooled": pooled}).probability["mixed"]
+    assert_allclose(found, 1 / (1 + np.exp(without - with_effects)), rtol=1e-6)

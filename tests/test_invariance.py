@@ -107,8 +107,8 @@ class Units(NamedTuple):
         return self._replace(unit=1.0, origin=0.0)
 
 
-def data(case):
-    rng = np.random.default_rng(SEED)
+def data(case, seed=SEED):
+    rng = np.random.default_rng(seed)
     X = rng.standard_normal((ROWS, 3))
     eta = 0.5 + X @ [1.0, 0.6, 0.0]
     return X, COUNTS[case.likelihood][1](rng, eta) if case.likelihood in COUNTS else rng.normal(eta, 0.5)
@@ -150,6 +150,14 @@ def test_units_origins_and_precision(case):
             if x64 or stated in ORDINARY or post.status is not svl.Status.ILL_CONDITIONED:
                 assert post.converged, (units, x64, post.status)
                 assert_alike(case, post, units, plain)
+
+
+def test_a_weight_that_has_barely_left_zero_keeps_its_sd_in_float32():
+    case = Case("Laplace", "Sparse, groups", "Bernoulli")
+    X, y = data(case, seed=7)
+    with jax.enable_x64(False):
+        post = fit(case, X, y, ORDINARY[1])
+    assert_alike(case, post, ORDINARY[1], fit(case, X, y))
 
 
 def with_degenerate_columns(X):

@@ -1,5 +1,7 @@
 """`NUTS` against quadrature and closed forms, what makes it unverified, and when `Auto` takes it."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import multilevel
@@ -137,3 +139,12 @@ def test_auto_verifies_a_multilevel_model_with_plain_leaves(shared_data):
     post = model.with_plain_leaves().fit(svl.Auto())
     del reference["county"]
     assert np.all(multilevel.largest_errors(post, reference) < 0.15)
+
+
+@pytest.mark.slow
+def test_float32_data_keep_their_precision_in_a_float64_process_and_progress_is_shown(capsys):
+    y, noise = np.arange(4, dtype=np.float32), svl.GaussianNoise(1.0)
+    post = svl.fit(lambda w: w + 0 * y, y, svl.GaussianPrior(), likelihood=noise, method=svl.NUTS(), progress=True)
+    assert post.estimate.dtype == np.float32
+    assert_allclose([post.estimate, post.sd], [6 / 5, 5**-0.5], atol=0.04)
+    assert int(re.findall(r"(\d+) iterations", capsys.readouterr().err)[-1]) >= int(post.iterations) // 25

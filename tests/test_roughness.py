@@ -70,7 +70,7 @@ def volatile_learner(p, outcomes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "is_far_off"), [(7, True), (4, False)])
+@pytest.mark.parametrize(("seed", "is_far_off"), [(7, True), (4, False), (42, False)])
 def test_a_peak_at_a_cliff_is_rough_but_a_cliff_in_a_tail_is_not(seed, is_far_off):
     rng = np.random.default_rng(seed)
     outcomes = 1.0 * rng.binomial(1, np.repeat([0.8, 0.2, 0.8, 0.2, 0.8, 0.2, 0.8, 0.5], 40))

@@ -86,9 +86,10 @@ def real_choices():
     rows = []
     for name, fit in (cases | {"EP, four times the subjects": partial(two_step.fit, copies)}).items():
         jax.clear_caches()
+        groups = []
         with jax.enable_x64(False):
-            first, again = seconds(fit), seconds(fit)
-            group = fit()
+            first, again = (seconds(lambda: groups.append(fit())) for _ in range(2))  # noqa: B023
+        group = groups[0]
         found = {"fit": name, "converged": group.converged, "first call, s": first, "later call, s": again}
         rows.append(found | two_step.errors(group, reference))
     show(rows)
@@ -108,7 +109,7 @@ def reduced_models():
 
 
 if __name__ == "__main__":
+    real_choices()
     against_nuts()
     over_studies()
-    real_choices()
     reduced_models()

@@ -15,7 +15,7 @@ from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.priors import Space
 from sparsevl_jax.priors.tilted import Cavity
 
-LEAST_SITE = 0.1  # times the inverse of the mean's square; with negative sites, fits on copies of a column diverge
+_WIDEST_SITE = 10.0  # its variance, beyond the mean's square; with wider ones, fits on copies of a column never settle
 LEAST_PRECISION = 1e-6  # in the prior's; stands for no information
 _EXPECTED_COUNT = 3  # of non-zero weights under a learned share, as in `SpikeSlabPrior`
 
@@ -109,7 +109,7 @@ class Hyperprior:
             mean, variance, centre, of_data = (part[0, at] for part in found)
             root = jnp.sqrt(of_data)
             tilted = prior.moments_of_z(Cavity(root, root * centre))
-            own = jnp.maximum(1 / tilted.variance - of_data, LEAST_SITE / (1 + tilted.mean**2))
+            own = jnp.maximum(1 / tilted.variance - of_data, 1 / (_WIDEST_SITE + tilted.mean**2))
             precision = precision.at[0, at].set(own)
             shift = shift.at[0, at].set(own * tilted.mean + of_data * (tilted.mean - centre))
             gain += jnp.sum(tilted.log_normaliser + ((root * (mean - centre)) ** 2 + mean**2 - jnp.log(variance)) / 2)

@@ -86,7 +86,8 @@ def _infer(request: Request) -> tuple[GroupPosterior, jax.Array]:
 
     has_failed = (status == Status.NOT_FINITE) | (status == Status.INVALID_INPUT)
     numbers, free_energy = jax.tree.map(lambda x: jnp.where(has_failed, jnp.nan, x), (numbers, free_energy))
-    numbers |= {"is_shifted": request.is_shifted, "least_settled": jnp.argmax(abs(last.changes).max(axis=0))}
+    least_settled = jnp.argmax(abs(last.changes).max(axis=0)).astype(jnp.int32)
+    numbers |= {"is_shifted": request.is_shifted, "least_settled": least_settled}
     numbers |= {} if draws is None else draws.diagnostics
     result = GroupPosterior(free_energy, report.iterations, posteriors, status, numbers, method.name)
     return result, ~jnp.isfinite(last.stand_ins.value)

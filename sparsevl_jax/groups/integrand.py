@@ -17,7 +17,7 @@ from sparsevl_jax.effects.plan import Plan
 from sparsevl_jax.effects.term import Multilevel
 from sparsevl_jax.groups import correlations
 from sparsevl_jax.groups.hyperprior import Hyperprior
-from sparsevl_jax.groups.stand_ins import Nodes, SubjectLikelihood
+from sparsevl_jax.groups.stand_ins import Nodes, SubjectLikelihood, SubjectPrior
 from sparsevl_jax.groups.study import Study
 from sparsevl_jax.numerics.blocks import times
 from sparsevl_jax.numerics.bordered import Bordered
@@ -113,7 +113,19 @@ class OfStandIns(Integrand):
         nodes: Any = self.stand_ins.nodes
         own, (standard, _), x = self.stand_ins, nodes.rule, self._within_reach(x)
         of_stand_ins = Nodes(own.place, jax.vmap(SubjectLikelihood.gain)(own, standard @ own.place.root.mT))
-        return jnp.sum(self._cubature(x, nodes) - self._cubature(x, of_stand_ins))
+        priors = self._moved_priors(x)
+        return jnp.sum(_cubature(nodes, priors) - _cubature(of_stand_ins, priors))
+
+    def _moved_priors(self, x: jax.Array) -> SubjectPrior:
+        """Those for which the nodes were laid, changed as the population's mean and covariance have changed since.
+
+        They also hold the uncertainty of the coefficients, as EP's cavities do. So they stay near the nodes even where
+        a spread is next to zero.
+        """
+        (means, roots), unit = self.stand_ins.prior, jnp.eye(self.offset.shape[1], dtype=x.dtype)
+        before, now = (roots.mT @ self.root(one) for one in (self.around, x))
+        narrowing = jax.vmap(inverse_cholesky_of_block)(unit + now @ now.mT - before @ before.mT)
+        return SubjectPrior(means + (self.means(x) - jax.lax.stop_gradient(self.means(self.around))), roots @ narrowing)
 
     def _within_reach(self, x: jax.Array) -> jax.Array:
         """A population far narrower than the nodes would rest on one of them, and seem to gain without end."""
@@ -128,22 +140,6 @@ class OfStandIns(Integrand):
         widening = jnp.maximum(self.parts(x).log_sd - self.parts(self.around).log_sd, 0)
         return -len(self.offset) * jnp.sum(widening**4)
 
-    def _cubature(self, x: jax.Array, nodes: Nodes) -> jax.Array:
-        """The log of each subject's integral, but for the normaliser of the population's Gaussian.
-
-        The nodes stay where they are, and x only changes their weights (Geyer and Thompson 1992). So no derivative of
-        this runs g. At a node ξ, u = a + B ξ, and its log density is linear in ξ and in the products of its elements.
-        """
-        (centres, roots), size = nodes.place, self.offset.shape[1]
-        standard, log_weights = nodes.rule
-        whitener = jax.lax.linalg.triangular_solve(self.root(x), jnp.eye(size, dtype=x.dtype), lower=True)
-        a, B = (centres - self.means(x)) @ whitener.T, whitener @ roots
-        i, j = (index.astype(np.int32) for index in np.triu_indices(size))
-        terms = np.hstack([standard, standard[:, i] * standard[:, j] / (1 + (i == j)).astype(x.dtype)])
-        logs = log_weights + nodes.heights - jnp.hstack([times(B.mT, a), (B.mT @ B)[:, i, j]]) @ terms.T
-        log_volumes = jnp.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return jax.nn.logsumexp(logs, axis=1) - jnp.sum(a**2, axis=1) / 2 + log_volumes
-
     def information(self, x: jax.Array) -> jax.Array:
         """For each subject, rows W such that WᵀW is the information that they give on their own mean."""
         rows = self.stand_ins.rows @ self.root(x)
@@ -156,6 +152,21 @@ class OfStandIns(Integrand):
             return 0
         rows = (self.information(x) @ (self.loadings @ self.basis)).reshape(-1, len(self.basis))
         return jnp.log(inverse_cholesky(rows.T @ rows + self.basis.T @ self.basis).diagonal()).sum()
+
+
+def _cubature(nodes: Nodes, priors: SubjectPrior) -> jax.Array:
+    """The log of each subject's integral, but for the normaliser of their prior.
+
+    The nodes stay where they are, and a prior only changes their weights (Geyer and Thompson 1992). So no derivative of
+    this runs g. At a node ξ the log prior is −½ |a + B ξ|², which is linear in ξ and in the products of its elements.
+    """
+    (centres, roots), (standard, log_weights) = nodes.place, nodes.rule
+    a, B = jax.vmap(SubjectPrior.standardised)(priors, centres), priors.root.mT @ roots
+    i, j = (index.astype(np.int32) for index in np.triu_indices(centres.shape[1]))
+    terms = np.hstack([standard, standard[:, i] * standard[:, j] / (1 + (i == j)).astype(standard.dtype)])
+    logs = log_weights + nodes.heights - jnp.hstack([times(B.mT, a), (B.mT @ B)[:, i, j]]) @ terms.T
+    log_volumes = jnp.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    return jax.nn.logsumexp(logs, axis=1) - jnp.sum(a**2, axis=1) / 2 + log_volumes
 
 
 class OfPopulation(Multilevel):

@@ -28,6 +28,7 @@ from sparsevl_jax.priors.base import Affine
 _SEARCH = Laplace(
     max_iterations=30, tolerance=1e-5, search="plain"
 )  # each round takes it up where the last has left it
+_DAMPING = 0.6  # of the sites of distributions; at 1, those of copies of a column take turns without end
 
 
 class Beliefs(NamedTuple):
@@ -83,7 +84,9 @@ class Population:
 
         estimate, slopes = jax.vmap(lambda column: jax.jvp(lambda x: reported(own, x), (x,), (column,)))(root.T)
         sd, count = jnp.linalg.norm(slopes, axis=0), beliefs.coefficients.size
-        coefficients = self._coefficients(beliefs.sites, own.coefficients(x), sd[:count])
+        root_of_z = _root_of_z(own.integrand, x)
+        given_spreads = jnp.sum((own.root @ root_of_z) ** 2, axis=1).reshape(beliefs.coefficients.shape)
+        coefficients = self._coefficients(beliefs.sites, own.coefficients(x), given_spreads)
         sites, gain = self.hyperprior.matched(beliefs.sites, coefficients)
         # The search had the sites for a prior, and the restriction for a part of the likelihood.
         z = own.integrand.parts(x).z
@@ -92,7 +95,11 @@ class Population:
 
         if stand_ins.nodes and self.reports_means:
             mean = own.coefficients(x + _toward_mean(own.integrand, x, root))
-            coefficients = self._coefficients(beliefs.sites, mean, sd[:count])
+            coefficients = self._coefficients(beliefs.sites, mean, given_spreads)
+        widening = sd[:count].reshape(given_spreads.shape) ** 2 / given_spreads
+        coefficients = coefficients._replace(
+            variances=given_spreads * widening, precision=coefficients.precision / widening
+        )
         findings = Findings(
             coefficients=coefficients,
             between=jnp.exp(own.integrand.parts(x).log_sd),
@@ -102,12 +109,14 @@ class Population:
             is_solved=inference.report.converged,
         )
         changes = ((estimate[0] - reported(own, start.params)) / sd)[: count + self.study.size]
+        of_sites = jnp.log(sites.precision[0] / beliefs.sites.precision[0]) / 2
+        changes = jnp.append(changes, of_sites)
+        sites = jax.tree.map(lambda new, old: old + _DAMPING * (new - old), sites, beliefs.sites)
         following = Beliefs(own.coefficients(x), x[count:], sites)
-        return Update(following, _cavities(own, x), changes.reshape(-1, self.study.size), findings)
+        return Update(following, _cavities(own, x, root_of_z), changes.reshape(-1, self.study.size), findings)
 
-    def _coefficients(self, sites: Sites, mean: jax.Array, sd: jax.Array) -> Coefficients:
+    def _coefficients(self, sites: Sites, mean: jax.Array, variances: jax.Array) -> Coefficients:
         """At the mode, the data's gradient balances the prior's."""
-        variances = sd.reshape(mean.shape) ** 2
         gradient = (self.hyperprior.precision(sites) @ mean.ravel()).reshape(mean.shape) - sites.shift
         return Coefficients(mean, variances, mean + gradient / sites.without(variances), sites.without(variances))
 
@@ -140,7 +149,7 @@ def _root_of_z(integrand: OfStandIns, x: jax.Array) -> jax.Array:
     return inverse_of_triangle(triangle_of(jnp.vstack([rows, jnp.eye(rows.shape[1], dtype=x.dtype)])))
 
 
-def _cavities(own: OfPopulation, x: jax.Array) -> SubjectPrior:
+def _cavities(own: OfPopulation, x: jax.Array, root_of_z: jax.Array) -> SubjectPrior:
     """Each subject's prior, without what that subject has told the coefficients."""
     integrand, u = own.integrand, own.mode(x)
     gradients = jax.grad(lambda offset: integral.log_likelihood(replace(integrand, offset=offset), x, u))(
@@ -156,5 +165,5 @@ def _cavities(own: OfPopulation, x: jax.Array) -> SubjectPrior:
         precision_root = inverse_of_triangle(triangle_of(jnp.hstack([integrand.root(x), root]).T))
         return SubjectPrior(mean - root @ (gradient @ root), precision_root)
 
-    roots = integrand.loadings @ _root_of_z(integrand, x)
+    roots = integrand.loadings @ root_of_z
     return jax.vmap(of_subject)(integrand.means(x), roots, gradients, integrand.information(x))

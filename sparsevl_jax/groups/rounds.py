@@ -32,6 +32,8 @@ _TOLERANCE_OF_NODES = 0.02  # in posterior SDs; new nodes would only trade one e
 # A subject with two modes moves their stand-in in a jump, so the rounds can circle within so many posterior SDs.
 _CLOSE_ENOUGH = 0.1
 _FAR = 3.0  # in posterior SDs; after so long a move, nothing that the last round has found still holds
+# How the nodes' moves shrink with each setback. On a thin, curved ridge few carry weight, and they would never rest.
+_SETTLING = 0.6
 _CIRCLING, _PATIENCE, _PATIENCE_IF_SPARSE = 4, 12, 100  # rounds without progress
 
 Route = Population | SparsePopulation
@@ -66,6 +68,7 @@ class _Progress(NamedTuple):
     best_error: jax.Array
     best_energy: jax.Array
     idle: jax.Array
+    setbacks: jax.Array  # all the idle rounds since the last far one
     status: jax.Array
 
 
@@ -164,7 +167,11 @@ def _extrapolated(before: _Progress, following: PopulationState, found: Round) -
     anderson, damped, leap = before.anderson.advance(old, new - old, found.mismatch)
     is_far = found.error > _FAR
     near = damped + jnp.where((found.error < 1) & jnp.isfinite(leap).all(), leap, 0)
-    moments = select(is_far, _unknown(following.moments), following.moments)
+    moments = following.moments
+    if found.stand_ins.nodes:
+        share = _SETTLING ** before.setbacks.astype(old.dtype)
+        moments = jax.tree.map(lambda old, new: old + share * (new - old), found.stand_ins.nodes.place, moments)
+        moments = select(is_far, _unknown(moments), moments)
     return put_back(jnp.where(is_far, new, near))._replace(moments=moments), anderson._replace(
         stored=jnp.where(is_far, 0, anderson.stored)
     )
@@ -210,22 +217,15 @@ def run(method: Laplace | EP, study: Study, route: Route, start: Start) -> tuple
         status = _status(method, route, before, found, idle)
         status = problem.status_unless_interrupted(status, before.rounds, energy)
         following, anderson = _extrapolated(before, following, found)
-        return _Progress(
-            following,
-            found,
-            anderson,
-            before.rounds + 1,
-            best_error,
-            jnp.fmax(energy, before.best_energy),
-            idle,
-            status,
-        )
+        best_energy = jnp.fmax(energy, before.best_energy)
+        setbacks = jnp.where(found.error > _FAR, 0, before.setbacks + ~is_better)
+        return _Progress(following, found, anderson, before.rounds + 1, best_error, best_energy, idle, setbacks, status)
 
     state, zero, anderson = _first_state(study, route, start, has_nodes), jnp.int32(0), None
     blank = zeros_like_result(one_round, state)[1]
     if not route.is_sparse_route:  # that damps its own updates
         anderson = Anderson.start(_mixed(state)[0])._replace(mismatches=Anderson.start(blank.mismatch).mismatches)
     infinity = jnp.full_like(blank.error, jnp.inf)
-    first = _Progress(state, blank, anderson, zero, infinity, -infinity, zero, zero + RUNNING)
+    first = _Progress(state, blank, anderson, zero, infinity, -infinity, zero, zero, zero + RUNNING)
     end = jax.lax.while_loop(lambda progress: progress.status == RUNNING, advance, first)
     return end.last, Report(end.status, end.rounds, end.last.findings.free_energy[None])

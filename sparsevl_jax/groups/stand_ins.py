@@ -58,6 +58,7 @@ class Nodes(NamedTuple):
 class SubjectLikelihood(NamedTuple):
     """The log likelihood is about value + residual · e − ½ e · e, with e = rows · (x − place.centre)."""
 
+    prior: SubjectPrior  # under which it was made
     place: Place  # its centre is the mode
     value: jax.Array
     rows: jax.Array
@@ -104,7 +105,7 @@ class _Subject(Integrand):
     def _has_hessian(self) -> bool:
         """That is cheap, and needed: Gauss-Newton's steps overshoot for a subject whom the model fits badly."""
         model, space, data = self.problem.model, self.problem.space, self.problem.data
-        is_needed = not (model.is_affine and space.is_gaussian and data.is_concave)
+        is_needed = not (_is_affine(self.problem) and data.is_concave)
         return is_needed and space.layout.size <= MOST_IN_BLOCK and not data.integral and _allows_both(model)
 
     def _by_newton(self, noise: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -145,6 +146,7 @@ def fit(
     if len(noise):
         noise_hessian, noise_slope = jax.jacfwd(lambda h: (jax.jacfwd(expected)(h),) * 2, has_aux=True)(noise)
     return SubjectLikelihood(
+        prior=prior,
         place=place,
         value=value,
         rows=rows,
@@ -161,8 +163,11 @@ def fit(
 
 def is_gaussian(problem: Problem) -> bool:
     """Whether the stand-in is the likelihood itself."""
-    is_least_squares = all(term.is_least_squares for term in problem.data.terms)
-    return is_least_squares and problem.model.is_affine and problem.space.is_gaussian
+    return _is_affine(problem) and all(term.is_least_squares for term in problem.data.terms)
+
+
+def _is_affine(problem: Problem) -> bool:
+    return problem.model.is_affine and all(prior.is_affine for prior in problem.space.priors)
 
 
 def _skew(problem: Problem, place: Place, noise: jax.Array) -> jax.Array:
@@ -199,9 +204,9 @@ def _doubt(weights: jax.Array, size: int) -> jax.Array:
     return jnp.clip(size * (weights @ weights) - 0.2, 0, 0.7)
 
 
-def posterior(own: SubjectLikelihood, prior: SubjectPrior) -> tuple[Place, jax.Array]:
-    """The subject's mean with a root of the covariance, and their log evidence, under the prior that made `own`."""
-    x, root = own.nodes.place if own.nodes else own.place
+def posterior(own: SubjectLikelihood) -> tuple[Place, jax.Array]:
+    """The subject's mean with a root of the covariance, and their log evidence."""
+    prior, (x, root) = own.prior, own.nodes.place if own.nodes else own.place
     log_volume = own.value + jnp.sum(jnp.log(abs(root.diagonal() * prior.root.diagonal())))
     if own.nodes:
         return moments(own.nodes, prior), log_volume + jax.nn.logsumexp(_log_weights(own.nodes, prior))

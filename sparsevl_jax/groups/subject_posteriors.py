@@ -32,9 +32,9 @@ def of(
 
     def of_subject(subject: jax.Array) -> Posterior:
         inputs, problem = study.subjects.at(subject), study.problem(subject)
-        own, cavity = take((last.stand_ins, last.state.cavities), subject)
-        place, free_energy = stand_ins.posterior(own, cavity)
-        approximation = _under(cavity, hyperprior, place if sampled is None else take(sampled.subjects, subject))
+        own = take(last.stand_ins, subject)
+        place, free_energy = stand_ins.posterior(own)
+        approximation = _under(own.prior, hyperprior, place if sampled is None else take(sampled.subjects, subject))
         if last.findings.inclusion is not None:
             approximation = _with_inclusion(approximation, hyperprior, last.findings.inclusion)
         learned: list[Any] = [{}] * len(study.space.priors)

@@ -19,6 +19,7 @@ from sparsevl_jax.effects.term import Multilevel
 from sparsevl_jax.methods.laplace import equations
 from sparsevl_jax.methods.options import EP, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
+from sparsevl_jax.methods.sampled import moments
 from sparsevl_jax.numerics.special import divide_or_zero
 from sparsevl_jax.priors import Space
 
@@ -28,7 +29,8 @@ _FEW_PARAMETERS = 32  # up to which the Jacobian, which is compiled already, giv
 _LARGEST_STEP = 3.0
 _LARGEST_STEP_OF_EP, _LARGEST_STEP_OF_INTEGRAL = 1.5, 0.5  # these do not overshoot
 _NEARBY = 0.25
-_REACH, _LARGEST_SHIFT = 8.0, 0.6  # in SDs, of a line through the centre, and of the mean along it
+_REACH, _REACH_IN_PRIOR = 8.0, 3.0  # of a line through the centre, in SDs of the Gaussian and of the prior
+_LARGEST_SHIFT = 0.55  # of the mean along that line, in its own SDs
 
 
 class Roughness(NamedTuple):
@@ -61,11 +63,12 @@ def of(method: Method, problem: Problem, inference: Inference) -> Roughness:
     if pairs := _pair_count(problem):
         few, gradient = deviations[: 2 * pairs], partial(_gradient, *at)
         if isinstance(method, EP):
-            mean, limit = _beyond_stand_in(gradient, centre, few, found.stand_in.gradient), _LARGEST_STEP_OF_EP
+            mean = _beyond_stand_in(gradient, centre, few, found.stand_in.gradient)
+            step, limit = covariance.times(mean), _LARGEST_STEP_OF_EP
         else:
             gradients = jax.lax.map(lambda z: gradient(z) + problem.space.gradient(z), centre + few)
-            mean, limit = _mean_of_whole_pairs(gradients), _LARGEST_STEP
-        sizes.append(divide_or_zero(abs(covariance.times(mean)), sd) / limit)
+            step, limit = _median_of_whole_pairs(covariance.times(gradients)), _LARGEST_STEP
+        sizes.append(divide_or_zero(abs(step), sd) / limit)
         sizes.append(_of_breakdown(problem, found.space, inference.mean_noise, centre, covariance))
     if isinstance(term := problem.data.integral, Multilevel) and term.integrand.plan.is_by_laplace:
         sizes.append(_of_integral(found.space, term, centre, deviations[: 2 * _FEW_PAIRS], sd))
@@ -90,7 +93,7 @@ def _log_likelihood(problem: Problem, noise: jax.Array, z: jax.Array) -> jax.Arr
 
 
 def _of_breakdown(stated: Problem, space: Space, noise: jax.Array, centre: jax.Array, covariance: Any) -> jax.Array:
-    """If some draws have no density: how far the posterior's mean lies from the centre, along the line toward them.
+    """If some draws have no density: how far the posterior's mean lies from the centre, along the axis toward them.
 
     The gradient cannot tell, since the density ends at a cliff. A cliff in a tail hardly moves that mean, but the mode
     is often a narrow peak at its edge. The Gaussian is in the coordinates of `space`, which are EP's own under EP.
@@ -109,12 +112,14 @@ def _of_breakdown(stated: Problem, space: Space, noise: jax.Array, centre: jax.A
     def shift() -> jax.Array:
         direction = divide_or_zero(abs(jnp.sum(deviations, axis=0, where=is_undefined[:, None])), sd)
         is_worst = jnp.arange(len(sd)) == jnp.argmax(direction)
-        line = covariance.times(divide_or_zero(is_worst.astype(sd.dtype), sd))
-        line = (as_stated(centre + _NEARBY * line) - as_stated(centre)) / _NEARBY
-        steps = np.linspace(-_REACH, _REACH, len(draws), dtype=sd.dtype)
-        found = heights(as_stated(centre) + steps[:, None] * line)
-        mean = jax.nn.softmax(jnp.where(jnp.isnan(found), -jnp.inf, found)) @ steps
-        return is_worst * jnp.nan_to_num(abs(mean)) / _LARGEST_SHIFT
+        step = (as_stated(centre + _NEARBY * is_worst * sd) - as_stated(centre)) / _NEARBY
+        # The points are dense at the peak, and reach as far as the prior does.
+        reach = jnp.maximum(_REACH, _REACH_IN_PRIOR / jnp.max(abs(step)))
+        evenly = np.linspace(-1, 1, len(draws), dtype=sd.dtype) * jnp.arcsinh(reach / 2)
+        steps = 2 * jnp.sinh(evenly)
+        found = heights(as_stated(centre) + steps[:, None] * step) + jnp.log(jnp.cosh(evenly))
+        mean, spread = moments(jax.nn.softmax(jnp.where(jnp.isnan(found), -jnp.inf, found)), steps)
+        return is_worst * jnp.nan_to_num(divide_or_zero(abs(mean), spread)) / _LARGEST_SHIFT
 
     return when(is_undefined.any(), shift, jnp.zeros_like(sd))
 
@@ -149,6 +154,12 @@ def _gradient(problem: Problem, noise: jax.Array, z: jax.Array) -> jax.Array:
 def _mean_of_whole_pairs(values: jax.Array) -> jax.Array:
     pairs = values.reshape(len(values) // 2, 2, -1).mean(axis=1)
     return jnp.nan_to_num(jnp.mean(pairs, axis=0, where=jnp.isfinite(pairs).all(axis=1, keepdims=True)))
+
+
+def _median_of_whole_pairs(values: jax.Array) -> jax.Array:
+    """One draw beside a cliff has a gradient without bound, and would decide a mean. A funnel shows in most draws."""
+    pairs = values.reshape(len(values) // 2, 2, -1).mean(axis=1)
+    return jnp.nan_to_num(jnp.nanmedian(jnp.where(jnp.isfinite(pairs).all(axis=1, keepdims=True), pairs, jnp.nan), 0))
 
 
 def _of_integral(space: Space, term: Multilevel, centre: jax.Array, deviations: jax.Array, sd: jax.Array) -> Any:

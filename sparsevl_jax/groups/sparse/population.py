@@ -10,13 +10,14 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.tree import record
 from sparsevl_jax.groups.findings import Findings, Update
-from sparsevl_jax.groups.hyperprior import LEAST_SITE, Coefficients, Hyperprior, Sites, odds_against
+from sparsevl_jax.groups.hyperprior import Coefficients, Hyperprior, Sites, odds_against
 from sparsevl_jax.groups.sparse import linear
 from sparsevl_jax.groups.sparse.spread import Profile
 from sparsevl_jax.groups.stand_ins import SubjectLikelihood
 from sparsevl_jax.numerics.special import LOG_2PI
 
 _DAMPING = 0.6  # the share of each update that a sparse weight takes; at 1, fits on near copies fail
+_LEAST_SITE = 0.1  # times the inverse of the mean's square; with negative sites, fits on copies of a column diverge
 _HYPERPARAMETER_SD = 1 / 3  # the unit in which a log hyperparameter meets the tolerance, as in EP
 
 
@@ -77,7 +78,7 @@ class SparsePopulation:
         centre = spread * on.precision * on.mean
         mean, variances = inclusion * centre, inclusion * (spread + (1 - inclusion) * centre**2)
         precision = 1 / jnp.maximum(variances, eps**0.5 * spread) - now.precision
-        precision = jnp.maximum(precision, LEAST_SITE / (beliefs.slab + mean**2))
+        precision = jnp.maximum(precision, _LEAST_SITE / (beliefs.slab + mean**2))
         wanted = Sites(precision, precision * mean + now.precision * (mean - now.mean))
 
         sites, variance = jax.tree.map(

@@ -158,7 +158,7 @@ def of_gaussian(space: Space, z: jax.Array, covariance: Covariance) -> tuple[App
     parts, log_copies = [], 0 * z[0]
     for prior, at in space:
         copies = prior.log_copies(mean[at], variance[at])
-        log_copies += jnp.sum(copies)
+        log_copies += jnp.sum(copies, dtype=z.dtype)
         if prior.grouping:
             blocks = summaries.blocks_of(covariance, at)
             sd = cast(Any, prior).joint_sd(z[at], variance[at], blocks)

@@ -93,6 +93,7 @@ def iterate(method: Laplace, stated: Problem, goal: Goal, state: LaplaceState) -
         may_end=(request.is_near | goal.is_preliminary) & (sidestep is None or ~sidestep.any()),
         has_fallen_back=method.has_full_hessian & details.is_gauss_newton,
         is_out_of_time=is_out_of_time,
+        is_sparse=goal.is_sparse,
     )
 
     following = _moved(method, stated, problem, goal, state, request, evaluation, remaining, sidestep)

@@ -1,6 +1,6 @@
 """The decision to stop: how much is left to do, whether the search still gains, and how it has ended."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,9 +104,13 @@ def status(
     may_end: jax.Array,
     has_fallen_back: jax.Array,
     is_out_of_time: jax.Array,
+    is_sparse: Any,
 ) -> jax.Array:
     """Converged once the error is within the tolerance, or within what rounding allows, unless it is in transit."""
-    least = 8 * remaining.rounding  # beyond what is close enough, that must first prove to be out of reach
+    # The curvature of a weight that has barely left zero is nearly none, and changes with the least move of the mode.
+    is_still_closing_in = is_sparse & (remaining.distance < progress.last_distance / 4)
+    least = jnp.where(is_still_closing_in, 0, 8 * remaining.rounding)
+    # Beyond what is close enough, that must first prove to be out of reach.
     least = jnp.where(progress.is_stuck, jnp.maximum(least, CLOSE_ENOUGH), jnp.minimum(least, CLOSE_ENOUGH))
     is_within_tolerance = remaining.error <= jnp.maximum(tolerance, least)
     has_arrived = is_within_tolerance & (progress.is_stuck | ~remaining.is_in_transit)

@@ -64,9 +64,14 @@ def run(
     from blackjax.adaptation.step_size import dual_averaging_adaptation
     from blackjax.mcmc import nuts
 
-    log_density = with_gradient(lambda one: target.log_density(metric.placed(one)), target.joint.problem)
-    first_adaptation, adapted, final_step_size = dual_averaging_adaptation(stretch.acceptance)
     size, dtype = target.size, metric.centre.dtype
+    of_kernel = jnp.result_type(float)  # BlackJAX's sums are in JAX's default type, whatever that of the data
+
+    def in_standard_coordinates(one: jax.Array) -> jax.Array:
+        return target.log_density(metric.placed(one.astype(dtype))).astype(of_kernel)
+
+    log_density = with_gradient(in_standard_coordinates, target.joint.problem)
+    first_adaptation, adapted, final_step_size = dual_averaging_adaptation(stretch.acceptance)
 
     def advance(key: jax.Array, chain: _RunningChain) -> _RunningChain:
         drawn, slot = chain.drawn, chain.transitions // stretch.thinning
@@ -74,14 +79,14 @@ def run(
         step_size *= 1 + _JITTER * jnp.cos(_GOLDEN_ANGLE * chain.transitions.astype(dtype))
         own_key = jax.random.fold_in(key, chain.transitions)
         state, info = nuts.build_kernel()(
-            own_key, chain.state, log_density, step_size, jnp.ones(size, dtype), _MOST_DOUBLINGS
+            own_key, chain.state, log_density, step_size, jnp.ones(size, of_kernel), _MOST_DOUBLINGS
         )
         is_due = chain.transitions % _HEARTBEAT == 0
         watch = target.joint.problem.watch
         drawn = drawn._replace(
-            draws=drawn.draws.at[slot].set(state.position),
-            gradients=drawn.gradients.at[slot].set(state.logdensity_grad),
-            log_densities=drawn.log_densities.at[slot].set(state.logdensity),
+            draws=drawn.draws.at[slot].set(state.position.astype(dtype)),
+            gradients=drawn.gradients.at[slot].set(state.logdensity_grad.astype(dtype)),
+            log_densities=drawn.log_densities.at[slot].set(state.logdensity.astype(dtype)),
             divergences=drawn.divergences + info.is_divergent,
             steps=drawn.steps + info.num_integration_steps.astype(jnp.int32),
             was_interrupted=when(is_due, lambda: is_interrupted(watch, step_size + slot), drawn.was_interrupted),
@@ -97,11 +102,14 @@ def run(
         room, zero = jnp.zeros((capacity, size), dtype), jnp.int32(0)
         blank = ChainDraws(room, room, room[:, 0], start, step_size, zero, zero, jnp.array(False))
         first = _RunningChain(
-            nuts.init(metric.standardised(start), log_density), first_adaptation(step_size), blank, zero
+            nuts.init(metric.standardised(start).astype(of_kernel), log_density),
+            first_adaptation(step_size),
+            blank,
+            zero,
         )
         last = jax.lax.while_loop(goes_on, lambda chain: advance(key, chain), first)
         step_size = jnp.where(stretch.adapts, final_step_size(last.adaptation), step_size).astype(dtype)
-        return last.drawn._replace(last=metric.placed(last.state.position), step_size=step_size)
+        return last.drawn._replace(last=metric.placed(last.state.position.astype(dtype)), step_size=step_size)
 
     return jax.lax.map(of_chain, (jax.random.split(key_of(seed, stretch.number), len(starts)), starts, step_sizes))
 

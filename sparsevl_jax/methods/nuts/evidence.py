@@ -5,6 +5,7 @@ posterior far more closely than one Gaussian of everything could, and any error 
 for each level lower that. One of them is the chain's own, which keeps the bridge exact (Andrieu and Roberts 2009).
 """
 
+import math
 from typing import Any
 
 import jax
@@ -72,5 +73,5 @@ def _over_effects(target: SampledDensity, x: jax.Array, u: jax.Array, is_fresh: 
         return term.by_part(w, mode + root.times(standard)) + term.integrand.sum_by_part(standard**2) / 2
 
     logs = jax.vmap(log_weights)(standard) - term.by_part(w, mode)
-    gain = jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs), axis=0) - jnp.log(len(logs))
+    gain = jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs), axis=0) - math.log(len(logs))
     return target.joint_density(x, mode) + gain.sum() + len(u) * LOG_2PI / 2 + jnp.log(root.diagonal()).sum()

@@ -98,7 +98,7 @@ def _attempt(run: Run, capacity: int, may_grow: bool, state: _NUTSState) -> _NUT
     (metric, drawn), _ = jax.lax.scan(stretch, (state.metric, state.drawn), turns)
     divergent = drawn.divergences.sum() / (CHAINS * capacity * state.thinning)
     r_hat, effective_draws = _r_hat_and_effective_draws(metric.placed(drawn.draws))
-    mixing = _Mixing(r_hat, effective_draws, divergent.astype(acceptance.dtype))
+    mixing = _Mixing(*(one.astype(acceptance.dtype) for one in (r_hat, effective_draws, divergent)))
     warm_up = counts[:-1].sum().item() * jnp.minimum(state.thinning, _MOST_THINNING_OF_WARM_UP)
     transitions = state.transitions + CHAINS * (warm_up + capacity * state.thinning)
     return _planned(state._replace(metric=metric, drawn=drawn, mixing=mixing, transitions=transitions), may_grow)

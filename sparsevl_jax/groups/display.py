@@ -76,9 +76,8 @@ def outcome(group: Any) -> str:
     status, numbers = group.status, group._numbers
     if status in (Status.STALLED, Status.MAX_ITERATIONS) and "least_settled" in numbers:
         name = group.subjects._labels()[int(numbers["least_settled"])]
-        other = "EP()" if group._method == "Laplace" else "Auto()"
         first = "raise max_iterations, " if status is Status.MAX_ITERATIONS else ""
-        first += f"use method={other}, " if "root" in numbers else ""
+        first += "" if "inclusion" in numbers else "use method=Auto(), "
         return f"did not converge: {name} has not settled; {first}narrow its prior, or give an init"
     if status is Status.UNVERIFIED and "r_hat" in numbers:
         if numbers["another_mode"]:

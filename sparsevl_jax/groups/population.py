@@ -1,7 +1,8 @@
 """The population under given stand-ins, fitted as any model with random effects is."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +26,8 @@ from sparsevl_jax.numerics.linalg import cholesky, inverse_cholesky, inverse_of_
 from sparsevl_jax.priors import Space
 from sparsevl_jax.priors.base import Affine
 
-_SEARCH = Laplace(
-    max_iterations=30, tolerance=1e-5, search="plain"
-)  # each round takes it up where the last has left it
+# Each round takes it up where the last has left it.
+_SEARCH = Laplace(max_iterations=30, tolerance=1e-5, search="plain")
 _DAMPING = 0.6  # of the sites of distributions; at 1, those of copies of a column take turns without end
 
 
@@ -78,41 +78,32 @@ class Population:
 
     def update(self, beliefs: Beliefs, stand_ins: SubjectLikelihood) -> Update:
         problem, start = self.problem(beliefs, stand_ins)
-        inference, own = laplace.infer(_SEARCH, problem, start), problem.data.integral
-        x = inference.approximation.marginals.estimate
-        root = problem.space.native_sd[:, None] * inference.approximation.covariances.root[0]  # type: ignore[union-attr]
+        inference: Any = laplace.infer(_SEARCH, problem, start)
+        own, x, count = problem.data.integral, inference.approximation.marginals.estimate, beliefs.coefficients.size
+        root = problem.space.native_sd[:, None] * inference.approximation.covariances.root[0]
+        estimate, slopes = jax.vmap(lambda column: jax.jvp(partial(reported, own), (x,), (column,)))(root.T)
+        sd, root_of_z = jnp.linalg.norm(slopes, axis=0), _root_of_z(own.integrand, x)
 
-        estimate, slopes = jax.vmap(lambda column: jax.jvp(lambda x: reported(own, x), (x,), (column,)))(root.T)
-        sd, count = jnp.linalg.norm(slopes, axis=0), beliefs.coefficients.size
-        root_of_z = _root_of_z(own.integrand, x)
         given_spreads = jnp.sum((own.root @ root_of_z) ** 2, axis=1).reshape(beliefs.coefficients.shape)
-        coefficients = self._coefficients(beliefs.sites, own.coefficients(x), given_spreads)
-        sites, gain = self.hyperprior.matched(beliefs.sites, coefficients)
-        # The search had the sites for a prior, and the restriction for a part of the likelihood.
-        z = own.integrand.parts(x).z
-        gain += self.hyperprior.log_density(coefficients.mean) + z @ z / 2 + jnp.log(own.root.diagonal()).sum()
-        gain += stand_ins.value.sum() - own.integrand.restriction(x) - own.integrand.restraint(x)
-
+        at_mode = found = self._coefficients(beliefs.sites, own.coefficients(x), given_spreads)
         if stand_ins.nodes and self.reports_means:
             mean = own.coefficients(x + _toward_mean(own.integrand, x, root))
-            coefficients = self._coefficients(beliefs.sites, mean, given_spreads)
-        widening = sd[:count].reshape(given_spreads.shape) ** 2 / given_spreads
-        coefficients = coefficients._replace(
-            variances=given_spreads * widening, precision=coefficients.precision / widening
-        )
+            found = self._coefficients(beliefs.sites, mean, given_spreads)
+        widening = sd[:count].reshape(given_spreads.shape) ** 2 / given_spreads  # by the spreads' own uncertainty
+        sites, gain = self.hyperprior.matched(beliefs.sites, at_mode)
         findings = Findings(
-            coefficients=coefficients,
+            coefficients=found._replace(variances=found.variances * widening, precision=found.precision / widening),
             between=jnp.exp(own.integrand.parts(x).log_sd),
-            free_energy=inference.free_energy + gain,
+            free_energy=inference.free_energy + gain + _beyond_search(own, x),
             inflation=jnp.where(inference.report.status == Status.ILL_CONDITIONED, jnp.inf, 0 * gain),
             gaussian=jnp.vstack([estimate[0], slopes]),
             is_solved=inference.report.converged,
         )
-        changes = ((estimate[0] - reported(own, start.params)) / sd)[: count + self.study.size]
-        of_sites = jnp.log(sites.precision[0] / beliefs.sites.precision[0]) / 2
-        changes = jnp.append(changes, of_sites)
+
+        moves = ((estimate[0] - reported(own, start.params)) / sd)[: count + self.study.size]
+        changes = jnp.append(moves, jnp.log(sites.precision[0] / beliefs.sites.precision[0]) / 2)
         sites = jax.tree.map(lambda new, old: old + _DAMPING * (new - old), sites, beliefs.sites)
-        following = Beliefs(own.coefficients(x), x[count:], sites)
+        following = Beliefs(at_mode.mean, x[count:], sites)
         return Update(following, _cavities(own, x, root_of_z), changes.reshape(-1, self.study.size), findings)
 
     def _coefficients(self, sites: Sites, mean: jax.Array, variances: jax.Array) -> Coefficients:
@@ -127,6 +118,13 @@ def reported(own: OfPopulation, x: jax.Array) -> jax.Array:
     root = correlations.root(partials, len(log_sd))
     below = (root @ root.T)[correlations.pairs(len(log_sd))][: len(partials)]
     return jnp.concatenate([own.coefficients(x).ravel(), log_sd, jnp.arctanh(below)])
+
+
+def _beyond_search(own: OfPopulation, x: jax.Array) -> jax.Array:
+    """What the evidence has over the search's free energy, which has the sites for a prior, and two more terms."""
+    integrand, z = own.integrand, own.integrand.parts(x).z
+    over_sites = own.hyperprior.log_density(own.coefficients(x)) + z @ z / 2 + jnp.log(own.root.diagonal()).sum()
+    return integrand.stand_ins.value.sum() + over_sites - integrand.restriction(x) - integrand.restraint(x)
 
 
 @whole_pass
@@ -152,9 +150,9 @@ def _root_of_z(integrand: OfStandIns, x: jax.Array) -> jax.Array:
 def _cavities(own: OfPopulation, x: jax.Array, root_of_z: jax.Array) -> SubjectPrior:
     """Each subject's prior, without what that subject has told the coefficients."""
     integrand, u = own.integrand, own.mode(x)
-    gradients = jax.grad(lambda offset: integral.log_likelihood(replace(integrand, offset=offset), x, u))(
-        integrand.offset
-    )
+
+    def log_likelihood(offset: jax.Array) -> jax.Array:
+        return integral.log_likelihood(replace(integrand, offset=offset), x, u)
 
     def of_subject(mean: jax.Array, root: jax.Array, gradient: jax.Array, information: jax.Array) -> SubjectPrior:
         root = triangle_of(root.T).T
@@ -165,5 +163,5 @@ def _cavities(own: OfPopulation, x: jax.Array, root_of_z: jax.Array) -> SubjectP
         precision_root = inverse_of_triangle(triangle_of(jnp.hstack([integrand.root(x), root]).T))
         return SubjectPrior(mean - root @ (gradient @ root), precision_root)
 
-    roots = integrand.loadings @ root_of_z
+    roots, gradients = integrand.loadings @ root_of_z, jax.grad(log_likelihood)(integrand.offset)
     return jax.vmap(of_subject)(integrand.means(x), roots, gradients, integrand.information(x))

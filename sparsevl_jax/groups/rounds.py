@@ -18,20 +18,23 @@ from sparsevl_jax.groups.findings import Findings
 from sparsevl_jax.groups.population import Population
 from sparsevl_jax.groups.sparse.population import SparsePopulation
 from sparsevl_jax.groups.stand_ins import Place, SubjectLikelihood, SubjectPrior
-from sparsevl_jax.groups.study import Study, linearised, mean_over
+from sparsevl_jax.groups.start import first
+from sparsevl_jax.groups.study import Study
 from sparsevl_jax.methods.options import EP, Laplace
-from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Start
 from sparsevl_jax.methods.report import RUNNING, Report
 from sparsevl_jax.methods.rounding import COARSEST
 from sparsevl_jax.numerics.acceleration import Anderson
 from sparsevl_jax.numerics.blocks import invert
-from sparsevl_jax.numerics.special import LOG_2PI, irregular
+from sparsevl_jax.numerics.special import LOG_2PI
 
+# Nodes hold for a move that is short for each subject. So with more subjects than this, the next two limits grow as the
+# population's SDs shrink.
+_MANY = 40
 _TOLERANCE_OF_NODES = 0.02  # in posterior SDs; new nodes would only trade one error of the cubature for another
+_FAR = 3.0  # in posterior SDs; after so long a move, nothing that the last round has found still holds
 # A subject with two modes moves their stand-in in a jump, so the rounds can circle within so many posterior SDs.
 _CLOSE_ENOUGH = 0.1
-_FAR = 3.0  # in posterior SDs; after so long a move, nothing that the last round has found still holds
 # How the nodes' moves shrink with each setback. On a thin, curved ridge few carry weight, and they would never rest.
 _SETTLING = 0.6
 _CIRCLING, _PATIENCE, _PATIENCE_IF_SPARSE = 4, 12, 100  # rounds without progress
@@ -59,6 +62,14 @@ class Round(NamedTuple):
     def error(self) -> jax.Array:
         return jnp.max(abs(self.mismatch))
 
+    @property
+    def growth(self) -> float:
+        return max(1, len(self.stand_ins.value) / _MANY) ** 0.5
+
+    @property
+    def is_far(self) -> jax.Array:
+        return self.error > _FAR * self.growth
+
 
 class _Progress(NamedTuple):
     state: PopulationState
@@ -72,39 +83,14 @@ class _Progress(NamedTuple):
     status: jax.Array
 
 
-def _first_guesses(study: Study, start: Start) -> tuple[jax.Array, ...]:
-    """The population's mean; the noise; and the information that a subject has on each parameter."""
-    origin, count = study.space.standardise(start.params) * start.given, study.subjects.count
-
-    def at_origin(problem: Any) -> tuple[jax.Array, jax.Array]:
-        noise = problem.data.at_noise_share(1.0)
-        return noise, jnp.sum(linearised(problem, origin, noise)[2] ** 2, axis=0)
-
-    noise, information = (mean_over(study.present, part) for part in study.each(at_origin))
-    if study.fullest.model.is_affine and study.space.is_gaussian:
-        return origin, noise, information
-
-    def pooled(x: jax.Array) -> jax.Array:
-        return study.log_likelihoods(jnp.tile(x, (count, 1)), noise).sum() - x @ x / 2
-
-    # A population that starts on a plateau would fail, or stay there.
-    better, is_better = look_around(pooled, origin, pooled(origin), lambda rows: rows / (1 + count * information))
-    return jnp.where(is_better, better, origin), noise, information
-
-
 def _unknown(places: Place | None) -> Any:
     return jax.tree.map(lambda leaf: leaf * jnp.nan, places)
 
 
 def _first_state(study: Study, route: Route, start: Start, has_nodes: bool) -> PopulationState:
-    centre, noise, information = _first_guesses(study, start)
-    # As wide as the prior, unless a subject's precision could then not be factorised.
-    variance = 1 / (1 + jnp.finfo(centre.dtype).eps ** 0.5 * information)
-    sd = jax.lax.rsqrt(1 / variance + information)
-    off_centre = centre + 0.01 * sd * irregular(len(sd), sd.dtype)  # a product of two parameters has a saddle at zero
-    own = SubjectPrior(centre, jnp.diag(variance**-0.5)), Place(off_centre, jnp.diag(sd))
-    cavities, places = jax.vmap(lambda _: own)(study.trials)
-    beliefs = route.first_beliefs(jnp.zeros_like(route.design[0]).at[0].set(centre), variance)
+    prior, place, noise = first(study, start)
+    cavities, places = jax.vmap(lambda _: (prior, place))(study.trials)
+    beliefs = route.first_beliefs(jnp.zeros_like(route.design[0]).at[0].set(prior.mean), prior.root.diagonal() ** -2)
     return PopulationState(beliefs, cavities, noise, places, _unknown(places) if has_nodes else None)
 
 
@@ -139,9 +125,8 @@ def _round(study: Study, route: Route, state: PopulationState) -> tuple[Populati
     beliefs, cavities, changes, findings = route.update(state.beliefs, fitted)
     step, curvature, gain = _noise_step(study, state.noise, fitted)
     of_cavities = jax.vmap(SubjectPrior.standardised)(cavities, state.cavities.mean) * study.present[:, None]
-    mismatch = jnp.concatenate(
-        [changes.ravel(), step * jnp.sqrt(curvature.diagonal()), of_cavities.ravel() / study.subjects.count**0.5]
-    )
+    of_noise = step * jnp.sqrt(curvature.diagonal())
+    mismatch = jnp.concatenate([changes.ravel(), of_noise, of_cavities.ravel() / study.subjects.count**0.5])
     findings = findings._replace(free_energy=findings.free_energy + gain)
     moments = fitted.nodes and jax.vmap(stand_ins.moments)(fitted.nodes, cavities)
     following = PopulationState(beliefs, cavities, state.noise + step, fitted.place, moments)
@@ -165,16 +150,15 @@ def _extrapolated(before: _Progress, following: PopulationState, found: Round) -
         return following, None
     old, (new, put_back) = _mixed(before.state)[0], _mixed(following)
     anderson, damped, leap = before.anderson.advance(old, new - old, found.mismatch)
-    is_far = found.error > _FAR
+    is_far = found.is_far
     near = damped + jnp.where((found.error < 1) & jnp.isfinite(leap).all(), leap, 0)
     moments = following.moments
     if found.stand_ins.nodes:
         share = _SETTLING ** before.setbacks.astype(old.dtype)
         moments = jax.tree.map(lambda old, new: old + share * (new - old), found.stand_ins.nodes.place, moments)
         moments = select(is_far, _unknown(moments), moments)
-    return put_back(jnp.where(is_far, new, near))._replace(moments=moments), anderson._replace(
-        stored=jnp.where(is_far, 0, anderson.stored)
-    )
+    following = put_back(jnp.where(is_far, new, near))._replace(moments=moments)
+    return following, anderson._replace(stored=jnp.where(is_far, 0, anderson.stored))
 
 
 def _rounding(found: Round) -> jax.Array:
@@ -188,7 +172,8 @@ def _status(method: Laplace | EP, route: Route, before: _Progress, found: Round,
     is_circling, is_finite = idle >= _CIRCLING, jnp.isfinite(found.error + found.findings.free_energy)
     rounding = jnp.maximum(_rounding(found), jnp.where(is_finite, 0, _rounding(before.last)))
     tolerance = max(method.tolerance, float(jnp.finfo(rounding.dtype).eps) ** 0.5)
-    tolerance = max(tolerance, _TOLERANCE_OF_NODES) if found.stand_ins.nodes else tolerance
+    if found.stand_ins.nodes:
+        tolerance = max(tolerance, min(_TOLERANCE_OF_NODES * found.growth, _CLOSE_ENOUGH))
     has_arrived = found.error <= jnp.where(is_circling, jnp.maximum(rounding, _CLOSE_ENOUGH), tolerance)
     has_arrived &= found.findings.is_solved
     if found.stand_ins.nodes is None:  # nothing makes up for a mode that was missed
@@ -218,7 +203,7 @@ def run(method: Laplace | EP, study: Study, route: Route, start: Start) -> tuple
         status = problem.status_unless_interrupted(status, before.rounds, energy)
         following, anderson = _extrapolated(before, following, found)
         best_energy = jnp.fmax(energy, before.best_energy)
-        setbacks = jnp.where(found.error > _FAR, 0, before.setbacks + ~is_better)
+        setbacks = jnp.where(found.is_far, 0, before.setbacks + ~is_better)
         return _Progress(following, found, anderson, before.rounds + 1, best_error, best_energy, idle, setbacks, status)
 
     state, zero, anderson = _first_state(study, route, start, has_nodes), jnp.int32(0), None
@@ -226,6 +211,6 @@ def run(method: Laplace | EP, study: Study, route: Route, start: Start) -> tuple
     if not route.is_sparse_route:  # that damps its own updates
         anderson = Anderson.start(_mixed(state)[0])._replace(mismatches=Anderson.start(blank.mismatch).mismatches)
     infinity = jnp.full_like(blank.error, jnp.inf)
-    first = _Progress(state, blank, anderson, zero, infinity, -infinity, zero, zero, zero + RUNNING)
-    end = jax.lax.while_loop(lambda progress: progress.status == RUNNING, advance, first)
+    initial = _Progress(state, blank, anderson, zero, infinity, -infinity, zero, zero, zero + RUNNING)
+    end = jax.lax.while_loop(lambda progress: progress.status == RUNNING, advance, initial)
     return end.last, Report(end.status, end.rounds, end.last.findings.free_energy[None])

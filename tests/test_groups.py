@@ -301,11 +301,17 @@ def test_learners_agree_with_nuts_in_float32():
     choices, rewards, _ = hard_models.bandit_study(20, 50, 0)
     choices[3, 30:] = rewards[3, 30:] = np.nan
     with jax.enable_x64(False):
-        group = hard_models.fit_learners(choices, rewards)
+        group, checked = (hard_models.fit_learners(choices, rewards, method=one) for one in (svl.EP(), svl.Auto()))
     means, spreads = hard_models.learners_by_nuts(jax.random.key(0), choices, rewards, 1500)
     assert_allclose((flat(group.mean) - means.mean(axis=0)) / means.std(axis=0), 0, atol=0.2)
     assert_allclose(flat(group.mean_sd), means.std(axis=0), rtol=0.15)
     assert_allclose((flat(group.between_sd) - spreads.mean(axis=0)) / spreads.std(axis=0), 0, atol=0.5)
+
+    assert "checked by its importance weights" in repr(checked)
+    for found, draws in ((checked.mean, means), (checked.between_sd, spreads)):
+        assert_allclose((flat(found) - draws.mean(axis=0)) / draws.std(axis=0), 0, atol=0.15)
+    assert_allclose(flat(checked.mean_sd), means.std(axis=0), rtol=0.1)
+    assert_allclose(checked.free_energy, group.free_energy, atol=0.5)
 
 
 @pytest.mark.parametrize("prior", [svl.SparsePrior(30), svl.SpikeSlabPrior(30)], ids=["sparse", "spike"])

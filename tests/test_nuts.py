@@ -147,4 +147,4 @@ def test_float32_data_keep_their_precision_in_a_float64_process_and_progress_is_
     post = svl.fit(lambda w: w + 0 * y, y, svl.GaussianPrior(), likelihood=noise, method=svl.NUTS(), progress=True)
     assert post.estimate.dtype == np.float32
     assert_allclose([post.estimate, post.sd], [6 / 5, 5**-0.5], atol=0.04)
-    assert int(re.findall(r"(\d+) iterations", capsys.readouterr().err)[-1]) >= int(post.iterations) // 25
+    assert int(re.findall(r"fit: (\d+) iterations", capsys.readouterr().err)[-1]) >= int(post.iterations) // 25

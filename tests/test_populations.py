@@ -272,3 +272,12 @@ def test_the_two_step_task_converges_with_age(method, subjects, shared_data):
     table, _ = two_step.read(shared_data)
     with jax.enable_x64(False):
         assert two_step.fit(table[table["subject"] < subjects], method=method, covariates="age").converged
+
+
+@pytest.mark.exhaustive
+def test_auto_verifies_the_two_step_task(shared_data):
+    table, reference = two_step.read(shared_data)
+    with jax.enable_x64(False):
+        group = two_step.fit(table, method=svl.Auto())
+    assert group.converged
+    assert max(two_step.errors(group, reference).values()) < 0.25  # the reference has 200 effective draws

@@ -15,7 +15,7 @@ def points_for(size: int) -> int:
 
 
 @functools.cache
-def rule(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def rule(size: int, count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Nodes ξ and log weights a, such that ∫ f(ξ) dξ ≈ (2π)^(size / 2) Σ exp(a) f(ξ).
 
     It is exact for a standard normal f times a polynomial of degree 3. For the sake of long tails, each coordinate of
@@ -26,7 +26,7 @@ def rule(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     ratio = 2.0
     for _ in range(60):  # powers of this root give the steps of an evenly spread sequence
         ratio = (1 + ratio) ** (1 / (size + 1))
-    levels = (0.5 + np.arange(1, points_for(size) // 2 + 1)[:, None] * ratio ** -np.arange(1.0, size + 1)) % 1
+    levels = (0.5 + np.arange(1, count // 2 + 1)[:, None] * ratio ** -np.arange(1.0, size + 1)) % 1
     half = stdtrit(_FREEDOM, levels)
     nodes = _SCALE * np.vstack([half, -half])
     log_weights = np.sum((_FREEDOM + 1) * np.log1p((nodes / _SCALE) ** 2 / _FREEDOM) - nodes**2, axis=1) / 2

@@ -90,7 +90,9 @@ def _how_checked(group: Any) -> list[str]:
     if not group.converged:
         return []
     if "r_hat" in group._numbers:
-        return display.how_sampled(group.subjects._diagnostics | group._numbers)
+        unseen = ["each subject's integral is checked around their estimate; other modes are not looked for"]
+        lines = display.how_sampled(group.subjects._diagnostics | group._numbers)
+        return lines + unseen if np.isnan(group._numbers["r_hat"]) else lines
     return ["an approximation" + ("" if "inclusion" in group._numbers else ", which method=Auto() checks")]
 
 

@@ -20,7 +20,7 @@ from sparsevl_jax.posterior import export
 Groups = dict[str, dict[str, np.ndarray]]
 
 
-class Origin(NamedTuple):
+class GroupOrigin(NamedTuple):
     """What a fit that was made in this process remembers of its call. No file holds it."""
 
     g: Any
@@ -29,7 +29,7 @@ class Origin(NamedTuple):
     likelihood: PyTree = None  # if it holds a `LogLikelihood`, whose function the fitted one lacks
 
     @classmethod
-    def of(cls, g: Any, y: PyTree, args: tuple[Any, ...], likelihood: PyTree) -> "Origin | None":
+    def of(cls, g: Any, y: PyTree, args: tuple[Any, ...], likelihood: PyTree) -> "GroupOrigin | None":
         if is_tracing():
             return None
         has_function = any(isinstance(one, LogLikelihood) for one in flatten_likelihoods(likelihood)[0])
@@ -39,7 +39,7 @@ class Origin(NamedTuple):
         return cls(g, y, args, likelihood if has_function else None)
 
     @classmethod
-    def given(cls, group: Any, g: Any, y: PyTree, args: Any, subject: Any) -> "Origin":
+    def given(cls, group: Any, g: Any, y: PyTree, args: Any, subject: Any) -> "GroupOrigin":
         kept = group._origin or cls(None, None, ())
         if g is None and y is None:
             return kept
@@ -78,7 +78,7 @@ def _padded_like(array: Any, longest: Any) -> Any:
     return array.iloc[rows].reset_index(drop=True) if hasattr(array, "iloc") else np.asarray(array)[rows]
 
 
-def to_arviz(group: Any, key: jax.Array, draws: int, origin: Origin, feedback: Any) -> Any:
+def to_arviz(group: Any, key: jax.Array, draws: int, origin: GroupOrigin, feedback: Any) -> Any:
     labels, names = group.labels, group.subjects._labels()
     subjects = _of_subjects(group, jax.random.fold_in(key, 0), draws, origin, feedback)
     population = _of_population(group, jax.random.fold_in(key, 1), draws)
@@ -108,7 +108,7 @@ def to_arviz(group: Any, key: jax.Array, draws: int, origin: Origin, feedback: A
     return export.as_tree(groups, coords=coords, dims=dims)
 
 
-def _of_subjects(group: Any, key: jax.Array, draws: int, origin: Origin, feedback: Any) -> list[Groups]:
+def _of_subjects(group: Any, key: jax.Array, draws: int, origin: GroupOrigin, feedback: Any) -> list[Groups]:
     count, found = len(group.labels), []
     data = [(None, ())] * count if origin.g is None else origin.of_subjects(count)
     # The noise is that of all the subjects, and must not be learned again from one.

@@ -13,7 +13,7 @@ from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree
 from sparsevl_jax.groups import display, export, lists
 from sparsevl_jax.groups.covariates import as_covariates, shifted_by
-from sparsevl_jax.groups.inference import Request, infer
+from sparsevl_jax.groups.inference import GroupRequest, infer
 from sparsevl_jax.groups.long_table import LongTable
 from sparsevl_jax.groups.result import GroupPosterior
 from sparsevl_jax.groups.subjects import Subjects
@@ -87,7 +87,7 @@ def fit_group(
     lists.check_labels(subjects.count, y=y, args=args, covariates=covariates)
     _require_memory(subjects.count, layout.size, len(columns), correlated)
 
-    request = Request(subjects, list(columns.values()), is_shifted, method, bool(correlated))
+    request = GroupRequest(subjects, list(columns.values()), is_shifted, method, bool(correlated))
     result, undefined = infer(request) if is_tracing() else _infer_now(request, progress)
     first = jax.tree.map(
         lambda node: node[0] if lists.is_list(node) else np.empty(np.shape(node)[1:], bool), args, is_leaf=lists.is_list
@@ -97,7 +97,7 @@ def fit_group(
         subjects=replace(result.subjects, _names=names, _signature=Signature.of(g, first)),
         _covariates=tuple(columns),
         _labels=labels,
-        _origin=export.Origin.of(g, y, args, likelihood),
+        _origin=export.GroupOrigin.of(g, y, args, likelihood),
     )
     if not is_tracing() and not result.status.is_converged():
         where = f" (for {lists.listing(np.flatnonzero(undefined), labels)})" if np.any(undefined) else ""
@@ -111,7 +111,7 @@ def _require_memory(count: int, size: int, covariates: int, correlated: bool) ->
     memory.require(needed, f"a fit of {size:,} parameters in {count:,} subjects", "Use fewer parameters.")
 
 
-def _infer_now(request: Request, progress: bool) -> tuple[GroupPosterior, Any]:
+def _infer_now(request: GroupRequest, progress: bool) -> tuple[GroupPosterior, Any]:
     first = request.subjects.first
     with running("fit_group", first.work, True, progress) as watch:
         subjects = replace(request.subjects, first=replace(first, watch=watch))

@@ -20,7 +20,7 @@ LEAST_PRECISION = 1e-6  # in the prior's; stands for no information
 _EXPECTED_COUNT = 3  # of non-zero weights under a learned share, as in `SpikeSlabPrior`
 
 
-class Sites(NamedTuple):
+class CoefficientSites(NamedTuple):
     """Of each coefficient."""
 
     precision: jax.Array
@@ -89,7 +89,7 @@ class Hyperprior:
     def distributions(self) -> list[tuple[Any, slice]]:
         return [(one, at) for one, at in zip(self.densities, self.space.layout.slices, strict=True) if one is not None]
 
-    def precision(self, sites: Sites) -> jax.Array:
+    def precision(self, sites: CoefficientSites) -> jax.Array:
         """Of the flat coefficients, under these sites."""
         size = len(self.correlation)
         return jnp.diag(sites.precision.ravel()).at[:size, :size].add(self.correlation)
@@ -102,7 +102,7 @@ class Hyperprior:
         """What the true log density has over that."""
         return sum(prior.log_density(mean[at]) + mean[at] @ mean[at] / 2 for prior, at in self.distributions)
 
-    def matched(self, sites: Sites, found: Coefficients) -> tuple[Sites, Any]:
+    def matched(self, sites: CoefficientSites, found: Coefficients) -> tuple[CoefficientSites, Any]:
         """New sites for the means under a distribution, and what the evidence gains over a standard normal."""
         (precision, shift), gain = sites, jnp.zeros_like(self.log_det)
         for prior, at in self.distributions:
@@ -113,7 +113,7 @@ class Hyperprior:
             precision = precision.at[0, at].set(own)
             shift = shift.at[0, at].set(own * tilted.mean + of_data * (tilted.mean - centre))
             gain += jnp.sum(tilted.log_normaliser + ((root * (mean - centre)) ** 2 + mean**2 - jnp.log(variance)) / 2)
-        return Sites(precision, shift), gain
+        return CoefficientSites(precision, shift), gain
 
 
 def odds_against(at: slice) -> float:

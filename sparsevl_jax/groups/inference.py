@@ -14,7 +14,7 @@ from sparsevl_jax.groups.hyperprior import Hyperprior
 from sparsevl_jax.groups.population import Population
 from sparsevl_jax.groups.result import GroupPosterior
 from sparsevl_jax.groups.sparse.population import SparsePopulation
-from sparsevl_jax.groups.study import Study, each_subject, mean_over
+from sparsevl_jax.groups.study import Cohort, each_subject, mean_over
 from sparsevl_jax.groups.subjects import Subjects
 from sparsevl_jax.methods import starts
 from sparsevl_jax.methods.implicit import without_derivative
@@ -27,7 +27,7 @@ _FEW_DRAWS = 10  # in a tail, below which they cannot give its probability
 
 
 @record
-class Request:
+class GroupRequest:
     subjects: Subjects
     covariates: list[jax.Array]
     is_shifted: Any  # by covariate and parameter
@@ -50,13 +50,13 @@ class _Scales(NamedTuple):
 
 
 @program
-def infer(request: Request) -> tuple[GroupPosterior, jax.Array]:
+def infer(request: GroupRequest) -> tuple[GroupPosterior, jax.Array]:
     """Also the subjects for whom g is not finite."""
     message = "fit_group has no derivative; differentiate fit, under a prior made of the population that it has found"
     return without_derivative(_infer, message, request)
 
 
-def _infer(request: Request) -> tuple[GroupPosterior, jax.Array]:
+def _infer(request: GroupRequest) -> tuple[GroupPosterior, jax.Array]:
     study, hyperprior = _study(request.subjects)
     design, units = _design(request, study)
     route, method = _route(request, study, hyperprior, design), request.method
@@ -93,7 +93,7 @@ def _infer(request: Request) -> tuple[GroupPosterior, jax.Array]:
     return result, ~jnp.isfinite(last.stand_ins.value)
 
 
-def _study(subjects: Subjects) -> tuple[Study, Hyperprior]:
+def _study(subjects: Subjects) -> tuple[Cohort, Hyperprior]:
     def stated(subject: jax.Array) -> tuple[Space, jax.Array]:
         problem = subjects.at(subject).problem()[0]
         return problem.space, problem.data.count
@@ -101,10 +101,10 @@ def _study(subjects: Subjects) -> tuple[Study, Hyperprior]:
     spaces, trials = each_subject(stated, subjects, subjects.first.layout.size)
     # Only the reference of a learned scale differs between subjects.
     hyperprior = Hyperprior.of(jax.tree.map(lambda leaf: leaf[0] + mean_over(trials > 0, leaf - leaf[0]), spaces))
-    return Study(subjects, hyperprior.space, trials), hyperprior
+    return Cohort(subjects, hyperprior.space, trials), hyperprior
 
 
-def _design(request: Request, study: Study) -> tuple[jax.Array, jax.Array]:
+def _design(request: GroupRequest, study: Cohort) -> tuple[jax.Array, jax.Array]:
     """By subject, row of the coefficients, and parameter; and the SD by which each covariate has been divided."""
     ones = jnp.ones(study.subjects.count, study.subjects.first.dtype)
     table = jnp.stack([ones, *(column.astype(ones.dtype) for column in request.covariates)], axis=1)
@@ -114,7 +114,7 @@ def _design(request: Request, study: Study) -> tuple[jax.Array, jax.Array]:
     return jnp.where(is_read, (centred / units).at[:, 0].set(1)[..., None], 0), units
 
 
-def _route(request: Request, study: Study, hyperprior: Hyperprior, design: jax.Array) -> rounds.Route:
+def _route(request: GroupRequest, study: Cohort, hyperprior: Hyperprior, design: jax.Array) -> rounds.Route:
     is_checked, is_sparse = isinstance(request.method, Auto), any(hyperprior.is_sparse)
     if is_sparse and is_checked:
         raise ValueError("Auto cannot check a sparse population; use EP(), and then check the weights that it keeps")
@@ -149,7 +149,7 @@ def _of_rounds(space: Space, scales: _Scales, findings: Findings, freedom: jax.A
     return numbers | {"root": _root_in_native_units(scales, findings.gaussian[1:]), "correlations": correlations}
 
 
-def _of_draws(space: Space, scales: _Scales, found: sampled.Sampled) -> dict[str, jax.Array]:
+def _of_draws(space: Space, scales: _Scales, found: sampled.PopulationDraws) -> dict[str, jax.Array]:
     draws, shape, count = scales.applied(found.draws), scales.offset.shape, len(found.draws)
     mean = draws[0] + jnp.mean(draws - draws[0], axis=0)
     coefficients, between, correlations = jnp.split(mean, [scales.offset.size, scales.offset.size + shape[1]])

@@ -18,10 +18,9 @@ from sparsevl_jax.effects.term import Multilevel
 from sparsevl_jax.groups import correlations
 from sparsevl_jax.groups.hyperprior import Hyperprior
 from sparsevl_jax.groups.stand_ins import Nodes, SubjectLikelihood, SubjectPrior
-from sparsevl_jax.groups.study import Study
-from sparsevl_jax.numerics.blocks import times
+from sparsevl_jax.groups.study import Cohort
 from sparsevl_jax.numerics.bordered import Bordered
-from sparsevl_jax.numerics.linalg import inverse_cholesky, inverse_cholesky_of_block
+from sparsevl_jax.numerics.linalg import inverse_cholesky, inverse_cholesky_of_block, inverse_of_triangle
 from sparsevl_jax.numerics.special import LOG_2PI
 
 PLACEHOLDER_SD = 2.0  # of the Gaussian that a solver takes for the prior of each spread and correlation; it cancels
@@ -114,7 +113,8 @@ class OfStandIns(Integrand):
         own, (standard, _), x = self.stand_ins, nodes.rule, self._within_reach(x)
         of_stand_ins = Nodes(own.place, jax.vmap(SubjectLikelihood.gain)(own, standard @ own.place.root.mT))
         priors = self._moved_priors(x)
-        return jnp.sum(_cubature(nodes, priors) - _cubature(of_stand_ins, priors))
+        cubature = jax.vmap(Nodes.log_integral)
+        return jnp.sum(cubature(nodes, priors) - cubature(of_stand_ins, priors))
 
     def _moved_priors(self, x: jax.Array) -> SubjectPrior:
         """Those for which the nodes were laid, changed as the population's mean and covariance have changed since.
@@ -154,29 +154,15 @@ class OfStandIns(Integrand):
         return jnp.log(inverse_cholesky(rows.T @ rows + self.basis.T @ self.basis).diagonal()).sum()
 
 
-def _cubature(nodes: Nodes, priors: SubjectPrior) -> jax.Array:
-    """The log of each subject's integral, but for the normaliser of their prior.
-
-    The nodes stay where they are, and a prior only changes their weights (Geyer and Thompson 1992). So no derivative of
-    this runs g. At a node ξ the log prior is −½ |a + B ξ|², which is linear in ξ and in the products of its elements.
-    """
-    (centres, roots), (standard, log_weights) = nodes.place, nodes.rule
-    a, B = jax.vmap(SubjectPrior.standardised)(priors, centres), priors.root.mT @ roots
-    i, j = (index.astype(np.int32) for index in np.triu_indices(centres.shape[1]))
-    terms = np.hstack([standard, standard[:, i] * standard[:, j] / (1 + (i == j)).astype(standard.dtype)])
-    logs = log_weights + nodes.heights - jnp.hstack([times(B.mT, a), (B.mT @ B)[:, i, j]]) @ terms.T
-    log_volumes = jnp.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-    return jax.nn.logsumexp(logs, axis=1) - jnp.sum(a**2, axis=1) / 2 + log_volumes
-
-
 class OfPopulation(Multilevel):
     """The likelihood of the population. A sampler that draws u too gets that of the subjects themselves."""
 
-    study: Study
+    study: Cohort
     hyperprior: Hyperprior
     # The flat coefficients are centre + root · z.
     centre: jax.Array
     root: jax.Array
+    fine_nodes: Nodes | None = None  # so many that a sampler can take their cubature for the likelihood
 
     draws_by_level = 16
 
@@ -189,11 +175,23 @@ class OfPopulation(Multilevel):
         placeholders = jnp.concatenate([log_sd, partials]) / PLACEHOLDER_SD
         gain = correlations.log_prior(log_sd, partials, self.study.space.native_sd > 0)
         gain += jnp.sum(placeholders**2 + LOG_2PI) / 2 + len(placeholders) * float(np.log(PLACEHOLDER_SD))
-        if self.given is not None and self.hyperprior.distributions:  # until now their sites have stood in for them
+        if (
+            self.given is not None or self.fine_nodes
+        ) and self.hyperprior.distributions:  # until now their sites have stood in for them
             found = self.coefficients(x)
             gain += self.hyperprior.log_density(found) + self.hyperprior.gain_from_distributions(found[0])
             gain += z @ z / 2 + jnp.log(self.root.diagonal()).sum()
         return gain + (super()._true_prior(x) if len(noise) else 0)
+
+    def subject_priors(self, x: jax.Array) -> SubjectPrior:
+        means, root = self.integrand.means(x), self.integrand.root(x)
+        return SubjectPrior(means, jnp.broadcast_to(inverse_of_triangle(root.T), (len(means), *root.shape)))
+
+    def log_density(self, eta: jax.Array, h: jax.Array) -> jax.Array:
+        if self.fine_nodes is None:
+            return super().log_density(eta, h)
+        logs = jax.lax.map(lambda own: Nodes.log_integral(*own), (self.fine_nodes, self.subject_priors(eta)))
+        return logs.sum() + self._true_prior(eta) + self.integrand.stand_ins.value.sum()
 
     def by_part(self, x: jax.Array, u: jax.Array) -> jax.Array:
         subjects = self.integrand.means(x) + self.integrand.deviations(x, u)

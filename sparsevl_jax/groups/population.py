@@ -15,10 +15,10 @@ from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.effects import integral, term
 from sparsevl_jax.groups import correlations
 from sparsevl_jax.groups.findings import Findings, Update
-from sparsevl_jax.groups.hyperprior import Coefficients, Hyperprior, Sites
+from sparsevl_jax.groups.hyperprior import Coefficients, CoefficientSites, Hyperprior
 from sparsevl_jax.groups.integrand import PLACEHOLDER_SD, OfPopulation, OfStandIns
 from sparsevl_jax.groups.stand_ins import SubjectLikelihood, SubjectPrior
-from sparsevl_jax.groups.study import Study
+from sparsevl_jax.groups.study import Cohort
 from sparsevl_jax.methods.laplace import inference as laplace
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
@@ -31,15 +31,21 @@ _SEARCH = Laplace(max_iterations=30, tolerance=1e-5, search="plain")
 _DAMPING = 0.6  # of the sites of distributions; at 1, those of copies of a column take turns without end
 
 
+class _Untested(Affine):
+    """The prior of the solver's own coordinates, whose zeros mean nothing."""
+
+    can_be_zero = False
+
+
 class Beliefs(NamedTuple):
     coefficients: jax.Array
     spread: jax.Array  # the log SDs, and then any partial correlations
-    sites: Sites
+    sites: CoefficientSites
 
 
 @record
 class Population:
-    study: Study
+    study: Cohort
     hyperprior: Hyperprior
     design: jax.Array  # by subject, row of the coefficients, and parameter
     is_correlated: bool = static()
@@ -49,7 +55,7 @@ class Population:
 
     def first_beliefs(self, coefficients: jax.Array, variance: jax.Array) -> Beliefs:
         partials = self.is_correlated * len(correlations.pairs(len(variance))[0])
-        sites = Sites(jnp.ones_like(coefficients), jnp.zeros_like(coefficients))
+        sites = CoefficientSites(jnp.ones_like(coefficients), jnp.zeros_like(coefficients))
         return Beliefs(coefficients, jnp.pad(jnp.log(variance) / 2, (0, partials)), sites)
 
     def problem(
@@ -65,7 +71,9 @@ class Population:
         z = (beliefs.coefficients.ravel() - centre) @ cholesky(precision)
         x = jnp.concatenate([z, beliefs.spread])
         integrand = OfStandIns(stand_ins, fullest.data, offset, loadings, x, None, around_noise, self.is_correlated)
-        priors = [Affine.of(x.shape, jnp.zeros_like(x), jnp.ones_like(x).at[len(z) :].set(PLACEHOLDER_SD))]
+        priors: list[Any] = [
+            _Untested.of(x.shape, jnp.zeros_like(x), jnp.ones_like(x).at[len(z) :].set(PLACEHOLDER_SD))
+        ]
         if around_noise is None:
             integrand = replace(integrand, basis=_root_of_z(integrand, x))
         elif len(around_noise[0]):
@@ -106,7 +114,7 @@ class Population:
         following = Beliefs(at_mode.mean, x[count:], sites)
         return Update(following, _cavities(own, x, root_of_z), changes.reshape(-1, self.study.size), findings)
 
-    def _coefficients(self, sites: Sites, mean: jax.Array, variances: jax.Array) -> Coefficients:
+    def _coefficients(self, sites: CoefficientSites, mean: jax.Array, variances: jax.Array) -> Coefficients:
         """At the mode, the data's gradient balances the prior's."""
         gradient = (self.hyperprior.precision(sites) @ mean.ravel()).reshape(mean.shape) - sites.shift
         return Coefficients(mean, variances, mean + gradient / sites.without(variances), sites.without(variances))

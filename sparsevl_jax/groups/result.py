@@ -48,7 +48,7 @@ class GroupPosterior:
     _method: str = static()
     _covariates: tuple[str, ...] = static(default=())
     _labels: tuple[Any, ...] | None = static(default=None)
-    _origin: export.Origin | None = transient(default=None)
+    _origin: export.GroupOrigin | None = transient(default=None)
 
     def __post_init__(self) -> None:
         if self._labels is not None and isinstance(self.subjects, Posterior):  # JAX's transformations drop theirs
@@ -160,7 +160,7 @@ class GroupPosterior:
         check_count(draws, "draws")
         if not isinstance(self.status, Status):
             raise ValueError("to_arviz takes a single population, outside jit")
-        return export.to_arviz(self, key, int(draws), export.Origin.given(self, g, y, args, subject), feedback)
+        return export.to_arviz(self, key, int(draws), export.GroupOrigin.given(self, g, y, args, subject), feedback)
 
     def __repr__(self) -> str:
         is_plain = isinstance(self._status, jax.Array | np.ndarray | np.integer)

@@ -19,7 +19,7 @@ from sparsevl_jax.groups.population import Population
 from sparsevl_jax.groups.sparse.population import SparsePopulation
 from sparsevl_jax.groups.stand_ins import Place, SubjectLikelihood, SubjectPrior
 from sparsevl_jax.groups.start import first
-from sparsevl_jax.groups.study import Study
+from sparsevl_jax.groups.study import Cohort
 from sparsevl_jax.methods.options import EP, Laplace
 from sparsevl_jax.methods.problem import Start
 from sparsevl_jax.methods.report import RUNNING, Report
@@ -50,7 +50,7 @@ class PopulationState(NamedTuple):
     moments: Place | None  # for a cubature; NaN while its nodes are to follow the modes
 
 
-class Round(NamedTuple):
+class PopulationRound(NamedTuple):
     state: PopulationState  # that gave the rest
     stand_ins: SubjectLikelihood
     noise_curvature: jax.Array  # of the subjects' log evidence
@@ -71,9 +71,9 @@ class Round(NamedTuple):
         return self.error > _FAR * self.growth
 
 
-class _Progress(NamedTuple):
+class _Alternation(NamedTuple):
     state: PopulationState
-    last: Round
+    last: PopulationRound
     anderson: Anderson | None
     rounds: jax.Array
     best_error: jax.Array
@@ -87,7 +87,7 @@ def _unknown(places: Place | None) -> Any:
     return jax.tree.map(lambda leaf: leaf * jnp.nan, places)
 
 
-def _first_state(study: Study, route: Route, start: Start, has_nodes: bool) -> PopulationState:
+def _first_state(study: Cohort, route: Route, start: Start, has_nodes: bool) -> PopulationState:
     prior, place, noise = first(study, start)
     cavities, places = jax.vmap(lambda _: (prior, place))(study.trials)
     beliefs = route.first_beliefs(jnp.zeros_like(route.design[0]).at[0].set(prior.mean), prior.root.diagonal() ** -2)
@@ -95,12 +95,12 @@ def _first_state(study: Study, route: Route, start: Start, has_nodes: bool) -> P
 
 
 @whole_pass
-def _stand_ins(study: Study, state: PopulationState) -> SubjectLikelihood:
+def _stand_ins(study: Cohort, state: PopulationState) -> SubjectLikelihood:
     runs = cubature.points_for(study.size) if state.moments else study.size
     return study.each(partial(stand_ins.fit, noise=state.noise), state.cavities, state.places, state.moments, runs=runs)
 
 
-def _noise_step(study: Study, noise: jax.Array, fitted: SubjectLikelihood) -> tuple[jax.Array, jax.Array, Any]:
+def _noise_step(study: Cohort, noise: jax.Array, fitted: SubjectLikelihood) -> tuple[jax.Array, jax.Array, Any]:
     """A Newton step on what the likelihoods learn for all subjects; its curvature; and what its integral adds to F."""
     if not len(noise):
         return noise, jnp.outer(noise, noise), 0.0
@@ -120,7 +120,7 @@ def _noise_step(study: Study, noise: jax.Array, fitted: SubjectLikelihood) -> tu
     return step * jnp.log1p(size) / size, curvature, log_prior(noise) + (len(noise) * LOG_2PI - log_det) / 2
 
 
-def _round(study: Study, route: Route, state: PopulationState) -> tuple[PopulationState, Round]:
+def _round(study: Cohort, route: Route, state: PopulationState) -> tuple[PopulationState, PopulationRound]:
     fitted = _stand_ins(study, state)
     beliefs, cavities, changes, findings = route.update(state.beliefs, fitted)
     step, curvature, gain = _noise_step(study, state.noise, fitted)
@@ -130,7 +130,7 @@ def _round(study: Study, route: Route, state: PopulationState) -> tuple[Populati
     findings = findings._replace(free_energy=findings.free_energy + gain)
     moments = fitted.nodes and jax.vmap(stand_ins.moments)(fitted.nodes, cavities)
     following = PopulationState(beliefs, cavities, state.noise + step, fitted.place, moments)
-    return following, Round(state, fitted, curvature, findings, changes, mismatch)
+    return following, PopulationRound(state, fitted, curvature, findings, changes, mismatch)
 
 
 def _mixed(state: PopulationState) -> tuple[jax.Array, Any]:
@@ -144,7 +144,9 @@ def _mixed(state: PopulationState) -> tuple[jax.Array, Any]:
     return vector, put_back
 
 
-def _extrapolated(before: _Progress, following: PopulationState, found: Round) -> tuple[PopulationState, Any]:
+def _extrapolated(
+    before: _Alternation, following: PopulationState, found: PopulationRound
+) -> tuple[PopulationState, Any]:
     """Far from the solution a round is taken whole. Nearer, it would overshoot or crawl."""
     if before.anderson is None:
         return following, None
@@ -161,14 +163,16 @@ def _extrapolated(before: _Progress, following: PopulationState, found: Round) -
     return following, anderson._replace(stored=jnp.where(is_far, 0, anderson.stored))
 
 
-def _rounding(found: Round) -> jax.Array:
+def _rounding(found: PopulationRound) -> jax.Array:
     """About how far it may move the posterior, in SDs. An inflation of NaN means that a factorisation has failed."""
     subjects, inflation = found.stand_ins, jnp.nan_to_num(found.findings.inflation, nan=jnp.inf)
     rounding = jnp.finfo(inflation.dtype).eps * jnp.maximum(subjects.size.max(), inflation)
     return jnp.where(jnp.isfinite(subjects.value + subjects.residual.sum(axis=1)).all(), rounding, 0)
 
 
-def _status(method: Laplace | EP, route: Route, before: _Progress, found: Round, idle: jax.Array) -> jax.Array:
+def _status(
+    method: Laplace | EP, route: Route, before: _Alternation, found: PopulationRound, idle: jax.Array
+) -> jax.Array:
     is_circling, is_finite = idle >= _CIRCLING, jnp.isfinite(found.error + found.findings.free_energy)
     rounding = jnp.maximum(_rounding(found), jnp.where(is_finite, 0, _rounding(before.last)))
     tolerance = max(method.tolerance, float(jnp.finfo(rounding.dtype).eps) ** 0.5)
@@ -187,14 +191,14 @@ def _status(method: Laplace | EP, route: Route, before: _Progress, found: Round,
     )
 
 
-def run(method: Laplace | EP, study: Study, route: Route, start: Start) -> tuple[Round, Report]:
+def run(method: Laplace | EP, study: Cohort, route: Route, start: Start) -> tuple[PopulationRound, Report]:
     problem = study.fullest
     problem.require_curvature("fit_group")
     # A cubature could not resolve a weight that the spike holds at zero.
     has_nodes = not (stand_ins.is_gaussian(problem) or route.is_sparse_route) and cubature.points_for(study.size) > 0
     one_round = partial(jax.jit(_round), study, route)
 
-    def advance(before: _Progress) -> _Progress:
+    def advance(before: _Alternation) -> _Alternation:
         following, found = one_round(before.state)
         energy = found.findings.free_energy
         is_better = (found.error < 0.9 * before.best_error) | (energy > before.best_energy + 1)
@@ -204,13 +208,15 @@ def run(method: Laplace | EP, study: Study, route: Route, start: Start) -> tuple
         following, anderson = _extrapolated(before, following, found)
         best_energy = jnp.fmax(energy, before.best_energy)
         setbacks = jnp.where(found.is_far, 0, before.setbacks + ~is_better)
-        return _Progress(following, found, anderson, before.rounds + 1, best_error, best_energy, idle, setbacks, status)
+        return _Alternation(
+            following, found, anderson, before.rounds + 1, best_error, best_energy, idle, setbacks, status
+        )
 
     state, zero, anderson = _first_state(study, route, start, has_nodes), jnp.int32(0), None
     blank = zeros_like_result(one_round, state)[1]
     if not route.is_sparse_route:  # that damps its own updates
         anderson = Anderson.start(_mixed(state)[0])._replace(mismatches=Anderson.start(blank.mismatch).mismatches)
     infinity = jnp.full_like(blank.error, jnp.inf)
-    initial = _Progress(state, blank, anderson, zero, infinity, -infinity, zero, zero, zero + RUNNING)
+    initial = _Alternation(state, blank, anderson, zero, infinity, -infinity, zero, zero, zero + RUNNING)
     end = jax.lax.while_loop(lambda progress: progress.status == RUNNING, advance, initial)
     return end.last, Report(end.status, end.rounds, end.last.findings.free_energy[None])

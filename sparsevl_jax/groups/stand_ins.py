@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsevl_jax._core.tree import record, select
 from sparsevl_jax.effects import mode
@@ -52,7 +53,29 @@ class Nodes(NamedTuple):
 
     @property
     def rule(self) -> tuple[Any, Any]:
-        return cubature.rule(self.place.centre.shape[-1], self.heights.dtype)
+        return cubature.rule(self.place.centre.shape[-1], self.heights.shape[-1], self.heights.dtype)
+
+    @classmethod
+    def at(cls, problem: Problem, place: Place, value: jax.Array, *, noise: jax.Array, count: int) -> "Nodes":
+        standard, _ = cubature.rule(len(place.centre), count, noise.dtype)
+        found = jax.vmap(partial(log_likelihood, problem, noise=noise))(place.at(standard))
+        return cls(place, jnp.where(jnp.isnan(found), -jnp.inf, found - value))
+
+    def log_weights(self, prior: SubjectPrior) -> jax.Array:
+        """Of each node in the integral of the likelihood times this prior.
+
+        The nodes stay where they are, and a prior only changes their weights (Geyer and Thompson 1992). So no
+        derivative of this runs g. At a node ξ the log prior is −½ |a + B ξ|², which is linear in ξ and its products.
+        """
+        standard, of_rule = self.rule
+        a, B = prior.standardised(self.place.centre), prior.root.T @ self.place.root
+        i, j = (index.astype(np.int32) for index in np.triu_indices(len(a)))
+        terms = np.hstack([standard, standard[:, i] * standard[:, j] / (1 + (i == j)).astype(standard.dtype)])
+        log_volume = jnp.log(abs(self.place.root.diagonal() * prior.root.diagonal())).sum()
+        return of_rule + self.heights - jnp.append(a @ B, (B.T @ B)[i, j]) @ terms.T + (log_volume - a @ a / 2)
+
+    def log_integral(self, prior: SubjectPrior) -> jax.Array:
+        return jax.nn.logsumexp(self.log_weights(prior))
 
 
 class SubjectLikelihood(NamedTuple):
@@ -81,7 +104,7 @@ class SubjectLikelihood(NamedTuple):
 
 
 @record
-class _Subject(Integrand):
+class _OneSubject(Integrand):
     """A subject as one level of random effects, whose u is the ξ of a place. The other parameters are the noise."""
 
     problem: Problem
@@ -129,12 +152,15 @@ def fit(
     problem: Problem, prior: SubjectPrior, start: Place, known: Place | None, *, noise: jax.Array
 ) -> SubjectLikelihood:
     """Nodes go where the posterior's mass is `known` to be, which can be far from its mode. NaN stands for the mode."""
-    x = start.at(mode.search_from(_Subject(problem, prior, start), noise, jnp.zeros_like(start.centre), _MOST_STEPS).u)
+    x = start.at(
+        mode.search_from(_OneSubject(problem, prior, start), noise, jnp.zeros_like(start.centre), _MOST_STEPS).u
+    )
     eta, jacobian, all_rows, all_residuals = linearised(problem, x, noise)
     triangle = triangle_of(jnp.column_stack([all_rows, all_residuals]))[:-1]
     rows, residual = triangle[:, :-1], triangle[:, -1]
     with_prior = jnp.vstack([rows, prior.root.T])
     place, value = Place(x, inverse_of_triangle(triangle_of(with_prior))), problem.data.log_likelihood(eta, noise)
+    known = known and select(jnp.isfinite(known.root).all(), known, place)
 
     def expected(h: jax.Array) -> jax.Array:
         if problem.data.integral:  # its rows would have to be differentiated twice
@@ -152,7 +178,7 @@ def fit(
         rows=rows,
         residual=residual,
         skew=None if known else _skew(problem, place, noise),
-        nodes=known and _nodes(problem, select(jnp.isfinite(known.root).all(), known, place), noise, value),
+        nodes=known and Nodes.at(problem, known, value, noise=noise, count=cubature.points_for(len(x))),
         distance=jnp.linalg.norm(jnp.append(residual, -prior.standardised(x)) @ (with_prior @ place.root)),
         noise_slope=noise_slope,
         noise_hessian=noise_hessian,
@@ -179,21 +205,13 @@ def _skew(problem: Problem, place: Place, noise: jax.Array) -> jax.Array:
     return gradient / jnp.maximum(safe_sqrt(jnp.sum((gradient @ place.root) ** 2)), 1)
 
 
-def _nodes(problem: Problem, place: Place, noise: jax.Array, value: jax.Array) -> Nodes:
-    standard, _ = cubature.rule(len(place.centre), noise.dtype)
-    found = jax.vmap(partial(log_likelihood, problem, noise=noise))(place.at(standard))
-    return Nodes(place, jnp.where(jnp.isnan(found), -jnp.inf, found - value))
-
-
-def _log_weights(nodes: Nodes, prior: SubjectPrior) -> jax.Array:
-    standard, log_weights = nodes.rule
-    return log_weights + nodes.heights + prior.log_density(nodes.place.at(standard))
-
-
 def moments(nodes: Nodes, prior: SubjectPrior) -> Place:
     """The mean of the subject's posterior, and a root of its covariance."""
-    standard, _ = nodes.rule
-    weights, unit = jax.nn.softmax(_log_weights(nodes, prior)), jnp.eye(len(prior.mean), dtype=prior.mean.dtype)
+    return weighted(nodes, jax.nn.softmax(nodes.log_weights(prior)))
+
+
+def weighted(nodes: Nodes, weights: jax.Array) -> Place:
+    (standard, _), unit = nodes.rule, jnp.eye(len(nodes.place.centre), dtype=weights.dtype)
     mean, doubt = weights @ standard, _doubt(weights, len(unit))
     inverse = inverse_cholesky((1 - doubt) * ((standard - mean).T * weights) @ (standard - mean) + doubt * unit)
     return Place(nodes.place.at(mean), nodes.place.root @ inverse_cholesky(inverse @ inverse.T))
@@ -206,9 +224,9 @@ def _doubt(weights: jax.Array, size: int) -> jax.Array:
 
 def posterior(own: SubjectLikelihood) -> tuple[Place, jax.Array]:
     """The subject's mean with a root of the covariance, and their log evidence."""
-    prior, (x, root) = own.prior, own.nodes.place if own.nodes else own.place
-    log_volume = own.value + jnp.sum(jnp.log(abs(root.diagonal() * prior.root.diagonal())))
+    prior, (x, root) = own.prior, own.place
     if own.nodes:
-        return moments(own.nodes, prior), log_volume + jax.nn.logsumexp(_log_weights(own.nodes, prior))
+        return moments(own.nodes, prior), own.value + own.nodes.log_integral(prior)
+    log_volume = own.value + jnp.sum(jnp.log(abs(root.diagonal() * prior.root.diagonal())))
     move = own.residual @ (own.rows @ root) + own.skew @ root - prior.standardised(x) @ (prior.root.T @ root)
     return Place(x + root @ move, root), log_volume + prior.log_density(x) + move @ move / 2

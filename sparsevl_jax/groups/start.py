@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.groups.stand_ins import Place, SubjectPrior
-from sparsevl_jax.groups.study import Study, linearised, mean_over
+from sparsevl_jax.groups.study import Cohort, linearised, mean_over
 from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Start
 from sparsevl_jax.numerics.special import irregular
 
 
-def first(study: Study, start: Start) -> tuple[SubjectPrior, Place, jax.Array]:
+def first(study: Cohort, start: Start) -> tuple[SubjectPrior, Place, jax.Array]:
     """The prior of any subject, where the search for their mode begins, and the noise."""
     centre, noise, information = _first_guesses(study, start)
     # As wide as the prior, unless a subject's precision could then not be factorised.
@@ -22,7 +22,7 @@ def first(study: Study, start: Start) -> tuple[SubjectPrior, Place, jax.Array]:
     return SubjectPrior(centre, jnp.diag(jnp.sqrt(precision))), Place(off_centre, jnp.diag(sd)), noise
 
 
-def _first_guesses(study: Study, start: Start) -> tuple[jax.Array, ...]:
+def _first_guesses(study: Cohort, start: Start) -> tuple[jax.Array, ...]:
     """The population's mean; the noise; and the information that a subject has on each parameter."""
     origin, count = study.space.standardise(start.params) * start.given, study.subjects.count
 

@@ -34,7 +34,7 @@ def mean_over(present: jax.Array, values: jax.Array) -> jax.Array:
 
 
 @record
-class Study:
+class Cohort:
     subjects: Subjects
     space: Space  # from x to the parameters
     trials: jax.Array  # that each subject has observed

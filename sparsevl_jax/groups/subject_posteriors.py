@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from sparsevl_jax._core.tree import take
 from sparsevl_jax.groups import stand_ins
 from sparsevl_jax.groups.hyperprior import Hyperprior
-from sparsevl_jax.groups.rounds import Round
-from sparsevl_jax.groups.sampled import Sampled
+from sparsevl_jax.groups.rounds import PopulationRound
+from sparsevl_jax.groups.sampled import PopulationDraws
 from sparsevl_jax.groups.stand_ins import Place, SubjectPrior
-from sparsevl_jax.groups.study import Study, each_subject
+from sparsevl_jax.groups.study import Cohort, each_subject
 from sparsevl_jax.methods import verdicts
 from sparsevl_jax.methods.dispatch import as_posterior
 from sparsevl_jax.methods.laplace.inference import of_gaussian
@@ -25,7 +25,12 @@ from sparsevl_jax.posterior.approximation import Approximation
 
 
 def of(
-    study: Study, hyperprior: Hyperprior, last: Round, report: Report, sampled: Sampled | None, is_valid: jax.Array
+    study: Cohort,
+    hyperprior: Hyperprior,
+    last: PopulationRound,
+    report: Report,
+    sampled: PopulationDraws | None,
+    is_valid: jax.Array,
 ) -> Posterior:
     """As one batch. Any draws give each subject's mean and covariance."""
     noise = last.state.noise if sampled is None else sampled.noise

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.tree import record
 from sparsevl_jax.groups.findings import Findings, Update
-from sparsevl_jax.groups.hyperprior import Coefficients, Hyperprior, Sites, odds_against
+from sparsevl_jax.groups.hyperprior import Coefficients, CoefficientSites, Hyperprior, odds_against
 from sparsevl_jax.groups.sparse import linear
 from sparsevl_jax.groups.sparse.spread import Profile
 from sparsevl_jax.groups.stand_ins import SubjectLikelihood
@@ -21,13 +21,13 @@ _LEAST_SITE = 0.1  # times the inverse of the mean's square; with negative sites
 _HYPERPARAMETER_SD = 1 / 3  # the unit in which a log hyperparameter meets the tolerance, as in EP
 
 
-class Beliefs(NamedTuple):
+class SparseBeliefs(NamedTuple):
     """For each parameter, or each of its coefficients."""
 
     coefficients: jax.Array
     log_sd: jax.Array  # of the subjects, if it is not zero
     variance: jax.Array  # what stands in for that
-    sites: Sites
+    sites: CoefficientSites
     slab: jax.Array  # the slab's variance
     share: jax.Array
     inclusion: jax.Array
@@ -40,12 +40,14 @@ class SparsePopulation:
 
     is_sparse_route = True
 
-    def first_beliefs(self, coefficients: jax.Array, variance: jax.Array) -> Beliefs:
+    def first_beliefs(self, coefficients: jax.Array, variance: jax.Array) -> SparseBeliefs:
         one, variance = jnp.ones_like(coefficients), variance / 2
-        sites = Sites(one, 0 * one)
-        return Beliefs(coefficients, jnp.log(variance) / 2, variance, sites, one[0], self.hyperprior.share, one[0])
+        sites = CoefficientSites(one, 0 * one)
+        return SparseBeliefs(
+            coefficients, jnp.log(variance) / 2, variance, sites, one[0], self.hyperprior.share, one[0]
+        )
 
-    def update(self, old: Beliefs, stand_ins: SubjectLikelihood) -> Update:
+    def update(self, old: SparseBeliefs, stand_ins: SubjectLikelihood) -> Update:
         prior = self.hyperprior.precision(old.sites), old.sites.shift.ravel()
         solved = linear.solve(stand_ins, self.design, old.variance, prior, old.coefficients)
         new, coefficients, free_energy = self._following(old._replace(coefficients=solved.coefficients), solved)
@@ -57,7 +59,9 @@ class SparsePopulation:
         changes = jnp.vstack([moved, logs / _HYPERPARAMETER_SD])
         return Update(new, linear.cavities(solved, new.variance), changes, findings)
 
-    def _following(self, beliefs: Beliefs, solved: linear.Solved) -> tuple[Beliefs, Coefficients, jax.Array]:
+    def _following(
+        self, beliefs: SparseBeliefs, solved: linear.Solved
+    ) -> tuple[SparseBeliefs, Coefficients, jax.Array]:
         """With the free energy."""
         hyperprior, means = self.hyperprior, solved.coefficients
         profile = Profile(solved, self.design, beliefs.variance, beliefs.sites)
@@ -79,7 +83,7 @@ class SparsePopulation:
         mean, variances = inclusion * centre, inclusion * (spread + (1 - inclusion) * centre**2)
         precision = 1 / jnp.maximum(variances, eps**0.5 * spread) - now.precision
         precision = jnp.maximum(precision, _LEAST_SITE / (beliefs.slab + mean**2))
-        wanted = Sites(precision, precision * mean + now.precision * (mean - now.mean))
+        wanted = CoefficientSites(precision, precision * mean + now.precision * (mean - now.mean))
 
         sites, variance = jax.tree.map(
             lambda new, old, if_dense: jnp.where(sparse, _DAMPING * new + (1 - _DAMPING) * old, if_dense),
@@ -94,7 +98,7 @@ class SparsePopulation:
         total += gain + jnp.sum(jnp.logaddexp(on_slab, on_spike) - as_site - as_dense, where=sparse)
         return following, found._replace(variances=jnp.where(sparse, variances, found.variances)), total
 
-    def _learned(self, beliefs: Beliefs, squares: jax.Array, counted: jax.Array) -> tuple[Beliefs, Any]:
+    def _learned(self, beliefs: SparseBeliefs, squares: jax.Array, counted: jax.Array) -> tuple[SparseBeliefs, Any]:
         """Expectation maximisation on slabs and shares, and what the evidence gains by integrating over them."""
         slab, share, gain = beliefs.slab, beliefs.share, jnp.zeros_like(squares[0])
         places = zip(self.hyperprior.learns, self.hyperprior.space.layout.slices, strict=True)

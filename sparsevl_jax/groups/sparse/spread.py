@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsevl_jax.groups.correlations import log_sech_density
-from sparsevl_jax.groups.hyperprior import LEAST_PRECISION, Sites
+from sparsevl_jax.groups.hyperprior import LEAST_PRECISION, CoefficientSites
 from sparsevl_jax.groups.sparse.linear import Solved
 from sparsevl_jax.numerics.special import LOG_2PI, first_two_derivatives
 
@@ -34,7 +34,7 @@ class Profile(NamedTuple):
     solved: Solved
     design: jax.Array
     present: jax.Array
-    sites: Sites  # under which it was solved
+    sites: CoefficientSites  # under which it was solved
 
     def _given_the_others(self, variance: jax.Array) -> tuple[jax.Array, ...]:
         """With the coefficients held: the change of the log evidence, and its slope and curvature in them."""

@@ -33,6 +33,7 @@ _NEARLY_EXACT = 1.4
 _REAL_MASS, _FARTHEST = 0.01, 4.0
 
 LogDensities = Callable[[Joint, jax.Array], jax.Array]
+Units = Callable[[jax.Array], jax.Array]  # from the parameters to what is reported of each
 
 
 def _in_batches(size: int) -> LogDensities:
@@ -144,12 +145,12 @@ def _exact_odds(
     return jnp.where(joint.is_sheared(), rough, rough.at[tested].set(of_zero[which] - free_energy))
 
 
-def _largest_error(joint: Joint, x: jax.Array, log_weights: jax.Array) -> jax.Array:
+def _largest_error(joint: Joint, x: jax.Array, log_weights: jax.Array, as_reported: Units) -> jax.Array:
     """Each parameter counts in z or in w, whichever is the surer.
 
     A map may stretch a tail without end on either side: toward a bound, or away to where w has no variance.
     """
-    z, w = x[:, : joint.problem.space.layout.size], jax.vmap(joint.params)(x)
+    z, w = x[:, : joint.problem.space.layout.size], jax.vmap(as_reported)(jax.vmap(joint.params)(x))
     return jnp.fmin(_errors(z, log_weights), _errors(w, log_weights)).max()
 
 
@@ -166,7 +167,9 @@ def _log_unseen(
     return _log_mean(jnp.where(is_unseen, found - wide.log_density(x), -jnp.inf))
 
 
-def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bool = False) -> Inference:
+def infer(
+    method: Importance, problem: Problem, starts: Start, *, looks_wide: bool = False, as_reported: Units = lambda w: w
+) -> Inference:
     """Adapt a proposal q, draw from it afresh, and weigh each draw by p(y, x) / q(x). The mean weight is the evidence.
 
     It is verified if the weights' Pareto tail is light (Vehtari et al. 2024), and every Monte-Carlo error is small.
@@ -195,7 +198,7 @@ def infer(method: Importance, problem: Problem, starts: Start, *, looks_wide: bo
 
     constant_x, constant_logs = jax.lax.stop_gradient((x, log_weights))
     k, effective = tail_index(constant_logs), 1 / (weights @ weights)
-    verified = (k <= _RELIABLE_K) & (_largest_error(constant, constant_x, constant_logs) <= _LARGEST_ERROR)
+    verified = (k <= _RELIABLE_K) & (_largest_error(constant, constant_x, constant_logs, as_reported) <= _LARGEST_ERROR)
     found = {}
     if looks_wide:
         log_unseen = _log_unseen(log_densities, joint, mixture, standard, free_energy)

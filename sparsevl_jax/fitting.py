@@ -69,13 +69,16 @@ def fit(
     """
     check_method(method)
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
-    if is_tracing():
-        posterior = sparsevl_fit(inputs.on_set(*large.sizes(inputs, method, may_repeat=False)), method)
-    else:
-        posterior = _fit_now(inputs, method, progress)
+    posterior = solved(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
     origin = _origin(inputs, g, args, likelihood)
     return replace(posterior, _names=names, _signature=Signature.of(g, args), _origin=origin)
+
+
+def solved(inputs: Inputs, method: Method, progress: bool) -> Posterior:
+    if is_tracing():
+        return sparsevl_fit(inputs.on_set(*large.sizes(inputs, method, may_repeat=False)), method)
+    return _fit_now(inputs, method, progress)
 
 
 def _origin(inputs: Inputs, g: Any, args: Any, likelihood: PyTree) -> Origin:

@@ -142,11 +142,16 @@ MODELS = {
 }
 
 
+def stored(folder, name):
+    """The data, and the reference's mean and SD of each quantity."""
+    found = json.loads((folder / "posteriordb" / f"{name}.json").read_text(encoding="utf-8"))
+    data = SimpleNamespace(**{k: np.array(v) if np.ndim(v) else v for k, v in found["data"].items()})
+    return data, found.get("reference_log", found["reference"])
+
+
 def read(folder, name):
-    """The model, and the reference's mean and SD of each quantity."""
-    stored = json.loads((folder / "posteriordb" / f"{name}.json").read_text(encoding="utf-8"))
-    data = SimpleNamespace(**{k: np.array(v) if np.ndim(v) else v for k, v in stored["data"].items()})
-    return MODELS[name](data), stored.get("reference_log", stored["reference"])
+    data, reference = stored(folder, name)
+    return MODELS[name](data), reference
 
 
 def errors(model, post, reference):

@@ -130,12 +130,16 @@ def _program_of(jaxpr: Any, leaf_count: int) -> TracedFunction:
 
 
 def _check_closed_over(call: Call, constants: list[Any]) -> None:
-    """By now JAX has narrowed the arrays that g reads, so they are looked for among its variables."""
-    used = [c for c in constants if isinstance(c, np.ndarray) and c.dtype.itemsize == 4]
     g = call.given(call.arrays)[0][1]
     functions = vars(g).values() if isinstance(g, Dynamic) else [g]
-    for name, array in (found for function in functions if used for found in keys.variables(function)):
+    check_narrowed((found for function in functions for found in keys.variables(function)), constants, "g")
+
+
+def check_narrowed(variables: Iterable[tuple[str, Any]], constants: list[Any], reader: str) -> None:
+    """JAX has narrowed the `constants` of a trace already, so they are looked for among the reader's variables."""
+    used = [np.asarray(c) for c in constants if not isinstance(c, jax.Array) and c.dtype.itemsize == 4]
+    for name, array in variables if used else ():
         if isinstance(array, np.ndarray) and array.dtype.kind in "iuf":
             with np.errstate(all="ignore"):
                 if any(np.array_equal(np.asarray(array).astype(c.dtype), c) for c in used):
-                    check_survives_jax(array, f"{name}, which g reads,")
+                    check_survives_jax(array, f"{name}, which {reader} reads,")

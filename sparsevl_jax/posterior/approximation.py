@@ -164,6 +164,9 @@ class Approximation:
         return jnp.concatenate(bounds, axis=-1)[:, slice(None) if wanted is None else wanted]
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
+        return self.space.params(self.standardised_draws(key, count))
+
+    def standardised_draws(self, key: jax.Array, count: int) -> jax.Array:
         choice_key, draw_key = jax.random.split(key)
         chosen = jax.random.categorical(choice_key, jnp.log(self.weights), shape=(count, 1))
 
@@ -181,7 +184,7 @@ class Approximation:
             return jnp.where(chosen == k, jnp.concatenate(parts, axis=1), draws)
 
         empty = jnp.zeros((count, self.space.layout.size), self.weights.dtype)
-        return self.space.params(jax.lax.fori_loop(0, len(self.weights), fill, empty))
+        return jax.lax.fori_loop(0, len(self.weights), fill, empty)
 
     def voided(self, failed: jax.Array) -> "Approximation":
         tilted = tuple(own and own._replace(cavity=_voided(own.cavity, failed)) for own in self.tilted)

@@ -138,10 +138,11 @@ def _of_effects(posterior: Any, columns: Mapping[str, Any]) -> list[str]:
     space, lines = posterior._approximation.space, []
     for name, (prior, at) in zip(space.layout.leaf_names(), space, strict=True):
         if prior.is_integrated:
-            by_value = np.reshape(columns["estimate"][at], (prior.shape[0], -1)).T
+            by_level = np.moveaxis(np.reshape(columns["estimate"][at], prior.shape), prior.level_axis, 0)
+            by_value = by_level.reshape(len(by_level), -1).T
             parts = by_value if len(by_value) <= _RANGES else [by_value]
             ranges = ", and ".join(f"from {_cell(part.min())} to {_cell(part.max())}" for part in parts)
-            lines.append(f"{name}: {prior.shape[0]:,} levels, with estimates {ranges}")
+            lines.append(f"{name}: {len(by_level):,} levels, with estimates {ranges}")
     return lines
 
 
@@ -310,7 +311,7 @@ def _or_autoregression(posterior: Any) -> str:
 
 
 def _suits_gibbs(posterior: Any) -> bool:
-    one_sided = any(own and own.prior.one_sided for own in posterior._approximation.tilted)
+    one_sided = any(own and own.prior.one_sided for own in getattr(posterior._approximation, "tilted", ()))
     return not one_sided and posterior._marginals.lead is None
 
 

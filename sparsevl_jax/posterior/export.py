@@ -24,8 +24,10 @@ from sparsevl_jax.simulation.data import drawn
 from sparsevl_jax.simulation.outputs import Fitted
 
 KEPT_VALUES = 2**18  # a fit of no more data remembers them, outside its pytree, for `to_arviz`
-_BATCH = 200  # draws at once
-_MOST_VALUES = 5e7  # of a log likelihood that was not asked for
+BATCH = 200  # draws at once
+MOST_VALUES = 5e7  # of a log likelihood that was not asked for
+
+Dims = tuple[tuple[str, tuple[str | None, ...]], ...]  # for some variables, the names of their first axes
 
 
 def as_tree(groups: dict[str, Any], **labels: Any) -> Any:
@@ -37,15 +39,23 @@ def as_tree(groups: dict[str, Any], **labels: Any) -> Any:
     return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
 
 
+def for_arviz(dims: Dims) -> dict[str, list[str]]:
+    def named(name: str, axes: tuple[str | None, ...]) -> list[str]:
+        return [(axis or f"{name}_dim_{k}").replace("/", "_") for k, axis in enumerate(axes)]
+
+    return {name.replace("/", "_"): named(name, axes) for name, axes in dims}
+
+
 def groups_of(
     posterior: Any, key: jax.Array, draws: int, g: Any, y: PyTree, args: Any, feedback: Any
 ) -> dict[str, dict[str, np.ndarray]]:
-    samples = [
-        np.reshape(np.asarray(x), (4, draws, *x.shape[1:])) for x in jax.tree.leaves(posterior.sample(key, 4 * draws))
-    ]
-    groups: dict[str, Any] = {"posterior": named_for_arviz(posterior._layout.leaf_names(), samples)}
+    params = posterior.sample(key, 4 * draws)
+    if g is None and y is None and feedback is None and posterior._origin.other_sites:
+        return _of_sites(posterior, params, jax.random.fold_in(key, 1))
+    samples = list(map(_in_chains, jax.tree.leaves(params)))
+    groups: dict[str, Any] = {"posterior": named_for_arviz(posterior._layout.leaf_names(), samples, _axes(posterior))}
     source = _source(posterior, g, y, args)
-    if source is not None and (g is not None or 4 * draws * source[0].outputs.size <= _MOST_VALUES):
+    if source is not None and (g is not None or 4 * draws * source[0].outputs.size <= MOST_VALUES):
         flat = np.concatenate([x.reshape(4 * draws, -1) for x in samples], axis=1)
         learned, keys = (
             Static(_is_learned(posterior, source[0])),
@@ -65,6 +75,25 @@ def groups_of(
     return groups
 
 
+def _in_chains(draws: Any) -> np.ndarray:
+    return np.reshape(np.asarray(draws), (4, len(draws) // 4, *draws.shape[1:]))
+
+
+def _axes(posterior: Any) -> tuple[str, ...]:
+    return tuple(axis for axes in for_arviz(posterior._dims).values() for axis in axes)
+
+
+def _of_sites(posterior: Any, latent: dict[str, Any], key: jax.Array) -> dict[str, dict[str, np.ndarray]]:
+    with posterior._own_precision():
+        groups = posterior._origin.other_sites(latent, key)
+    groups["posterior"] = latent | groups["posterior"]
+    named = {}
+    for title, own in groups.items():
+        arrays = list(own.values() if title == "observed_data" else map(_in_chains, own.values()))
+        named[title] = named_for_arviz(list(own), arrays, _axes(posterior))
+    return named
+
+
 class Source(NamedTuple):
     model: Model
     y: PyTree
@@ -77,6 +106,7 @@ class Origin(NamedTuple):
     g: Any = None
     args: Any = ()
     likelihood: PyTree = None  # if it holds a `LogLikelihood`, whose function the fitted one lacks
+    other_sites: Any = None  # of a NumPyro model: from draws of the latent sites and a key to groups of the others
 
 
 def copy_if_mutable(leaf: Any) -> Any:
@@ -139,7 +169,7 @@ def _replicates(
         return drawn(g, posterior._layout.unflatten(w), key, args, fitted, feedback, data=y)[0]
 
     with posterior._own_precision():
-        given, batch = (sample.params, sample.noise, sample.keys), min(len(sample.params), _BATCH)
+        given, batch = (sample.params, sample.noise, sample.keys), min(len(sample.params), BATCH)
         replicates = by_trace(lambda given: jax.lax.map(of_draw, given, batch_size=batch), given)
     groups: dict[str, list[np.ndarray]] = {"observed_data": [], "posterior_predictive": []}
     for (leaf, one), is_known, own in zip(pairs, masks, map(np.asarray, jax.tree.leaves(replicates)), strict=True):
@@ -214,7 +244,7 @@ def _pointwise(
         return noise_draws.by_output(data, h), [(kalman.log_densities(filter, jnp.concatenate([w, h])), counts)]
 
     of_draw = by_step if getattr(flat, "system", None) else by_value
-    noise, terms = jax.lax.map(lambda own: of_draw(*own), (draws, keys), batch_size=min(len(draws), _BATCH))
+    noise, terms = jax.lax.map(lambda own: of_draw(*own), (draws, keys), batch_size=min(len(draws), BATCH))
     return noise, [(values, counts[0]) for values, counts in terms]
 
 

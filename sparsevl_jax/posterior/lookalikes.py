@@ -51,7 +51,7 @@ def pairs(posterior: Any, chosen: np.ndarray) -> list[tuple[int, int]]:
 def credible_sets(posterior: Any, level: float) -> list[CredibleSet]:
     inclusion = np.asarray(posterior._marginals.inclusion, float) * np.asarray(posterior._marginals.spiked)
     free, sets, likenesses = inclusion >= 0, [], _likeness(posterior)
-    grow = _from_draws if hasattr(posterior._approximation, "z") else _from_scores
+    grow = _from_draws if hasattr(posterior._approximation, "z") and posterior._method != "EP" else _from_scores
     if posterior._marginals.lead is not None:  # a group is a set of its own
         leads = np.asarray(posterior._marginals.lead)
         free = np.bincount(leads)[leads] == 1

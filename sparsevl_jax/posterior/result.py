@@ -63,6 +63,7 @@ class Posterior:
     _method: str = static()
     _names: tuple[str, ...] | None = static(default=None)
     _signature: Signature = static(default=Signature())
+    _dims: export.Dims = static(default=())
     _history: dict[str, Any] | None = None  # see `Unrolled.history`
     _origin: export.Origin = transient(default=export.Origin())
     _lanes: tuple[Any, ...] | None = transient(default=None)  # labels, along the last axis of a batch
@@ -390,6 +391,7 @@ class Posterior:
     ) -> Any:
         """Independent draws as ArviZ's data tree, in four chains so that its diagnostics apply.
 
+        The fit of a NumPyro model has its plates as dimensions, and in this process its deterministic sites too.
         A name that ArviZ cannot hold is changed with a warning: `/` becomes `_`, and a name that is taken gains `_`.
 
         Args:
@@ -406,7 +408,8 @@ class Posterior:
             (4, 10, 2)
         """
         self._require_one_fit("to_arviz")
-        return export.as_tree(export.groups_of(self, key, draws, g, y, args, feedback))
+        groups = export.groups_of(self, key, draws, g, y, args, feedback)
+        return export.as_tree(groups, dims=export.for_arviz(self._dims))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned file without pickle.

@@ -48,6 +48,7 @@ _RESULT = {
     "diagnostics": "_diagnostics",
     "data_fingerprint": "_data",
 }
+_STATIC = ("_method", "_names", "_signature", "_dims")
 _MARGINALS = (
     "native_mean",
     "native_sd",
@@ -83,6 +84,7 @@ def _to_content(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, An
         "method": fields["_method"],
         "names": fields["_names"],
         "signature": fields["_signature"],
+        **({"dims": fields["_dims"]} if fields.get("_dims") else {}),
         "parameters": structures.encode(layout.structure),
         "shapes": layout.shapes,
         "outputs": structures.encode(outputs),
@@ -126,6 +128,7 @@ def from_content(description: dict[str, Any], content: dict[str, Any]) -> Fields
         "_method": description["method"],
         "_names": description["names"] and tuple(description["names"]),
         "_signature": Signature.restored(description.get("signature"), description["names"]),
+        "_dims": tuple((name, tuple(axes)) for name, axes in description.get("dims", ())),
     }
 
 
@@ -181,7 +184,7 @@ def _fits_jax(fields: Fields) -> bool:
 
 
 def _on_device(fields: Fields) -> Fields:
-    arrays = {name: value for name, value in fields.items() if name not in ("_method", "_names", "_signature")}
+    arrays = {name: value for name, value in fields.items() if name not in _STATIC}
     return fields | jax.device_put(arrays) if _fits_jax(fields) else fields
 
 

@@ -113,7 +113,9 @@ class Effects(Affine, saved_as="effects"):
 
     new_centres: Any = None
     new_root: Any = None  # on the columns of the posterior's own root; None for draws
+    level_axis: int = 0  # a NumPyro model's site may have its levels along another
 
+    static = ("shape", "level_axis")
     can_be_zero = False
     is_integrated = True
 

@@ -15,6 +15,7 @@ from sparsevl_jax._core.tree import PyTree
 from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.posterior import Posterior
+from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.priors import MappedPrior, Prior, Space
 from sparsevl_jax.priors.distributions import Stated
 from sparsevl_jax.priors.space import flatten_priors, layout_of
@@ -81,7 +82,9 @@ def _check(posterior: Any, prior: PyTree) -> None:
             f"reduce needs a fit whose prior was fixed, and this one learned its {' and '.join(posterior._learned)}; "
             "fit again with numbers, or use prob_zero for single weights"
         )
-    kept = [*posterior._approximation.space.priors, *(own.prior for own in posterior._approximation.tilted if own)]  # type: ignore[union-attr]
+    if isinstance(posterior._approximation, Draws):
+        raise ValueError("reduce cannot take sites that depend on each other; fit again, and use compare")
+    kept = [*posterior._approximation.space.priors, *(own.prior for own in posterior._approximation.tilted if own)]
     if any(one.is_a_record for one in kept) or any(
         isinstance(one, MappedPrior | Stated) for one in flatten_priors(prior)[0]
     ):

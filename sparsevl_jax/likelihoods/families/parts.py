@@ -54,6 +54,29 @@ def families(distribution: Any) -> Iterator[str | None]:
         yield from families(part)
 
 
+def mask_of(distribution: Any) -> Any:
+    """Which members of the batch count, once it is `unwrapped` of its masks too. A bool, if no mask is an array."""
+    if family(distribution) not in ("Independent", "ExpandedDistribution", "MaskedDistribution"):
+        return True
+    inner, own = mask_of(distribution.base_dist), getattr(distribution, "_mask", True)
+    if isinstance(own, bool):
+        return inner if own else False
+    within_an_event = distribution.event_dim - unwrapped(distribution, "MaskedDistribution").event_dim
+    return inner & own.reshape(own.shape + (1,) * within_an_event)
+
+
+def is_flat(distribution: Any) -> bool:
+    inner = unwrapped(distribution)
+    return family(inner) == "ImproperUniform" or getattr(inner, "_mask", None) is False
+
+
+def is_improper(distribution: Any) -> bool:
+    """A mask leaves some of its density out."""
+    if is_flat(distribution) or getattr(distribution, "_mask", True) is not True:
+        return True
+    return any(map(is_improper, components(distribution)))
+
+
 def of_each_element(constraint: Any) -> Any:
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint

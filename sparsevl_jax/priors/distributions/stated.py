@@ -3,14 +3,15 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsevl_jax._core.checks import Condition, raise_on_failure
+from sparsevl_jax._core.checks import Condition, as_numbers, raise_on_failure
 from sparsevl_jax._core.layout import Layout
+from sparsevl_jax._core.tree import is_traced
 from sparsevl_jax.likelihoods.families import parts
 from sparsevl_jax.likelihoods.families.densities import log_density
 from sparsevl_jax.models import flatten_model
@@ -18,6 +19,8 @@ from sparsevl_jax.numerics.densities import log_dirichlet_of_logs
 from sparsevl_jax.priors.base import Prior
 from sparsevl_jax.priors.distributions import densities
 from sparsevl_jax.priors.distributions.supports import bound_conditions, support_of
+from sparsevl_jax.priors.gaussian import GaussianPrior
+from sparsevl_jax.priors.positive import PositivePrior
 
 
 class Stated(Prior, saved_as="stated distribution"):
@@ -47,13 +50,15 @@ class Stated(Prior, saved_as="stated distribution"):
             raise ValueError(f"{name} is a {kind}, which describes data and is no density of a parameter")
         self._store(shape=tuple(distribution.shape()), distribution=distribution, name=name)
 
-    def prepared(self, dtype: Any) -> Self:
+    def prepared(self, dtype: Any) -> Prior:
         if self.support is not None:
             return self
+        if own := _as_our_own(self.distribution):
+            return own
         distribution, like = self.distribution, np.zeros(self.shape, dtype)
         support = support_of(distribution, self.name)
         raise_on_failure(bound_conditions(support, self.name))
-        inner, is_flat = parts.unwrapped(distribution), _is_flat(distribution)
+        inner, is_flat = parts.unwrapped(distribution), parts.is_flat(distribution)
         is_joint = support.mixes or (bool(inner.event_shape) and not is_flat)
 
         def in_range(w: jax.Array) -> jax.Array:
@@ -76,12 +81,12 @@ class Stated(Prior, saved_as="stated distribution"):
             support=support,
             program=replace(traced, may_have_gaps=False),
             centre=_centre(distribution, support, like) if is_joint and not is_flat else None,
-            is_proper=not _is_improper(distribution),
+            is_proper=not parts.is_improper(distribution),
             has_joint_density=is_joint,
         )
 
     def draw(self, key: jax.Array, dtype: Any) -> jax.Array:
-        if _is_improper(self.distribution):
+        if parts.is_improper(self.distribution):
             raise ValueError(f"{self.name} is improper, so nothing can be drawn from it; give a proper one")
         return self.distribution.sample(key).astype(dtype)
 
@@ -105,16 +110,17 @@ def _spread(support: Any, dtype: Any) -> Any:
     return Prior.flat(support, dtype)
 
 
-def _is_flat(distribution: Any) -> bool:
-    inner = parts.unwrapped(distribution)
-    return parts.family(inner) == "ImproperUniform" or getattr(inner, "_mask", None) is False
-
-
-def _is_improper(distribution: Any) -> bool:
-    """A mask leaves some of its density out."""
-    if _is_flat(distribution) or getattr(distribution, "_mask", True) is not True:
-        return True
-    return any(map(_is_improper, parts.components(distribution)))
+def _as_our_own(distribution: Any) -> Prior | None:
+    """A normal or a log-normal distribution is a Gaussian and a map already, and needs no density beside those."""
+    inner, shape = parts.unwrapped(distribution), distribution.shape()
+    if parts.family(inner) == "Normal":
+        return GaussianPrior(shape, mean=inner.loc, scale=inner.scale)
+    if parts.family(inner) == "LogNormal":
+        log_median = as_numbers(inner.loc, "loc")
+        return PositivePrior(
+            shape, median=(jnp if is_traced(log_median) else np).exp(log_median), log_scale=inner.scale
+        )
+    return None
 
 
 def _centre(distribution: Any, support: Any, like: np.ndarray) -> Any:

@@ -8,7 +8,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 import sparsevl_jax as svl
-from sparsevl_jax import sklearn
+from sparsevl_jax import numpyro, sklearn
 
 ROOT = Path(__file__).resolve().parents[1]
 # Links as they read in the repository, and in the site.
@@ -17,13 +17,14 @@ MEMBERS = {"Posterior": "true", "Dynamic": "[states]"}  # those of other classes
 OPENING = """# Reference
 
 The examples take `import jax`, `import jax.numpy as jnp`, `import numpy as np` and `import sparsevl_jax as svl`
-for granted. The estimators come from `sparsevl_jax.sklearn`.
+for granted. The estimators come from `sparsevl_jax.sklearn`, and the functions for NumPyro from `sparsevl_jax.numpyro`.
 """
 
 
 def _reference():
     parts = [OPENING]
-    for title, module in {"Functions and classes": svl, "Plots": svl.plots, "Estimators": sklearn}.items():
+    sections = {"Functions and classes": svl, "Plots": svl.plots, "NumPyro": numpyro, "Estimators": sklearn}
+    for title, module in sections.items():
         parts.append(f"## {title}\n")
         for name in sorted((name for name in module.__all__ if name != "plots"), key=str.lower):
             options = f"{{heading_level: 3, members: {MEMBERS.get(name, 'false')}}}".replace(", members: true", "")

@@ -3,7 +3,7 @@
 import inspect
 
 import sparsevl_jax as svl
-from sparsevl_jax import cli, montecarlo, sklearn
+from sparsevl_jax import cli, montecarlo, numpyro, sklearn
 from sparsevl_jax.evidence import Comparison
 from sparsevl_jax.groups.result import Effect, GroupPosterior
 from sparsevl_jax.groups.selection import GroupComparison
@@ -25,6 +25,7 @@ def _parameters(function):
 def describe():
     objects = {name: getattr(svl, name) for name in svl.__all__}
     objects |= {f"plots.{name}": getattr(svl.plots, name) for name in svl.plots.__all__}
+    objects |= {f"numpyro.{name}": getattr(numpyro, name) for name in numpyro.__all__}
     objects |= {f"montecarlo.{name}": getattr(montecarlo, name) for name in ("FailedDatasetsWarning", "monte_carlo")}
     objects |= {f"Status.{code.name}={code.value}": code for code in svl.Status}
     for name in sklearn.__all__:

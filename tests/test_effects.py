@@ -435,9 +435,12 @@ def test_idle_covariates_are_not_selected(shared_data):
 
 @pytest.mark.exhaustive
 def test_crossed_ratings_give_the_values_of_lme4(shared_data):
-    post = multilevel.insteval(multilevel.table(shared_data, "insteval")).fit(svl.Laplace())
+    """REML integrates the weights out too, and its spreads are the mode under a prior that is flat in their logs."""
+    model = multilevel.insteval(multilevel.table(shared_data, "insteval"))
+    prior = model.prior | {"sd": svl.PositivePrior(3, log_scale=10.0), "beta": svl.RandomEffects((1, 2), sd=10.0)}
+    post = model._replace(g=lambda p, d: model.g(p | {"beta": p["beta"][0]}, d), prior=prior).fit(svl.Laplace())
     assert_allclose([*post.estimate["sd"], post.noise_precision**-0.5], [0.3256, 0.5150, 0.083, 1.1775], atol=2e-3)
-    assert_allclose([post.estimate["beta"], post.sd["beta"]], [[3.2826, -0.0926], [0.0293, 0.0134]], atol=5e-4)
+    assert_allclose([*post.estimate["beta"], *post.sd["beta"]], [[3.2826, -0.0926], [0.0293, 0.0134]], atol=5e-4)
 
 
 @pytest.mark.slow

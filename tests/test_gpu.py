@@ -365,7 +365,7 @@ def test_the_check_says_that_there_is_no_gpu():
     ("rows", "lines"),
     [
         pytest.param(["a lane of NaN", "Laplace sweep, float32"], 2, marks=pytest.mark.slow, id="some rows"),
-        pytest.param([], 19, marks=pytest.mark.exhaustive, id="all rows"),
+        pytest.param([], 21, marks=pytest.mark.exhaustive, id="all rows"),
     ],
 )
 def test_the_check_passes_with_the_cpu_standing_in(rows, lines):

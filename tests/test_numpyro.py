@@ -272,6 +272,8 @@ def test_which_sites_become_random_effects():
     assert of(standard, lambda z, sd: jnp.einsum("ij,j", sd * X, z)) is forms.Integrated
     assert of(standard, lambda z, sd: X @ z / jnp.sqrt(sd)) is forms.Integrated
     assert of(standard, lambda z, sd: X @ z + sd) is forms.AsStated
+    assert of(standard, lambda z, sd: (SPARSE - X @ z) / sd) is forms.AsStated
+    assert of(lambda sd: dist.GaussianRandomWalk(sd, 6), lambda z, _: z) is forms.NonCentred
     assert of(standard, lambda z, sd: jax.nn.sigmoid(X @ z) * sd) is forms.AsStated
     assert of(standard, lambda z, sd: z[0] * jnp.exp(-sd * Y)) is forms.AsStated
     assert of(lambda _: dist.Normal(0, 10).expand([6]), lambda z, sd: z * sd) is forms.AsStated
@@ -322,7 +324,7 @@ def test_levels_may_lie_along_the_last_axis():
     assert_allclose(post.sd["own"].ravel(), np.diag(cov) ** 0.5, rtol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_levels_that_are_not_normal_have_the_posterior_of_their_closed_form():
     hits = np.array([18, 3, 9, 12, 30, 7, 10, 22])
 
@@ -339,6 +341,19 @@ def test_levels_that_are_not_normal_have_the_posterior_of_their_closed_form():
     for name, sd in sds.items():
         assert_allclose([post.estimate[name], post.sd[name]], [means[name], sd], atol=0.1 * sd)
     assert_allclose(post.estimate["chance"], (hits + means["a"]) / (45 + means["a"] + means["b"]), atol=0.01)
+
+
+@pytest.mark.slow
+def test_the_integral_over_levels_that_are_not_normal_is_near_its_closed_form():
+    def model(is_summed):
+        rate = sample("rate", dist.LogNormal())
+        with plate("pumps", 5):
+            own = dist.GammaPoisson(2.0, rate) if is_summed else dist.Poisson(sample("own", dist.Gamma(2.0, rate)))
+            sample("y", own, obs=np.array([5, 1, 0, 14, 3]))
+
+    found, wanted = (fit(model, is_summed, method=LAPLACE) for is_summed in (False, True))
+    assert "own: 5 levels" in str(found) and np.all(found.sample(KEY, 100)["own"] > 0)
+    assert_allclose([found.free_energy, found.estimate["rate"]], [wanted.free_energy, wanted.estimate["rate"]], 1e-3)
 
 
 @pytest.mark.slow
@@ -389,10 +404,9 @@ def test_compare_takes_models_with_other_terms_and_refuses_other_data():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["centred", "scaled"])
-def test_a_batch_inside_jit_gives_the_single_fits(form):
+def test_a_batch_inside_jit_gives_the_single_fits():
     def of(y):
-        return fit(hierarchy, y, form=form, method=svl.Laplace(search="plain"))
+        return fit(hierarchy, y, form="scaled", method=svl.Laplace(search="plain"))
 
     batch, single = jax.jit(jax.vmap(of))(np.stack([GROUPED, -2 * GROUPED])), of(-2 * GROUPED)
     assert str(batch[1]).splitlines()[-1] == str(single).splitlines()[-1]

@@ -73,6 +73,6 @@ _MESSAGES = {
     Status.CHAINS_DISAGREE: "did not converge: the chains disagree, or need too many weights; raise draws, or use EP()",
     Status.UNVERIFIED: (
         "could not verify the fit: the posterior is too far from its approximation, or the draws disagree; "
-        "use Auto(), or SMC() with more particles"
+        "use Auto(), and if that fails, NUTS() with more draws or SMC() with more particles"
     ),
 }

@@ -75,12 +75,15 @@ def _is_standard_normal(form: Form) -> bool:
 
 
 def _axis_of_levels(site: Site, chart: charts.Chart) -> int | None:
-    """That of its longest plate; without one, its longest axis."""
-    shape, has_cov = site.value.shape, chart.root is not None
-    if not shape or not chart.is_fitted or chart.onto.inverse_shape(shape) != shape or (has_cov and len(shape) != 2):
+    """That of its longest plate; without one, the longest along which its values are independent."""
+    shape = site.value.shape
+    axes = range(len(shape) - site.bare.event_dim)
+    if not axes or not chart.is_fitted or chart.onto.inverse_shape(shape) != shape:
+        return None
+    if chart.root is not None and (len(axes), len(shape)) != (1, 2):  # `cov` is that of all of a level's values
         return None
     plates = [len(shape) - site.stated.event_dim + plate.dim for plate in site.plates]
-    axis = 0 if has_cov else max(sorted(plates) or range(len(shape)), key=shape.__getitem__)
+    axis = max(sorted(plates) or axes, key=shape.__getitem__)
     return axis if shape[axis] >= _FEWEST_LEVELS else None
 
 

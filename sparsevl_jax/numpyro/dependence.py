@@ -19,12 +19,11 @@ from sparsevl_jax.numpyro.charts import Chart
 from sparsevl_jax.numpyro.sites import Model, Site
 from sparsevl_jax.priors import MappedPrior, Prior
 
-# Operations that only move their operand's elements, or add them up.
-_LINEAR = {
-    "add", "sub", "neg", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum", "dynamic_slice",
+_SUMS, _PRODUCTS = {"add", "sub"}, {"mul", "div", "dot_general"}
+_REARRANGEMENTS = {
+    "neg", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice",
     "gather", "pad", "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack",
 }  # fmt: skip
-_PRODUCTS = {"mul", "div", "dot_general"}
 
 
 class Outline(NamedTuple):
@@ -137,7 +136,7 @@ class _Flow(NamedTuple):
     is_linear: bool  # in candidates, and it depends on no other site
 
 
-_CONSTANT = _Flow(frozenset(), False)
+_CONSTANT, _ZERO = _Flow(frozenset(), False), _Flow(frozenset(), True)
 
 
 def _follow(jaxpr: Any, inputs: list[_Flow], found: set[str]) -> list[_Flow]:
@@ -151,6 +150,8 @@ def _follow(jaxpr: Any, inputs: list[_Flow], found: set[str]) -> list[_Flow]:
         operands, name = list(map(flow_of, equation.invars)), equation.primitive.name
         if name == "jit":
             outputs = _follow(next(iter(jaxprs_in_params(equation.params))), operands, found)
+        elif name == "mul" and any(isinstance(atom, Literal) and atom.val == 0 for atom in equation.invars):
+            outputs = [_ZERO]  # as in what `LocScaleReparam` writes
         else:
             outputs = [_joined(name, operands)] * len(equation.outvars)
         if name in _PRODUCTS:
@@ -163,7 +164,11 @@ def _follow(jaxpr: Any, inputs: list[_Flow], found: set[str]) -> list[_Flow]:
 
 
 def _joined(operation: str, operands: list[_Flow]) -> _Flow:
+    """A sum with data, as in a residual, is no longer linear."""
     varying = [one for one in operands if one.sources]
     by_a_constant = operation in _PRODUCTS and len(varying) == 1 and not (operation == "div" and operands[1].sources)
-    is_linear = bool(varying) and all(one.is_linear for one in varying) and (operation in _LINEAR or by_a_constant)
+    if operation in _SUMS or not varying:
+        is_linear = bool(operands) and all(one.is_linear for one in operands) and operation in _SUMS | _REARRANGEMENTS
+    else:
+        is_linear = all(one.is_linear for one in varying) and (operation in _REARRANGEMENTS or by_a_constant)
     return _Flow(frozenset().union(*(one.sources for one in varying)), is_linear)

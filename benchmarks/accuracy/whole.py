@@ -20,9 +20,10 @@ post = fit(case.model, case.data)
 print(str(post).partition(" of ")[0], post.status.name, "{:.2f}; {:.0%}".format(*case.errors(post)))
 """
 NUTS = """
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median, init_to_uniform
 
-sampler = MCMC(NUTS(case.model), num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False)
+start = init_to_median if case.model is numpyro_models.lotka_volterra else init_to_uniform  # where that ODE overflows
+sampler = MCMC(NUTS(case.model, init_strategy=start), num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False)
 sampler.run(jax.random.key(0), case.data)
 sampler.print_summary()
 """

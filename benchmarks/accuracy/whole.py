@@ -22,8 +22,10 @@ print(str(post).partition(" of ")[0], post.status.name, "{:.2f}; {:.0%}".format(
 NUTS = """
 from numpyro.infer import MCMC, NUTS, init_to_median, init_to_uniform
 
-start = init_to_median if case.model is numpyro_models.lotka_volterra else init_to_uniform  # where that ODE overflows
-sampler = MCMC(NUTS(case.model, init_strategy=start), num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False)
+# That ODE overflows at the default start.
+start = init_to_median if case.model is numpyro_models.lotka_volterra else init_to_uniform
+kernel = NUTS(case.model, init_strategy=start)
+sampler = MCMC(kernel, num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False)
 sampler.run(jax.random.key(0), case.data)
 sampler.print_summary()
 """

@@ -15,6 +15,8 @@ SLOW_EXAMPLES = {
     "Importance",
     "fit_group",
     "recover",
+    "expected_information",
+    "overview",
     "recovery",
     "confusion",
     "sweep",

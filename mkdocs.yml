@@ -41,7 +41,7 @@ plugins:
 nav:
   - index.md
   - Fitting: [models.md, methods.md, multilevel.md, large.md, tables.md]
-  - Modelling behaviour and dynamics: [dynamic.md, simulation.md, groups.md]
+  - Modelling behaviour and dynamics: [dynamic.md, catalogue.md, simulation.md, groups.md]
   - Working in JAX: [in-jax.md, numpyro.md, sweeps.md, gpu.md, combinations.md]
   - Background: [vba.md, equations.md, paper.md, accuracy.md, speed.md]
   - Reference: [api.md, reference.md, benchmarks.md, architecture.md]

@@ -23,10 +23,11 @@ for granted. The estimators come from `sparsevl_jax.sklearn`, and the functions 
 
 def _reference():
     parts = [OPENING]
-    sections = {"Functions and classes": svl, "Plots": svl.plots, "NumPyro": numpyro, "Estimators": sklearn}
+    sections = {"Functions and classes": svl, "The catalogue": svl.catalogue, "Plots": svl.plots}
+    sections |= {"NumPyro": numpyro, "Estimators": sklearn}
     for title, module in sections.items():
         parts.append(f"## {title}\n")
-        for name in sorted((name for name in module.__all__ if name != "plots"), key=str.lower):
+        for name in sorted((name for name in module.__all__ if name not in ("plots", "catalogue")), key=str.lower):
             options = f"{{heading_level: 3, members: {MEMBERS.get(name, 'false')}}}".replace(", members: true", "")
             parts.append(f"::: {module.__name__}.{name}\n    options: {options}\n")
     return "\n".join(parts)

@@ -10,8 +10,9 @@ __version__ = "0.5.0"
 _legacy.register_old_modules()
 
 if TYPE_CHECKING:
-    from sparsevl_jax import plots
+    from sparsevl_jax import catalogue, plots
     from sparsevl_jax._core.status import ConvergenceWarning, Status
+    from sparsevl_jax.averaging import average
     from sparsevl_jax.evidence import compare
     from sparsevl_jax.fitting import fit
     from sparsevl_jax.groups.fitting import fit_group
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
         SpikeSlabPrior,
     )
     from sparsevl_jax.recovery import recover
+    from sparsevl_jax.recovery.information import expected_information
     from sparsevl_jax.reduction import reduce
     from sparsevl_jax.sampling import log_density
     from sparsevl_jax.simulation import sample_prior, simulate
@@ -52,6 +54,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `sparsevl --help` does not wait for JAX.
 _MODULES = {
+    "averaging": ["average"],
     "evidence": ["compare"],
     "fitting": ["fit"],
     "groups.fitting": ["fit_group"],
@@ -73,6 +76,7 @@ _MODULES = {
     "montecarlo": ["monte_carlo"],
     "posterior": ["Posterior"],
     "recovery": ["recover"],
+    "recovery.information": ["expected_information"],
     "simulation": ["sample_prior", "simulate"],
     "reduction": ["reduce"],
     "priors": [
@@ -96,15 +100,15 @@ __all__ = [
     "EP", "NUTS", "SMC", "Auto", "Bernoulli", "Binomial", "BoundedPrior", "Categorical", "ConvergenceWarning",
     "Custom", "Dynamic", "ElasticNetPrior", "GaussianNoise", "GaussianPrior", "Gibbs", "HorseshoePrior", "Importance",
     "Laplace", "Linear", "LogLikelihood", "MappedPrior", "NegativeBinomial", "Poisson", "PositivePrior", "Posterior",
-    "RandomEffects", "SparsePrior", "SpikeSlabPrior", "Status", "StudentT", "compare", "compare_group", "fit",
-    "fit_group", "load", "log_density", "monte_carlo", "plots", "recover", "reduce", "sample_prior", "simulate",
-    "sparsify", "sweep", "unsparsify",
+    "RandomEffects", "SparsePrior", "SpikeSlabPrior", "Status", "StudentT", "average", "catalogue", "compare",
+    "compare_group", "expected_information", "fit", "fit_group", "load", "log_density", "monte_carlo", "plots",
+    "recover", "reduce", "sample_prior", "simulate", "sparsify", "sweep", "unsparsify",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return importlib.import_module(f"{__name__}.plots")
+    if name in ("catalogue", "plots"):
+        return importlib.import_module(f"{__name__}.{name}")
     for module, names in _MODULES.items():
         if name in names:
             globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -71,7 +71,7 @@ def fit(
     inputs = Inputs.of(g, y, prior, args, likelihood, init, starts)
     posterior = solved(inputs, method, progress)
     names = g.names(posterior._layout) if isinstance(g, Linear) else None
-    origin = _origin(inputs, g, args, likelihood)
+    origin = _origin(inputs, g, y, args, likelihood)
     return replace(posterior, _names=names, _signature=Signature.of(g, args), _origin=origin)
 
 
@@ -81,15 +81,15 @@ def solved(inputs: Inputs, method: Method, progress: bool) -> Posterior:
     return _fit_now(inputs, method, progress)
 
 
-def _origin(inputs: Inputs, g: Any, args: Any, likelihood: PyTree) -> Origin:
+def _origin(inputs: Inputs, g: Any, y: PyTree, args: Any, likelihood: PyTree) -> Origin:
     """With copies of the model and y, unless they are large or traced."""
     has_function = any(isinstance(one, LogLikelihood) for one in flatten_likelihoods(likelihood)[0])
     origin = Origin(likelihood=likelihood if has_function else None)
     source = Source(inputs.model, inputs.model.outputs.structure.unflatten([y for y, _ in inputs.pairs]))
     if is_tracing() or sum(map(np.size, jax.tree.leaves(source))) > KEPT_VALUES:
         return origin
-    source, g, args = jax.tree.map(copy_if_mutable, (source, g, args))
-    return origin._replace(source=source, g=g, args=args)
+    source, g, y, args = jax.tree.map(copy_if_mutable, (source, g, y, args))
+    return origin._replace(source=source, g=g, y=y, args=args)
 
 
 def _fit_now(inputs: Inputs, method: Method, progress: bool) -> Posterior:

@@ -247,6 +247,12 @@ def _smoothed(step):
     return sum(model.states(_fitted(0.0), y[0], X[0]))[3]
 
 
+def _information(step):
+    models, noise = {"bent": (bent, svl.GaussianPrior(2))}, svl.GaussianNoise(0.5)
+    found = svl.expected_information(models, args=(_study(0.0)[0][0] * (1 + step),), likelihood=noise, n_datasets=4)
+    return found.parameters["bent"]
+
+
 def _population(step):
     X, y = _study(step)
     group = svl.fit_group(bent, y, svl.GaussianPrior(2), args=(X,))
@@ -256,6 +262,8 @@ def _population(step):
 # For each entry of the last table: one number that it gives, as a function of a step in the data.
 RESULTS = {
     "compare": lambda step: svl.compare({"a": _fitted(step), "b": _fitted(step, 0.2)}).probability["a"],
+    "average": lambda step: svl.average({"a": _fitted(step), "b": _fitted(step, 0.2)}).sd[0],
+    "expected_information": _information,
     "compare_group": _frequency(None),
     "compare_group, exact": _frequency(True),
     "compare_group, variational": _frequency(False),

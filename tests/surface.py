@@ -4,15 +4,19 @@ import inspect
 
 import sparsevl_jax as svl
 from sparsevl_jax import cli, montecarlo, numpyro, sklearn
+from sparsevl_jax.averaging import ModelAverage
+from sparsevl_jax.catalogue.entry import Entry
 from sparsevl_jax.evidence import Comparison
 from sparsevl_jax.groups.result import Effect, GroupPosterior
 from sparsevl_jax.groups.selection import GroupComparison
 from sparsevl_jax.posterior import Prediction
 from sparsevl_jax.posterior.responses import Response
+from sparsevl_jax.recovery.information import Information
 from sparsevl_jax.sampling import Density
 
 # What functions return. Their members are public, though they are not.
 RESULTS = (svl.Posterior, Comparison, GroupComparison, GroupPosterior, Effect, Prediction, Response, Density)
+RESULTS += (Entry, Information, ModelAverage)
 
 
 def _parameters(function):
@@ -25,6 +29,7 @@ def _parameters(function):
 def describe():
     objects = {name: getattr(svl, name) for name in svl.__all__}
     objects |= {f"plots.{name}": getattr(svl.plots, name) for name in svl.plots.__all__}
+    objects |= {f"catalogue.{name}": getattr(svl.catalogue, name) for name in svl.catalogue.__all__}
     objects |= {f"numpyro.{name}": getattr(numpyro, name) for name in numpyro.__all__}
     objects |= {f"montecarlo.{name}": getattr(montecarlo, name) for name in ("FailedDatasetsWarning", "monte_carlo")}
     objects |= {f"Status.{code.name}={code.value}": code for code in svl.Status}

@@ -44,7 +44,9 @@ def test_every_public_name_is_in_the_overview():
 
 
 def test_every_public_name_states_its_arguments_and_has_an_example():
-    public = [getattr(module, name) for module in (svl, svl.plots, numpyro, sklearn) for name in module.__all__]
+    public = [
+        getattr(module, name) for module in (svl, svl.catalogue, svl.plots, numpyro, sklearn) for name in module.__all__
+    ]
     public += [svl.Dynamic.states, *(one for name, one in vars(svl.Posterior).items() if not name.startswith("_"))]
     for one in filter(callable, public):
         assert ">>> " in one.__doc__, one

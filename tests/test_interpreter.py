@@ -1,5 +1,7 @@
 """The NumPy interpreter against XLA, primitive by primitive and on awkward values."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,6 +119,15 @@ def test_equals_xla(name, dtype):
             assert (a.shape, a.dtype) == (b.shape, b.dtype), k
             tolerance = 200 * np.finfo(np.float32 if a.dtype == np.float32 else dtype).eps
             assert_allclose(a, b, tolerance, tolerance, err_msg=f"output {k} of {arguments}")
+
+
+def test_the_gradient_of_a_long_branch_stays_on_numpy():
+    def branching(x):
+        return lax.cond(x > 0, lambda x: functools.reduce(lambda y, _: jnp.sin(y), range(60), x), jnp.cos, x)
+
+    closed = jax.make_jaxpr(jax.grad(branching))(np.float64(1))
+    assert interpreter.can_run(closed)
+    assert_allclose(interpreter.run(interpreter.Routine(closed), [np.float64(-1)])[0], [np.sin(1)])
 
 
 def test_a_parameter_that_a_rule_does_not_know_goes_to_xla(monkeypatch):

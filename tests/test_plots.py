@@ -1,8 +1,10 @@
+import catalogue_tasks
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 from helpers import regression
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -65,3 +67,40 @@ def test_heatmap_centres_on_zero_and_leaves_out_failures(ax):
     image = svl.plots.heatmap(results, ax=ax).images[0]
     assert (image.get_array().tolist(), image.get_clim()) == ([[1, 4]], (-4, 4))
     assert "1 failed" in image.colorbar.ax.get_ylabel()
+
+
+def panels(figure):
+    """Each row of an overview, as its axes."""
+    figure.draw_without_rendering()
+    pyplot.close(figure)
+    return [one.axes for one in figure.subfigs]
+
+
+@pytest.mark.slow
+def test_the_overview_of_a_curve_has_its_fit_residuals_estimates_and_correlations():
+    t = np.linspace(3, 0, 20)
+    y = 1 + 2 * t + np.cos(9 * t)
+    post = svl.fit(line := lambda w, t: w[0] + w[1] * t, y, svl.GaussianPrior(2, scale=9.0), args=(t,))
+    (of_fit, of_residuals), (of_estimates, of_correlations, _) = panels(svl.plots.overview(post, line, y, (t,)))
+    assert_allclose(of_fit.lines[1].get_data(), [t[::-1], line(post.estimate, t[::-1])])
+    assert_allclose(of_residuals.lines[1].get_ydata(), (y - line(post.estimate, t))[::-1])
+    assert len(of_estimates.get_yticklabels()) == 2
+    assert_allclose(of_correlations.images[0].get_array()[0, 1], post.native_cov()[0, 1] / post.sd.prod(), atol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["q_learning", "two_step"])
+def test_the_overview_of_a_learner_has_a_row_for_each_column_and_the_states(name):
+    task = catalogue_tasks.TASKS[name]()
+    data = task.simulate(jax.random.key(0))
+    of_series, _, (of_states,) = panels(svl.plots.overview(task.fit(data), task.model.g, data.y, data.args))
+    observed, predicted = (line.get_ydata() for line in of_series[0].lines)
+    assert len(of_series) == 6 and len(of_states.lines) >= 3
+    assert {*observed} == {0, 1} and np.corrcoef(observed, predicted)[0, 1] > 0.3
+
+
+@pytest.mark.slow
+def test_the_overview_does_not_take_the_output_of_a_log_density_for_a_prediction():
+    likelihood = svl.LogLikelihood(lambda eta, y: -((y - np.e**eta) ** 2))
+    post = svl.fit(g := lambda w: w + 0 * y, y, svl.GaussianPrior(), likelihood=likelihood)
+    assert panels(svl.plots.overview(post, g, y))[0] == []

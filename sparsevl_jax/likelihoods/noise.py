@@ -208,6 +208,9 @@ class Noise(Likelihood):
         raise NotImplementedError
 
     def givens(self, key: jax.Array, like: jax.ShapeDtypeStruct) -> dict[str, jax.Array]:
+        if self.sd is None and self.precision_prior is not None:
+            of_level, key = jax.random.split(key)
+            return self.from_prior(of_level).givens(key, like)
         if self.sd is None:
             raise ValueError(
                 f"a noise level that is learned cannot be simulated; give it as {type(self).__name__}(sd=...)"

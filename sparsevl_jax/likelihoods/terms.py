@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.checks import Condition
 from sparsevl_jax._core.tree import PyTree
-from sparsevl_jax.likelihoods.base import Likelihood
+from sparsevl_jax.likelihoods.base import Likelihood, flatten_likelihoods
 from sparsevl_jax.likelihoods.protocols.definition import Pair
 
 
@@ -18,6 +18,8 @@ class LogLikelihood(Likelihood, saved_as="log likelihood"):
     Args:
         f: `f(eta, y)` gives the terms, in any shape, where eta is whatever g returns. If they have the shape of y, or
             of its first axes, those whose y is NaN are left out. Otherwise f must allow for NaN itself.
+        sample: `sample(key, eta)` draws y, so that the model can be simulated. Under a `Dynamic` model it draws one
+            step's y from that step's eta.
 
     Examples:
         >>> model, prior = svl.Linear(np.ones((4, 1))), svl.GaussianPrior(1, scale=10.0)
@@ -28,13 +30,25 @@ class LogLikelihood(Likelihood, saved_as="log likelihood"):
     """
 
     function: Any
+    sampler: Any = None
 
-    static = ("function",)
+    static = ("function", "sampler")
 
-    def __init__(self, f: Callable[[PyTree, PyTree], PyTree]) -> None:
+    def __init__(
+        self, f: Callable[[PyTree, PyTree], PyTree], sample: Callable[[jax.Array, PyTree], PyTree] | None = None
+    ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function of eta and y, not a {type(f).__name__}")
-        self._store(function=f)
+        if sample is not None and not callable(sample):
+            raise TypeError(f"sample must be a function of a key and eta, not a {type(sample).__name__}")
+        self._store(function=f, **({} if sample is None else {"sampler": sample}))
+
+
+def with_functions_of(stated: PyTree, fitted: PyTree) -> PyTree:
+    """`fitted`, but with each `LogLikelihood` as it was `stated`, over all the leaves of y that it spans."""
+    likelihoods, structure = flatten_likelihoods(stated)
+    pairs = zip(likelihoods, structure.flatten_up_to(fitted), strict=True)
+    return structure.unflatten([one if isinstance(one, LogLikelihood) else part for one, part in pairs])
 
 
 class Terms(Likelihood, saved_as="terms"):

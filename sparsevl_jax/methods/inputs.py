@@ -182,13 +182,18 @@ class Inputs:
 
         def check() -> jax.Array:
             inputs, data, at = jax.lax.stop_gradient((replace(self, watch=None), problem.data, problem.nearby(w)))
-            as_given, zero, one = jax.lax.map(
-                lambda gap: data.where_observed(inputs.with_y(gap)(at)), jnp.array([np.nan, 0, 1], jnp.float32)
-            )
-            is_taken = ~agree(zero, one) & (agree(as_given, zero) | agree(as_given, one))
+            terms = jax.lax.map(lambda gap: inputs.with_y(gap)(at), jnp.array([np.nan, 0, 1], jnp.float32))
+            as_given, zero, one = map(data.where_observed, terms)
+            # A 0 that has no term of its own is no observation, as a row that is censored at time 0 is not.
+            is_gap = data.where_observed(jnp.ones_like(zero)) == 0
+            zero_tells = ~is_gap.any() | jnp.any(terms[1] != 0, where=is_gap)
+            is_taken = ~agree(zero, one) & ((agree(as_given, zero) & zero_tells) | agree(as_given, one))
             return ~jnp.any(is_taken | (jnp.isnan(as_given) & ~(jnp.isnan(zero) & jnp.isnan(one))))
 
         return when(jnp.array([jnp.isnan(y).any() for y, _ in self.pairs]).any(), check, jnp.array(True))
+
+    def with_fixed_data(self) -> "Inputs":
+        return replace(self, pairs=[(jax.lax.stop_gradient(y), one) for y, one in self.pairs])
 
     def on_set(self, size: int) -> "Inputs":
         """To be fitted on a working set of that size; 0 is none."""

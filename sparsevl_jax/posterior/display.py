@@ -25,15 +25,15 @@ Rows = list[list[str]]  # the header, and then each row with its label first
 
 
 def as_text(posterior: Any) -> str:
-    headline, rows, footer = _parts(posterior)
+    rows, footer = _parts(posterior)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     body = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-    return "\n".join([*headline, *body, *footer])
+    return "\n".join([*headline(posterior), *body, *footer])
 
 
 def as_html(posterior: Any) -> str:
-    headline, rows, footer = _parts(posterior)
-    above, below = ("<br>".join(map(html.escape, lines)) for lines in (headline, footer))
+    rows, footer = _parts(posterior)
+    above, below = ("<br>".join(map(html.escape, lines)) for lines in (headline(posterior), footer))
 
     def line(k: int, row: list[str]) -> str:
         tags = ["th" if 0 in (k, column) else "td" for column in range(len(row))]
@@ -96,17 +96,23 @@ def _tested(columns: Mapping[str, Any]) -> list[str]:
     return [name for name in columns if name != "inclusion" and not (has_estimates and name in absent)]
 
 
-def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
+def headline(posterior: Any) -> list[str]:
     is_effect = posterior._approximation.space.effects
     title = f"Posterior ({_method(posterior)}) of {np.sum(~is_effect):,} parameters"
     title += f" and {is_effect.sum():,} random effects" if is_effect.any() else ""
     if not isinstance(posterior.status, Status):
         counts = Counter(Status(code).name for code in np.ravel(posterior.status).tolist())
         ends = ", ".join(f"{count} {name}" for name, count in counts.items())
-        return [f"{title}, in a batch of shape {posterior.status.shape}: {ends}"], [], []
-    headline = [f"{title}: {posterior.status.message} ({iterations(posterior)})", _facts(posterior)]
-    headline += _how_checked(posterior) if posterior.status.is_converged() else _why_unverified(posterior)
-    labels, notes = posterior._labels(), {}
+        return [f"{title}, in a batch of shape {posterior.status.shape}: {ends}"]
+    checks = _how_checked(posterior) if posterior.status.is_converged() else _why_unverified(posterior)
+    return [f"{title}: {posterior.status.message} ({iterations(posterior)})", _facts(posterior), *checks]
+
+
+def _parts(posterior: Any) -> tuple[Rows, list[str]]:
+    """The table, and the lines below it. A batch has neither."""
+    if not isinstance(posterior.status, Status):
+        return [], []
+    is_effect, labels, notes = posterior._approximation.space.effects, posterior._labels(), {}
     spiked = None if posterior._marginals.spiked is None else np.asarray(posterior._marginals.spiked)
     given = {name: values for name, values in posterior._marginals._asdict().items() if values is not None}
     if spiked is None or not goes_by_inclusion(given):
@@ -130,7 +136,7 @@ def _parts(posterior: Any) -> tuple[list[str], Rows, list[str]]:
     if any(notes.values()):
         rows = [[*row, note] for row, note in zip(rows, ["look-alikes", *(notes.get(i, "") for i in at)], strict=True)]
     below = [footer] if np.sum(~is_effect) > len(at) else []
-    return headline, rows, [*below, *_of_effects(posterior, columns), *advice(posterior, selected, labels)]
+    return rows, [*below, *_of_effects(posterior, columns), *advice(posterior, selected, labels)]
 
 
 def _of_effects(posterior: Any, columns: Mapping[str, Any]) -> list[str]:

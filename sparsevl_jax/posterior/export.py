@@ -17,6 +17,7 @@ from sparsevl_jax._core.tree import PyTree, Static, flatten
 from sparsevl_jax.likelihoods import Custom, Likelihood, LogLikelihood, observations, reading
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.filtering import kalman
+from sparsevl_jax.likelihoods.terms import with_functions_of
 from sparsevl_jax.models import Model
 from sparsevl_jax.models.steps import is_observed
 from sparsevl_jax.posterior import noise_draws
@@ -105,6 +106,7 @@ class Origin(NamedTuple):
     source: Source | None = None  # unless it is large; then g and args are not kept either
     g: Any = None
     args: Any = ()
+    y: PyTree = None  # in the types in which it was given, which a log density's trace has
     likelihood: PyTree = None  # if it holds a `LogLikelihood`, whose function the fitted one lacks
     other_sites: Any = None  # of a NumPyro model: from draws of the latent sites and a key to groups of the others
 
@@ -152,8 +154,8 @@ def _replicates(
 ) -> dict[str, Any]:
     """ArviZ's groups of the data and of their replicates. A value that was not observed is in neither."""
     if is_kept := g is None:
-        g, args, y = posterior._origin.g, posterior._origin.args, source.y
-    stated = _stated_likelihood(posterior)
+        g, args, y = posterior._origin.g, posterior._origin.args, posterior._origin.y
+    stated, functions = _stated_likelihood(posterior), posterior._origin.likelihood
     if not all(map(_can_be_drawn, flatten_likelihoods(stated)[0])):
         return {}
     if is_kept and not _is_unchanged(source.model, _source(posterior, g, y, args).model):
@@ -165,7 +167,9 @@ def _replicates(
         w, noise, key = own
         as_drawn = noise_draws.as_fitted(noise_draws.unfitted(pairs, sample.is_learned, w.dtype)[0], noise)
         known = [one.as_known().like(leaf) for one, (leaf, _) in zip(as_drawn, pairs, strict=True)]
-        fitted = Fitted(structure.unflatten(known), [leaf.shape for leaf, _ in pairs])
+        likelihoods = structure.unflatten(known)
+        likelihoods = likelihoods if functions is None else with_functions_of(functions, likelihoods)
+        fitted = Fitted(likelihoods, [leaf.shape for leaf, _ in pairs])
         return drawn(g, posterior._layout.unflatten(w), key, args, fitted, feedback, data=y)[0]
 
     with posterior._own_precision():
@@ -193,7 +197,9 @@ def _stated_likelihood(posterior: Any) -> PyTree:
 
 
 def _can_be_drawn(likelihood: Likelihood) -> bool:
-    return not isinstance(likelihood, Custom | LogLikelihood) and type(likelihood) is not Likelihood
+    if isinstance(likelihood, LogLikelihood):
+        return likelihood.sampler is not None
+    return not isinstance(likelihood, Custom) and type(likelihood) is not Likelihood
 
 
 def _is_unchanged(old: Model, new: Model) -> bool:

@@ -9,7 +9,7 @@ from sparsevl_jax._core.tree import PyTree
 from sparsevl_jax.methods.options import EP, Method, check_method
 from sparsevl_jax.montecarlo import monte_carlo
 from sparsevl_jax.priors.space import layout_of
-from sparsevl_jax.recovery.experiment import Experiment, labelled
+from sparsevl_jax.recovery.experiment import Experiment, check_models, labelled
 from sparsevl_jax.recovery.scores import Recovery
 from sparsevl_jax.simulation.loop import Feedback
 
@@ -47,13 +47,9 @@ def recover(
         [1.0, 0.0]
     """
     check_method(method)
-    is_valid = isinstance(models, Mapping) and models and all(isinstance(name, str) for name in models)
-    if not is_valid or not all(isinstance(one, tuple | list) and len(one) == 2 for one in models.values()):
-        raise TypeError('models must be a dict of pairs by name, such as {"a": (g, prior), "b": (g, prior)}')
+    check_models(models, args)
     if truth is not None and (not isinstance(truth, Mapping) or truth.keys() - models.keys()):
         raise ValueError(f"truth must be a dict whose keys are among the models' names, {list(models)}")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, such as args=(x,), not a {type(args).__name__}")
     if isinstance(n_datasets, bool) or not isinstance(n_datasets, int | np.integer) or n_datasets < 1:
         raise ValueError(f"n_datasets must be a whole number of at least 1, not {n_datasets!r}")
     experiment = Experiment(dict(models), dict(truth or {}), tuple(args), likelihood, feedback, method)

@@ -1,6 +1,7 @@
 """One data set of `recover`."""
 
 import dataclasses
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -16,6 +17,7 @@ from sparsevl_jax.groups.result import GroupPosterior
 from sparsevl_jax.likelihoods import GaussianNoise
 from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.observations import as_data, pair_with_likelihoods
+from sparsevl_jax.likelihoods.terms import with_functions_of
 from sparsevl_jax.methods.options import Method
 from sparsevl_jax.models import Linear
 from sparsevl_jax.montecarlo.runner import Description
@@ -30,6 +32,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 LEVEL, ALPHA = 0.95, 0.05
+
+
+def check_models(models: Any, args: Any) -> None:
+    is_valid = isinstance(models, Mapping) and models and all(isinstance(name, str) for name in models)
+    if not is_valid or not all(isinstance(one, tuple | list) and len(one) == 2 for one in models.values()):
+        raise TypeError('models must be a dict of pairs by name, such as {"a": (g, prior), "b": (g, prior)}')
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as args=(x,), not a {type(args).__name__}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,9 +129,8 @@ def _learned_in(fitted: PyTree, stated: PyTree) -> PyTree:
         return one._replace(**{name: known[name] for name in names if name in known})
 
     # The two differ in kind where g returns a distribution.
-    return structure.unflatten(
-        [completed(one, vars(found[k].as_known())) if type(one) is type(found[k]) else one for k, one in pairs]
-    )
+    known = [completed(one, vars(found[k].as_known())) if type(one) is type(found[k]) else one for k, one in pairs]
+    return with_functions_of(stated, structure.unflatten(known))
 
 
 def _parameters(source: Any, key: jax.Array) -> PyTree:

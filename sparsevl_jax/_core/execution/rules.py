@@ -167,6 +167,12 @@ def _iota(inputs: Any, output: Any, shape: Any, dimension: int) -> Function:
     return lambda: np.indices(shape, output.dtype, sparse=True)[dimension] + np.zeros(shape, output.dtype)
 
 
+@rule("empty2")
+def _empty(inputs: Any, output: Any, memory_space: Any) -> Function:
+    """The derivative of a branch holds one for each value that only the other branch needs."""
+    return lambda: output.dtype.type(0)
+
+
 @rule("reshape", "squeeze")
 def _reshape(inputs: Any, output: Any, new_sizes: Any = None, dimensions: Any = None) -> Function:
     require(new_sizes is None or dimensions is None)

@@ -22,8 +22,8 @@ class Drawn(StatedLikelihood):
     def draw(self, key: jax.Array, eta: jax.Array, givens: dict[str, jax.Array]) -> jax.Array:
         """y, in the type of eta; NaN where that is."""
         raise ValueError(
-            f"{type(self).__name__} is a density that cannot be drawn from; give a g that returns a NumPyro "
-            "distribution, or a likelihood such as GaussianNoise(sd=...)"
+            f"{type(self).__name__} is a density that cannot be drawn from; give LogLikelihood(f, sample), a g that "
+            "returns a NumPyro distribution, or a likelihood such as GaussianNoise(sd=...)"
         )
 
     def as_known(self) -> Self:

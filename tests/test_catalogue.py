@@ -54,8 +54,10 @@ def test_each_is_recovered_from_its_own_prior(name):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", TASKS)
 def test_each_makes_a_population_of_subjects_with_unequal_lengths(name):
-    task = TASKS[name]()
-    data = [task.simulate(key) for key in jax.random.split(KEY, 6)]
+    task = source = TASKS[name]()
+    if name == "dcm_fmri":  # a population shares its noise, which a simulation would draw for each subject
+        source = task._replace(model=task.model._replace(likelihood=svl.GaussianNoise(0.15)))
+    data = [source.simulate(key) for key in jax.random.split(KEY, 6)]
     data[0] = jax.tree.map(lambda leaf: leaf[:-20], data[0])
     y, tables = [one.y for one in data], [one.args[0] for one in data]
     group = svl.fit_group(task.model.g, y, task.model.prior, args=(tables,), likelihood=task.model.likelihood)

@@ -123,11 +123,11 @@ def test_equals_xla(name, dtype):
 
 def test_the_gradient_of_a_long_branch_stays_on_numpy():
     def branching(x):
-        return lax.cond(x > 0, lambda x: functools.reduce(lambda y, _: jnp.sin(y), range(60), x), jnp.cos, x)
+        return lax.cond(x > 0, lambda x: functools.reduce(lambda y, _: y * y, range(60), x), jnp.exp, x)
 
     closed = jax.make_jaxpr(jax.grad(branching))(np.float64(1))
     assert interpreter.can_run(closed)
-    assert_allclose(interpreter.run(interpreter.Routine(closed), [np.float64(-1)])[0], [np.sin(1)])
+    assert_allclose(interpreter.run(interpreter.Routine(closed), [np.float64(-1)])[0], [np.exp(-1)])
 
 
 def test_a_parameter_that_a_rule_does_not_know_goes_to_xla(monkeypatch):

@@ -14,6 +14,7 @@ from sparsevl_jax.catalogue.entry import Entry, require_count
 
 AUTOREGULATION, STIFFNESS, EXTRACTION = 0.41, 0.32, 0.34  # γ, α and ρ of the balloon model
 VOLUME, ECHO_TIME, OFFSET, RELAXATION = 4.0, 0.04, 40.3, 25.0  # V₀ in percent, TE, ϑ₀ and r₀, at 1.5 tesla
+LEAST_FLOW = 0.05  # as a share of that at rest. Under strong inhibition the equations would make it negative
 STATES = {"activity": 0.0, "signal": 0.0, "flow": 1.0, "volume": 1.0, "deoxygenated": 1.0}  # at rest
 
 
@@ -69,9 +70,9 @@ def dcm_fmri(
         return dict(zip(STATES, states[0], strict=True))
 
     prior = {
-        "connections": svl.SparsePrior((count, count), scale=0.15 * (1 - np.eye(count))),
-        "modulations": svl.SparsePrior((inputs, count, count), scale=0.05),
-        "drives": svl.SparsePrior((count, inputs), scale=0.05),
+        "connections": svl.SparsePrior((count, count), scale=0.2 * (1 - np.eye(count))),
+        "modulations": svl.SparsePrior((inputs, count, count), scale=0.08),
+        "drives": svl.SparsePrior((count, inputs), scale=0.15),
         "decay": svl.PositivePrior(count, median=1.0, log_scale=0.3),
         "signal_decay": svl.PositivePrior(count, median=0.65, log_scale=0.19),
         "transit": svl.PositivePrior(count, median=0.98, log_scale=0.24),
@@ -88,15 +89,16 @@ def dcm_fmri(
 
 def _slopes(params: Any, coupling: jax.Array, drive: jax.Array, states: jax.Array) -> jax.Array:
     activity, signal, flow, volume, deoxygenated = states
+    inflow = jnp.maximum(flow, LEAST_FLOW)
     outflow = jnp.exp(jnp.log(volume) / STIFFNESS)
-    extracted = -jnp.expm1(math.log(1 - EXTRACTION) / flow) / EXTRACTION
+    extracted = -jnp.expm1(math.log(1 - EXTRACTION) / inflow) / EXTRACTION
     return jnp.stack(
         [
             jnp.sum(coupling * activity, axis=1) + drive,
             activity - params["signal_decay"] * signal - AUTOREGULATION * (flow - 1),
             signal,
-            (flow - outflow) / params["transit"],
-            (flow * extracted - outflow * deoxygenated / volume) / params["transit"],
+            (inflow - outflow) / params["transit"],
+            (inflow * extracted - outflow * deoxygenated / volume) / params["transit"],
         ]
     )
 

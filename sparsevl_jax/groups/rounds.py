@@ -38,6 +38,7 @@ _CLOSE_ENOUGH = 0.1
 # How the nodes' moves shrink with each setback. On a thin, curved ridge few carry weight, and they would never rest.
 _SETTLING = 0.6
 _CIRCLING, _PATIENCE, _PATIENCE_IF_SPARSE = 4, 12, 100  # rounds without progress
+_SHARE_IF_CIRCLING = 0.5  # of a round without extrapolation. On a curved ridge whole ones swing between two points
 
 Route = Population | SparsePopulation
 
@@ -80,6 +81,7 @@ class _Alternation(NamedTuple):
     best_energy: jax.Array
     idle: jax.Array
     setbacks: jax.Array  # all the idle rounds since the last far one
+    has_circled: jax.Array
     status: jax.Array
 
 
@@ -148,9 +150,9 @@ def _extrapolated(
     before: _Alternation, following: PopulationState, found: PopulationRound
 ) -> tuple[PopulationState, Any]:
     """Far from the solution a round is taken whole. Nearer, it would overshoot or crawl."""
-    if before.anderson is None:
-        return following, None
     old, (new, put_back) = _mixed(before.state)[0], _mixed(following)
+    if before.anderson is None:
+        return put_back(jnp.where(before.has_circled, old + _SHARE_IF_CIRCLING * (new - old), new)), None
     anderson, damped, leap = before.anderson.advance(old, new - old, found.mismatch)
     is_far = found.is_far
     near = damped + jnp.where((found.error < 1) & jnp.isfinite(leap).all(), leap, 0)
@@ -208,8 +210,9 @@ def run(method: Laplace | EP, study: Cohort, route: Route, start: Start) -> tupl
         following, anderson = _extrapolated(before, following, found)
         best_energy = jnp.fmax(energy, before.best_energy)
         setbacks = jnp.where(found.is_far, 0, before.setbacks + ~is_better)
+        has_circled = before.has_circled | (idle >= _CIRCLING)
         return _Alternation(
-            following, found, anderson, before.rounds + 1, best_error, best_energy, idle, setbacks, status
+            following, found, anderson, before.rounds + 1, best_error, best_energy, idle, setbacks, has_circled, status
         )
 
     state, zero, anderson = _first_state(study, route, start, has_nodes), jnp.int32(0), None
@@ -217,6 +220,6 @@ def run(method: Laplace | EP, study: Cohort, route: Route, start: Start) -> tupl
     if not route.is_sparse_route:  # that damps its own updates
         anderson = Anderson.start(_mixed(state)[0])._replace(mismatches=Anderson.start(blank.mismatch).mismatches)
     infinity = jnp.full_like(blank.error, jnp.inf)
-    initial = _Alternation(state, blank, anderson, zero, infinity, -infinity, zero, zero, zero + RUNNING)
+    initial = _Alternation(state, blank, anderson, zero, infinity, -infinity, zero, zero, zero > 0, zero + RUNNING)
     end = jax.lax.while_loop(lambda progress: progress.status == RUNNING, advance, initial)
     return end.last, Report(end.status, end.rounds, end.last.findings.free_energy[None])

@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from sparsevl_jax._core.tree import take
 from sparsevl_jax.groups.stand_ins import Place, SubjectPrior
 from sparsevl_jax.groups.study import Cohort, linearised, mean_over
 from sparsevl_jax.methods.plateaus import look_around
 from sparsevl_jax.methods.problem import Start
+from sparsevl_jax.numerics.linalg import inverse_cholesky
 from sparsevl_jax.numerics.special import irregular
 
 
@@ -26,17 +28,25 @@ def _first_guesses(study: Cohort, start: Start) -> tuple[jax.Array, ...]:
     """The population's mean; the noise; and the information that a subject has on each parameter."""
     origin, count = study.space.standardise(start.params) * start.given, study.subjects.count
 
-    def at_origin(problem: Any) -> tuple[jax.Array, jax.Array]:
+    def at_origin(problem: Any) -> tuple[jax.Array, ...]:
         noise = problem.data.at_noise_share(1.0)
-        return noise, jnp.sum(linearised(problem, origin, noise)[2] ** 2, axis=0)
+        *_, rows, residual = linearised(problem, origin, noise)
+        return noise, residual @ rows, (rows.T @ rows).ravel()
 
-    noise, information = (mean_over(study.present, part) for part in study.each(at_origin))
+    noise, gradient, precision = (mean_over(study.present, part) for part in study.each(at_origin))
+    precision = precision.reshape(study.size, study.size)
+    information = precision.diagonal()
     if study.fullest.model.is_affine and study.space.is_gaussian:
         return origin, noise, information
 
     def pooled(x: jax.Array) -> jax.Array:
         return study.log_likelihoods(jnp.tile(x, (count, 1)), noise).sum() - x @ x / 2
 
-    # A population that starts on a plateau would fail, or stay there.
-    better, is_better = look_around(pooled, origin, pooled(origin), lambda rows: rows / (1 + count * information))
+    # A population that starts on a plateau would fail, or stay there. The look sets out after one Gauss-Newton step,
+    # since a point far out in the prior could else win by doing a little of what that step does.
+    root = inverse_cholesky(jnp.eye(study.size, dtype=origin.dtype) + count * precision)
+    points = jnp.stack([origin, origin + root @ ((count * gradient - origin) @ root)])
+    heights = jax.lax.map(pooled, points)
+    point, height = take((points, heights), (heights[1] > heights[0]).astype(jnp.int32))
+    better, is_better = look_around(pooled, point, height, lambda rows: rows / (1 + count * information))
     return jnp.where(is_better, better, origin), noise, information

@@ -98,8 +98,8 @@ def _all_parameters(posteriors: Mapping[str, Posterior]) -> tuple[Layout, list[s
     shapes: dict[str, tuple[int, ...]] = {}
     for name, posterior in posteriors.items():
         layout = posterior._layout
-        own = dict.fromkeys(posterior._names or (), ()) or dict(zip(layout.leaf_names(), layout.shapes, strict=True))
-        for leaf, shape in own.items():
+        own = ((),) * layout.size if posterior._names else layout.shapes
+        for leaf, shape in zip(posterior._names or layout.leaf_names(), own, strict=True):
             if shapes.setdefault(leaf, shape) != shape:
                 raise ValueError(
                     f"{leaf} has shape {shape} in {name!r} and {shapes[leaf]} in another model, so its elements "

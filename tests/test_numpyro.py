@@ -391,6 +391,26 @@ def test_draws_go_into_predictive_and_the_tree_has_every_site(multilevel_fit, tm
 
 
 @pytest.mark.slow
+def test_a_masked_scan_of_counts_keeps_what_was_observed():
+    counts, is_seen = np.arange(12).reshape(4, 3) % 5, np.arange(4)[:, None] < [4, 3, 1]
+
+    def model():
+        rate = sample("rate", dist.Gamma(2, 1))
+
+        def step(carry, row):
+            with plate("subjects", 3), handlers.mask(mask=row[1]):
+                return carry, sample("y", dist.Poisson(rate), obs=row[0])
+
+        scan(step, 0.0, (counts, is_seen))
+
+    post = fit(model, method=LAPLACE)
+    assert_allclose(post.estimate["rate"], (2 + counts[is_seen].sum()) / (1 + is_seen.sum()), rtol=1e-6)
+    tree = post.to_arviz(KEY, 10)
+    assert_array_equal(tree.observed_data["y"], counts[is_seen], strict=True)
+    assert tree.posterior_predictive["y"].shape == tree.log_likelihood["y"].shape == (4, 10, 8)
+
+
+@pytest.mark.slow
 def test_compare_takes_models_with_other_terms_and_refuses_other_data():
     def simple(y):
         sample("y", dist.Normal(sample("b", dist.Normal()), 1), obs=y)

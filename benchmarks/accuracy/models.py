@@ -14,8 +14,7 @@ import designs  # isort: skip
 
 def recovery():
     for name, task in catalogue_tasks.TASKS.items():
-        start, result = time.perf_counter(), task().recover(32 if name == "dcm_fmri" else 128)
-        print(f"{name}, in {time.perf_counter() - start:.0f} s\n{result}\n", flush=True)
+        print(name, task().recover(32 if name == "dcm_fmri" else 128), sep="\n", end="\n\n", flush=True)
 
 
 def networks():

@@ -150,7 +150,7 @@ def _follow(jaxpr: Any, inputs: list[_Flow], found: set[str]) -> list[_Flow]:
         operands, name = list(map(flow_of, equation.invars)), equation.primitive.name
         if name == "jit":
             outputs = _follow(next(iter(jaxprs_in_params(equation.params))), operands, found)
-        elif name == "mul" and any(isinstance(atom, Literal) and atom.val == 0 for atom in equation.invars):
+        elif name == "mul" and any(isinstance(atom, Literal) and not np.any(atom.val) for atom in equation.invars):
             outputs = [_ZERO]  # as in what `LocScaleReparam` writes
         else:
             outputs = [_joined(name, operands)] * len(equation.outvars)

@@ -13,6 +13,7 @@ from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import is_traced
 from sparsevl_jax.likelihoods.families import draws
 from sparsevl_jax.likelihoods.families.densities import log_density
+from sparsevl_jax.models.dynamic import is_discrete
 from sparsevl_jax.numpyro import sites
 from sparsevl_jax.numpyro.dependence import ModelTrace
 from sparsevl_jax.numpyro.sites import Model, Site
@@ -31,7 +32,8 @@ def remembering(posterior: Posterior, statement: Statement, trace: ModelTrace) -
         return posterior
     bound: Any = statement.model
     args, kwargs = jax.tree.map(copy_if_mutable, (bound.args, bound.keywords))
-    more = partial(_other_sites, partial(bound.func, *args, **kwargs), statement.data)
+    whole = {name for name in statement.data if is_discrete(trace.sites[name].bare)}
+    more = partial(_other_sites, partial(bound.func, *args, **kwargs), statement.data, whole)
     return replace(posterior, _origin=Origin(other_sites=more))
 
 
@@ -45,7 +47,9 @@ def _dimensions(site: Site) -> tuple[str | None, ...]:
     return ()
 
 
-def _other_sites(model: Model, data: dict[str, Any], latent: dict[str, jax.Array], key: jax.Array) -> Groups:
+def _other_sites(
+    model: Model, data: dict[str, Any], whole: set[str], latent: dict[str, jax.Array], key: jax.Array
+) -> Groups:
     """For draws of the latent sites along a first axis. A value that was not observed is in no group."""
 
     def for_each_draw(function: Any) -> dict[str, np.ndarray]:
@@ -56,6 +60,10 @@ def _other_sites(model: Model, data: dict[str, Any], latent: dict[str, jax.Array
         given = latent, jax.random.split(key, count)
         return jax.device_get(by_trace(lambda own: jax.lax.map(of_draw, own, batch_size=min(count, BATCH)), given))
 
+    def as_data(name: str, by_draw: np.ndarray) -> np.ndarray:
+        known = _known(by_draw, data[name])
+        return known.astype(int) if name in whole and np.isfinite(known).all() else known
+
     count = len(next(iter(latent.values())))
     groups = {"posterior": for_each_draw(_deterministic)}
     if count * sum(map(np.size, data.values())) > MOST_VALUES:
@@ -64,13 +72,13 @@ def _other_sites(model: Model, data: dict[str, Any], latent: dict[str, jax.Array
         groups["log_likelihood"] = {name: _known(own, data.get(name)) for name, own in terms.items()}
     if not data:
         return groups
-    groups["observed_data"] = {name: _known(y[None], y)[0] for name, y in data.items()}
+    groups["observed_data"] = {name: as_data(name, y[None])[0] for name, y in data.items()}
     try:
         replicates = for_each_draw(partial(_replicates, data))
     except ValueError as error:
         warn(f"to_arviz has no posterior predictive: {error}", UserWarning)
         return groups
-    return groups | {"posterior_predictive": {name: _known(own, data[name]) for name, own in replicates.items()}}
+    return groups | {"posterior_predictive": {name: as_data(name, own) for name, own in replicates.items()}}
 
 
 def _deterministic(found: dict[str, Site], _: jax.Array) -> dict[str, jax.Array]:

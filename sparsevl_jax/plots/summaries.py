@@ -62,7 +62,7 @@ def overview(posterior: Posterior, g: Callable[..., Any], y: Any, args: tuple[An
     heights = [max(2.6, 1.3 * min(len(series), _MOST_SERIES)), 2.2 + len(shown) / 10, *[2.6] * isinstance(g, Dynamic)]
     figure = pyplot.figure(figsize=(11, sum(heights)), layout="constrained")
     figure.suptitle("\n".join(display.headline(posterior)[:2]), fontsize="medium", parse_math=False, wrap=True)
-    panels = figure.subfigures(len(heights), height_ratios=heights)
+    panels: Any = figure.subfigures(len(heights), height_ratios=heights)
 
     _draw_series(panels[0], series, _abscissa(g, args, series))
     of_estimates, of_correlations = panels[1].subplots(1, 2)

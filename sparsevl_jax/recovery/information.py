@@ -192,7 +192,7 @@ def _of_model(
     def outcome(planned: _Planned, own: tuple[jax.Array, jax.Array]) -> _Outcome:
         """The true model is a traced number, so that each fit compiles once."""
         key, truth = own
-        branches = [partial(_without_truth, *one, planned) for one in models.values()]
+        branches = [partial(_without_truth, g, prior, planned) for g, prior in models.values()]
         if len({str(jax.tree.map(jnp.shape, jax.eval_shape(one, key))) for one in branches}) > 1:
             raise ValueError("all models must give data of one structure and shape")
         y, inputs, is_defined = jax.lax.switch(truth, branches, key)

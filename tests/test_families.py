@@ -95,7 +95,7 @@ def test_as_a_prior_of_one_value(name):
 
     def densities(z):
         flat = [Space.of(prior, z.dtype).priors[0] for prior in priors]
-        found = [(one.params(z[:, None])[:, 0], one.log_densities(z[:, None])[:, 0]) for one in flat]
+        found = [(one.params(z[:, None])[:, 0], jax.vmap(one.log_density)(z[:, None])) for one in flat]
         return found, plain.sample(KEY, (DRAWS,))
 
     found, sample = quickly(densities, np.sinh(u))

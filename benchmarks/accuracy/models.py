@@ -1,4 +1,4 @@
-"""The catalogue: recovery from each model's own prior, and the edges of simulated networks. And a design's score."""
+"""The edges that `dcm_fmri` finds in simulated networks, and the error of `expected_information`."""
 
 import sys
 import time
@@ -10,11 +10,6 @@ import sparsevl_jax as svl
 
 import catalogue_tasks  # isort: skip
 import designs  # isort: skip
-
-
-def recovery():
-    for name, task in catalogue_tasks.TASKS.items():
-        print(name, task().recover(32 if name == "dcm_fmri" else 128), sep="\n", end="\n\n", flush=True)
 
 
 def networks():
@@ -41,6 +36,6 @@ def information():
         print(f"{name}: {design.ours():.2f}, {design.by_nested_monte_carlo():.2f}", flush=True)
 
 
-for part in (recovery, networks, information):
+for part in (networks, information):
     if part.__name__ in sys.argv or len(sys.argv) == 1:
         part()

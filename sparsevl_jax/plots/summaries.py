@@ -162,6 +162,9 @@ def _draw_series(panel: Any, series: list[_Series], abscissa: tuple[str, np.ndar
 def _strongest(posterior: Posterior) -> list[int]:
     """Without those that are fixed, and without random effects unless there is nothing else."""
     marginals = {name: own for name, own in posterior._marginals._asdict().items() if own is not None}
+    # One that cannot be zero, such as a rate, comes after those that the data have shown not to be.
+    test = "p_value" if "p_value" in marginals else "prob_zero"
+    marginals[test] = np.where(marginals["testable"], marginals[test], 0.05)
     left_out = posterior._approximation.space.effects | (np.asarray(marginals["sd"]) == 0)
     return display.strongest(marginals, _MOST_PARAMETERS, None if left_out.all() else left_out).tolist()
 

@@ -95,8 +95,10 @@ def test_as_a_prior_of_one_value(name):
 
     def densities(z):
         flat = [Space.of(prior, z.dtype).priors[0] for prior in priors]
-        found = [(one.params(z[:, None])[:, 0], jax.vmap(one.log_density)(z[:, None])) for one in flat]
-        return found, plain.sample(KEY, (DRAWS,))
+        logs = [-(z**2) / 2 if one.is_standard else one.log_densities(z[:, None])[:, 0] for one in flat]
+        return [(one.params(z[:, None])[:, 0], own) for one, own in zip(flat, logs, strict=True)], plain.sample(
+            KEY, (DRAWS,)
+        )
 
     found, sample = quickly(densities, np.sinh(u))
     assert [prior.is_proper for prior in priors] == [True, True, False, True]

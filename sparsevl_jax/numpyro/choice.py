@@ -12,7 +12,7 @@ from sparsevl_jax.numpyro.sites import Site
 from sparsevl_jax.priors import ElasticNetPrior, HorseshoePrior, Prior, RandomEffects, SparsePrior
 
 _FEWEST_LEVELS = 3  # two values tell next to nothing of a spread
-_MOST_DENSE_WORK = 1e9  # products in one Hessian of the integral; NUTS then takes less time on the plain leaves
+_MOST_DENSE_WORK = 1e9  # products in one Hessian of the integral, of which a search takes many
 
 
 def plain_forms(trace: ModelTrace) -> dict[str, Form]:

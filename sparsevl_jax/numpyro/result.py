@@ -107,7 +107,7 @@ def _placed(found: Approximation | Draws, model: Model, setting: Static) -> Draw
 def _drawn(found: Approximation) -> Draws:
     """The draws have no new levels of random effects."""
     size, dtype = found.space.layout.size, found.weights.dtype
-    memory.require(6 * DRAWS * size * dtype.itemsize, f"holding {DRAWS:,} draws of {size:,} values", "Use fewer.")
+    memory.require(6 * DRAWS * size * dtype.itemsize, f"holding {DRAWS:,} draws of {size:,} values", "Use fewer sites.")
     space = found.space.mapped(lambda one: one._replace(new_centres=None, new_root=None) if one.is_integrated else one)
     z = jnp.where(jnp.isnan(found.marginals.sd), jnp.nan, found.standardised_draws(jax.random.key(0), DRAWS))
     return Draws(space, jnp.full(DRAWS, 1 / DRAWS, dtype), z, found.marginals)

@@ -177,5 +177,5 @@ def _draw_correlations(ax: Any, posterior: Posterior, shown: list[int]) -> None:
     labels = [shortened(posterior._labels()[k]) for k in shown]
     ax.set_yticks(range(len(shown)), labels, fontsize="small", parse_math=False)
     ax.set_xticks([])
-    ax.set_title("correlations (columns in the order of the rows)", fontsize="medium")
+    ax.set_title("correlations", fontsize="medium")
     ax.figure.colorbar(image, ax=ax, shrink=0.8)

@@ -111,12 +111,18 @@ class Experiment:
 
     def _likelihood(self, source: Any, key: jax.Array) -> PyTree:
         """With values for what each fit will learn."""
-        stated, structure = flatten_likelihoods(GaussianNoise() if self.likelihood is None else self.likelihood)
+        likelihood = GaussianNoise() if self.likelihood is None else self.likelihood
         source = source.subjects[0] if isinstance(source, GroupPosterior) else source
         if isinstance(source, Posterior):
-            return _learned_in(source._likelihoods, structure.unflatten(stated))
-        keys = jax.random.split(key, len(stated))
-        return structure.unflatten([one.from_prior(key) for one, key in zip(stated, keys, strict=True)])
+            return _learned_in(source._likelihoods, likelihood)
+        return with_noise_from_its_prior(likelihood, key)
+
+
+def with_noise_from_its_prior(likelihood: PyTree, key: jax.Array) -> PyTree:
+    """Wherever the user has stated one."""
+    stated, structure = flatten_likelihoods(likelihood)
+    keys = jax.random.split(key, len(stated))
+    return structure.unflatten([one.from_prior(key) for one, key in zip(stated, keys, strict=True)])
 
 
 def _learned_in(fitted: PyTree, stated: PyTree) -> PyTree:

@@ -15,7 +15,6 @@ from sparsevl_jax._core.status import warn
 from sparsevl_jax._core.tree import PyTree, is_traced, take
 from sparsevl_jax.fitting import fit
 from sparsevl_jax.likelihoods import GaussianNoise
-from sparsevl_jax.likelihoods.base import flatten_likelihoods
 from sparsevl_jax.likelihoods.computed import ComputedNoise
 from sparsevl_jax.likelihoods.noise import Noise
 from sparsevl_jax.methods.implicit import without_derivative
@@ -23,7 +22,7 @@ from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.options import Laplace, Method, check_method
 from sparsevl_jax.numerics.linalg import factorise_in_two_passes
 from sparsevl_jax.priors import Space
-from sparsevl_jax.recovery.experiment import check_models
+from sparsevl_jax.recovery.experiment import check_models, with_noise_from_its_prior
 from sparsevl_jax.simulation import sample_prior
 from sparsevl_jax.simulation.data import drawn
 from sparsevl_jax.simulation.loop import Feedback
@@ -120,9 +119,8 @@ def _without_gradient(leaf: Any) -> Any:
 
 def _simulated(g: Any, prior: PyTree, planned: _Planned, key: jax.Array) -> _Simulated:
     of_params, of_noise, of_y = jax.random.split(key, 3)
-    params, (stated, structure) = take(sample_prior(prior, of_params, 1), 0), flatten_likelihoods(planned.likelihood)
-    keys = jax.random.split(of_noise, len(stated))
-    known = structure.unflatten([one.from_prior(own) for one, own in zip(stated, keys, strict=True)])
+    params = take(sample_prior(prior, of_params, 1), 0)
+    known = with_noise_from_its_prior(planned.likelihood, of_noise)
     y, played = drawn(g, params, of_y, planned.args, known, planned.feedback)
     return _Simulated(
         params, y, planned.args if planned.feedback is None else (played.inputs,), known, played.is_defined

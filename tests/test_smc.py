@@ -82,6 +82,40 @@ def test_particles_that_still_spread_along_a_curved_ridge_are_not_verified():
 
 
 @pytest.mark.slow
+def test_the_global_scale_of_a_horseshoe_written_as_a_product_equals_quadrature():
+    """With orthogonal columns each estimate y is N(0, (tau · local)² + sd²), so tau's posterior is two integrals."""
+    y, sd, logs = np.r_[2, -1, 0.5, 0.1 * np.random.default_rng(0).standard_normal(7)], 0.1, np.linspace(-10, 8, 400)
+    sizes, prior_weights = np.exp(logs), stats.halfcauchy.pdf(np.exp(logs)) * np.exp(logs)
+    densities = stats.norm.pdf(y[:, None, None], 0, np.hypot(np.outer(sizes, sizes), sd)) @ prior_weights
+    weights = special.softmax(np.log(densities).sum(axis=0) + np.log(prior_weights))
+    mean, spread = weights @ logs, (weights @ logs**2 - (weights @ logs) ** 2) ** 0.5
+
+    prior = {"tau": dist.HalfCauchy(), "local": dist.HalfCauchy().expand([10]), "z": dist.Normal().expand([10])}
+    post = svl.fit(lambda p: p["tau"] * p["local"] * p["z"], y, prior, likelihood=svl.GaussianNoise(sd), method=SMC)
+    draws = np.log(post.sample(KEY, 20_000)["tau"])
+    assert post.converged
+    assert_allclose(draws.mean(), mean, atol=0.1 * spread)
+    assert_allclose(draws.std(), spread, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_year_inside_a_nonlinear_function_is_kept_apart_from_its_intercept():
+    """With the year centred, and the prior moved to match, it is the same posterior and has no ridge."""
+    rng = np.random.default_rng(0)
+    year = rng.integers(1990, 2021, 100) * 1.0
+    y = np.tanh(0.04 * (year - 2000)) + 0.2 * rng.standard_normal(100)
+    prior = {"a": svl.GaussianPrior(scale=1e4), "b": svl.SparsePrior(scale=0.1)}
+
+    def fit(origin):
+        return svl.fit(lambda p: jnp.tanh(p["a"] + p["b"] * (year - origin)), y, prior, method=SMC)
+
+    post, centred = fit(0), fit(2005)
+    assert post.converged
+    assert_allclose(post.estimate["b"], centred.estimate["b"], atol=0.1 * centred.sd["b"])
+    assert_allclose(post.sd["b"], centred.sd["b"], rtol=0.1)
+
+
+@pytest.mark.slow
 def test_groups_that_disagree_are_not_verified():
     with pytest.warns(svl.ConvergenceWarning, match="UNVERIFIED"):
         svl.fit(

@@ -15,6 +15,7 @@ from sparsevl_jax.methods.laplace.equations import Point
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.shear import Shear, places
+from sparsevl_jax.numerics.covariance import diagonal_of
 from sparsevl_jax.numerics.special import LOG_2PI
 
 
@@ -46,7 +47,8 @@ class Joint(NamedTuple):
         """Itself and this Gaussian, in coordinates without a ridge. A vector stands for a diagonal covariance."""
         if not len(own := places(self.problem)):
             return self, centre, covariance
-        shear = Shear.at(self.problem, self.point(centre))
+        sds = jnp.sqrt(diagonal_of(covariance) if covariance.ndim == 2 else covariance)
+        shear = Shear.at(self.problem, self.point(centre), self.point(sds).z)
         variances = jnp.zeros_like(centre).at[own].set(shear.variances)
         is_moved = shear.is_active & (variances > 0)
         if covariance.ndim == 2:

@@ -14,7 +14,7 @@ from sparsevl_jax._core.platforms import by_platform
 
 # The start is within 0.3 of log(theta) and convergence is quadratic.
 _NEWTON_STEPS = 5
-_LONG = 256  # elements, from which vectorising pays for more calls
+_LONG = 128  # elements, from which vectorising pays for more calls
 
 
 @own_settings()

@@ -119,3 +119,14 @@ def test_a_trend_is_judged_against_its_error(slope, verdict):
     assert_allclose(rise.error, (800 * np.sum((sparsity - 0.5) ** 2)) ** -0.5, rtol=0.1)
     assert abs(rise.value - slope) < 3 * rise.error
     assert claims.is_positive(rise) == verdict
+
+
+@pytest.mark.slow
+def test_the_rival_that_ep_has_averaged_over_is_the_gaussian_fit_itself():
+    prior, method = svl.SparsePrior(24, scale="learn", omega="learn"), svl.EP()
+    score = jax.jit(experiment.score, static_argnames="method")
+    for sparsity in (0.0, 0.9):
+        data = experiment.simulate(jax.random.key(0), 16, 24, 1.0, sparsity)
+        found, (sparse, rival) = score(data, prior, method), experiment.fit_both(data, prior, method)
+        assert_allclose(found["delta_f"], sparse.free_energy - rival.free_energy, atol=0.05)
+        assert_allclose(found["r_gaussian"], np.corrcoef(rival.estimate, data.w)[0, 1], atol=0.002)

@@ -39,4 +39,7 @@ by_ep = {"method": svl.EP(), "prior": svl.SparsePrior(P, scale="learn", omega="l
 count = svl.sweep(PRECISIONS, SPARSITIES, n_datasets=8, **by_ep)["failed"].size
 of_ep = seconds(partial(svl.sweep, PRECISIONS, SPARSITIES, n_datasets=8, **by_ep), ROUNDS) / count
 print(f"under EP, with everything learned: {1e3 * of_ep:.1f} ms per data set")
+by_paper = partial(svl.sweep, PRECISIONS, SPARSITIES, method=svl.Laplace(search="paper"), dtype=np.float64)
+count = by_paper()["failed"].size
+print(f"under the author's search: {1e3 * seconds(by_paper, ROUNDS) / count:.2f} ms per data set")
 print(f"first result, from a cold interpreter: {cold:.1f} s")

@@ -110,16 +110,24 @@ def _factorise(A: jax.Array, C: jax.Array, passes: Passes) -> tuple[Factor, jax.
     return Factor(Covariance(root.matrix, None), whitened, leverage, root.log_det, root.condition), root.doubtful
 
 
+def gram_of(A: jax.Array) -> jax.Array:
+    """A Aᵀ or, if that is the smaller, AᵀA."""
+    if A.shape[1] <= len(A):
+        return inner(A.T, A.T)
+    A = jax.lax.optimization_barrier(A)  # `inner` would also make a transposed copy, which this product does not need
+    return jax.lax.optimization_barrier(jnp.inner(A, A))
+
+
 class PlainFactor(NamedTuple):
-    """Of AᵀA + I, from one Cholesky pass and without an inverse. Its errors grow with the condition, not its root."""
+    """Of λ AᵀA + I, from one Cholesky pass and no inverse. Its errors grow with the condition, not with its root."""
 
     A: jax.Array
-    lower: jax.Array  # of I + A Aᵀ or, if that is the smaller, I + AᵀA
+    precision: Any  # λ
+    lower: jax.Array  # of I + λ gram
 
     @classmethod
-    def of(cls, A: jax.Array) -> "PlainFactor":
-        gram = inner(A, A) if A.shape[1] > len(A) else inner(A.T, A.T)
-        return cls(A, unbatched_on_cpu(_cholesky)(gram + jnp.eye(len(gram), dtype=A.dtype)))
+    def of(cls, A: jax.Array, gram: jax.Array, precision: Any = 1) -> "PlainFactor":
+        return cls(A, precision, unbatched_on_cpu(_cholesky)(precision * gram + jnp.eye(len(gram), dtype=A.dtype)))
 
     @property
     def _is_wide(self) -> bool:
@@ -130,13 +138,16 @@ class PlainFactor(NamedTuple):
         return 2 * jnp.sum(jnp.log(diagonal_of(self.lower)))
 
     def leverage(self) -> jax.Array:
-        root = unbatched_on_cpu(_inverse_transposed)(self.lower)
-        return 1 - jnp.sum(root**2, axis=1) if self._is_wide else jnp.sum(inner(self.A, root.T) ** 2, axis=1)
+        whitener = unbatched_on_cpu(_inverse_of_lower)(self.lower)
+        if self._is_wide:
+            return 1 - jnp.sum(whitener**2, axis=0)
+        return self.precision * jnp.sum(inner(self.A, whitener) ** 2, axis=1)
 
     def solve(self, residual: jax.Array, extra: jax.Array) -> jax.Array:
+        """Σ (λ Aᵀ residual + extra)."""
         if self._is_wide:
-            return extra + _divide(self.lower, residual - self.A @ extra) @ self.A
-        return _divide(self.lower, residual @ self.A + extra)
+            return extra + self.precision * _divide(self.lower, residual - self.A @ extra) @ self.A
+        return _divide(self.lower, self.precision * residual @ self.A + extra)
 
 
 def _cholesky(H: jax.Array) -> jax.Array:
@@ -146,6 +157,12 @@ def _cholesky(H: jax.Array) -> jax.Array:
 
 def _inverse_transposed(lower: jax.Array) -> jax.Array:
     return jax.lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True).T
+
+
+def _inverse_of_lower(lower: jax.Array) -> jax.Array:
+    """LAPACK's quickest way. The other leaves the smaller error in WᵀHW, on which a second Cholesky pass relies."""
+    unit = jnp.eye(len(lower), dtype=lower.dtype)
+    return jax.lax.linalg.triangular_solve(lower, unit, lower=True, transpose_a=True).T
 
 
 @unbatched_on_cpu
@@ -191,17 +208,17 @@ def _digest(
     """With B = A C^(−½) and K = I + B Bᵀ: Σ = C^(−½) (I − Bᵀ K⁻¹ B) C^(−½), and ln|H| = ln|C| + ln|K|."""
     spread = jax.lax.rsqrt(c)
     basis, scaled = A * spread, extra * spread
-    gram = inner(basis, basis) + jnp.eye(len(A), dtype=A.dtype)
-    root = inverse_cholesky(gram)
-    explained, inverse = jnp.sum(inner(root.T, basis.T) ** 2, axis=0), jnp.sum(root**2, axis=1)
-    left = root @ ((residual - basis @ scaled) @ root)
+    gram = gram_of(basis) + jnp.eye(len(A), dtype=A.dtype)
+    whitener = unbatched_on_cpu(lambda gram: _inverse_of_lower(_cholesky(gram)))(gram)
+    explained, inverse = jnp.sum(inner(whitener, basis.T) ** 2, axis=0), jnp.sum(whitener**2, axis=0)
+    left = (whitener @ (residual - basis @ scaled)) @ whitener
     digest = Digest(
         step=spread * (scaled + left @ basis),
         residual=left,
         explained=explained,
         variances=(1 - explained) / c,
         leverage=1 - inverse,
-        log_det=jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(diagonal_of(root))),
+        log_det=jnp.sum(jnp.log(c)) - 2 * jnp.sum(jnp.log(diagonal_of(whitener))),
         condition=jnp.max(diagonal_of(gram) * inverse),
     )
     is_accurate = jnp.finfo(A.dtype).eps * digest.condition < _QUICK_ERROR * jnp.min(1 - explained)

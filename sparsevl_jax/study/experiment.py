@@ -99,10 +99,26 @@ def fit_both(data: Dataset, prior: Prior, method: Method) -> tuple[Posterior, Po
     return take(both, 0), take(both, 1)
 
 
+def _averages_over_the_rival(prior: Any, method: Method) -> bool:
+    """To learn omega, EP fits a plain sparse prior under several families, of which the first is Gaussian."""
+    learns_omega = type(prior) is SparsePrior and isinstance(prior.omega, str)
+    return isinstance(method, EP) and learns_omega and not prior.nonnegative and prior.groups is None
+
+
+def _gaussian_family(posterior: Posterior) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Its estimate, its free energy, and whether it has converged."""
+    mixture: Any = posterior._approximation
+    free_energy, converged = (posterior._families[column]["gaussian"] for column in ("free_energies", "converged"))
+    return mixture.space.params(mixture.centres[0]), free_energy, converged
+
+
 def score(data: Dataset, prior: Prior, method: Method) -> dict[str, jax.Array]:
     if not isinstance(getattr(prior, "scale", None), str):
         sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
         estimate, _, free_energy, _, converged = gaussian_fit(data, prior, method)
+    elif _averages_over_the_rival(prior, method):
+        sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
+        estimate, free_energy, converged = _gaussian_family(sparse)
     else:
         sparse, rival = fit_both(data, prior, method)
         estimate, free_energy, converged = rival.estimate, rival.free_energy, rival.converged
@@ -126,7 +142,7 @@ class Experiment:
     method: Method = static()
     n_obs: int = static()
 
-    compiler_effort: ClassVar[str] = "less"
+    compiler_effort: ClassVar[str] = "lean"
 
     @property
     def checkpoint_description(self) -> Description:

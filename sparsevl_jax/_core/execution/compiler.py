@@ -12,7 +12,8 @@ from sparsevl_jax._core.platforms import default_platform
 
 Options = dict[str, Any]
 _KEEPS_BARRIERS = "cse_barrier_expander"  # if this pass is left out
-_SMALL_LOOP = 256  # elements; XLA takes a loop for small if it touches less than a kilobyte
+_HOISTING = "while-loop-invariant-code-motion"
+_SMALL_LOOP = 1024  # bytes; XLA takes a loop for small if it touches fewer
 
 # A small program loses more by handing operations to other threads than it gains.
 CPU_OPTIONS: Options = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
@@ -28,8 +29,8 @@ LARGE_BATCH = _WIDE_VECTORS  # its operations gain from every thread
 _SMALL_ARRAY = 2**17  # elements; no operation on so few gains from a second thread
 
 
-def _without(name: str) -> Options:
-    return {"xla_disable_hlo_passes": ",".join(filter(None, [CPU_OPTIONS.get("xla_disable_hlo_passes"), name]))}
+def _without(*names: str) -> Options:
+    return {"xla_disable_hlo_passes": ",".join(filter(None, [CPU_OPTIONS.get("xla_disable_hlo_passes"), *names]))}
 
 
 def suited_to(program: list[Any], options: Options, *, in_loop: bool = False) -> Options:
@@ -41,6 +42,10 @@ def suited_to(program: list[Any], options: Options, *, in_loop: bool = False) ->
     return options | {"xla_disable_hlo_passes": ",".join(name for name in passes if name != _KEEPS_BARRIERS)}
 
 
+def _bytes_of(variable: Any) -> int:
+    return int(variable.aval.size * variable.aval.dtype.itemsize)
+
+
 def _barriers(program: list[Any]) -> tuple[bool, bool, bool]:
     """Whether it has any; whether it is too much for one kernel; and whether some loop has only the former."""
     found = [(False, False, False)]
@@ -49,7 +54,7 @@ def _barriers(program: list[Any]) -> tuple[bool, bool, bool]:
         is_barrier = name == "optimization_barrier"
         has_any = is_barrier or name.startswith(("remat", "checkpoint")) or any(one[0] for one in inner)
         is_much = name == "cholesky" or any(one[1] for one in inner)
-        is_much |= is_barrier and any(variable.aval.size > _SMALL_LOOP for variable in equation.outvars)
+        is_much |= is_barrier and any(_bytes_of(variable) >= _SMALL_LOOP for variable in equation.outvars)
         is_at_risk = name in ("while", "scan") and has_any and not is_much
         found.append((has_any, is_much, is_at_risk or any(one[2] for one in inner)))
     has_any, is_much, is_at_risk = map(any, zip(*found, strict=True))
@@ -100,9 +105,15 @@ def for_loop(effort: str) -> Options:
     """For a loop over data sets. Every core is busy with one of its own, and then XLA's usual schedule is the quicker.
 
     "less" effort skips a pass that takes seconds on a solver's nested loops and gains it nothing. The "least" suits
-    a run that is over sooner than its compilation.
+    a run that is over sooner than its compilation. "lean" is less, for hundreds of kernels on short vectors: they run
+    in a fixed order, and each sum is one kernel. Only float64 has the digits to add term by term.
     """
-    less = _without("while-loop-invariant-code-motion")
-    chosen = {"full": {}, "less": less, "least": less | {"xla_backend_optimization_level": 0}}[effort]
+    less = _without(_HOISTING)
+    chosen = {
+        "full": {},
+        "less": less,
+        "least": less | {"xla_backend_optimization_level": 0},
+        "lean": CPU_OPTIONS | (_without(_HOISTING, "tree_reduction_rewriter") if jax.enable_x64.value else less),
+    }[effort]
     usual = {name: value for name, value in CPU_OPTIONS.items() if "scheduler" not in name}
     return accepted(usual | _WIDE_VECTORS | chosen)

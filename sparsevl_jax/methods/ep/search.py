@@ -166,7 +166,7 @@ def _in_sds(problem: Problem, change: Iterate, posterior: EPPosterior) -> jax.Ar
         if change is None or marginal is None:
             return None
         precision = 1 / marginal.variance + jnp.maximum(change.precision, 0)
-        return Sites(change.precision / precision, change.gradient(marginal.mean) / precision**0.5)
+        return Sites(change.precision / precision, change.gradient(marginal.mean) / jnp.sqrt(precision))
 
     # On a working set the mean is found by iterating too, and Gaussian priors have no sites to show that.
     z_matters = not is_linear(problem) or (problem.working_set > 0 and problem.space.is_gaussian)

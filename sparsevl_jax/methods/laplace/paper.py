@@ -19,7 +19,7 @@ from sparsevl_jax.methods.laplace.equations import LaplacePosterior, Point
 from sparsevl_jax.methods.options import Laplace
 from sparsevl_jax.methods.problem import Problem, Start
 from sparsevl_jax.methods.report import RUNNING, Report
-from sparsevl_jax.numerics.linalg import PlainFactor, factorise, too_ill_conditioned
+from sparsevl_jax.numerics.linalg import PlainFactor, factorise, gram_of, too_ill_conditioned
 
 _SLOPE_AT_ZERO = 0.01  # stands in for the transform's, which is 0, in the first step
 _TRIALS, _ENERGY_TOLERANCE = 32, 1e-5  # of a round; the tolerance is relative
@@ -58,7 +58,9 @@ def _linearised(problem: Problem, state: _PaperState) -> tuple[jax.Array, jax.Ar
     return eta, problem.space.by_z(rows, theta, jax.lax.optimization_barrier(slope)), residual
 
 
-def _step(problem: Problem, state: _PaperState, step: jax.Array, here: jax.Array, size: jax.Array) -> _PaperState:
+def _step(
+    problem: Problem, state: _PaperState, step: jax.Array, here: jax.Array, size: jax.Array, waits: jax.Array
+) -> _PaperState:
     """Halve `step` until it does not lower the energy, which is `here` and has the magnitude `size`."""
 
     def is_negligible(trial: _Halving) -> jax.Array:
@@ -69,7 +71,7 @@ def _step(problem: Problem, state: _PaperState, step: jax.Array, here: jax.Array
         return _Halving(trial.length / 2, gain, trial.number + 1)
 
     def go_on(trial: _Halving) -> jax.Array:
-        return ~((trial.gain >= 0) | is_negligible(trial) | state.settled) & (trial.number < _TRIALS)
+        return ~((trial.gain >= 0) | is_negligible(trial) | waits) & (trial.number < _TRIALS)
 
     trial = jax.lax.while_loop(
         go_on, halve, _Halving(jnp.full_like(here, 2), jnp.full_like(here, -jnp.inf), state.trials)
@@ -123,17 +125,24 @@ def _search(method: Laplace, problem: Problem, start: Start) -> Solution:
     nothing = start.params[:0]
 
     def iterate(problem: Problem, before: _PaperLoop) -> _PaperLoop:
-        """A Gauss-Newton step or, once those have settled, the end of a round."""
+        """The end of a round, if its steps have settled; and a Gauss-Newton step."""
         state, last = before.state, before.free_energy
         eta, A, residual = _linearised(problem, state)
-        factor, here = PlainFactor.of(A), equations.variational_energy(problem, eta, state.z, state.noise)
-        size = (residual @ residual + state.z @ state.z) / 2
-        stepped = _step(problem, state, factor.solve(residual, -state.z), here, size)
-        following, last = when(
-            state.settled,
-            lambda: _end_round(method, problem, state, last, eta, residual, factor.leverage(), factor.log_det),
-            (stepped, last),
-        )
+        gram = gram_of(A)
+
+        def end_round() -> tuple[_PaperState, jax.Array]:
+            factor = PlainFactor.of(A, gram)
+            return _end_round(method, problem, state, last, eta, residual, factor.leverage(), factor.log_det)
+
+        following, last = when(state.settled, end_round, (state, last))
+
+        # A new precision only scales these rows. Several precisions would change them, so the step then waits a turn.
+        ratio = jnp.exp(jnp.sum(following.noise - state.noise))
+        waits = (following.status != RUNNING) | (state.settled & (problem.data.white_noise is None))
+        step = PlainFactor.of(A, gram, ratio).solve(residual, -state.z)
+        here = equations.variational_energy(problem, eta, state.z, following.noise)
+        size = (ratio * residual @ residual + state.z @ state.z) / 2
+        following = _step(problem, following, step, here, size, waits)
         status = problem.status_unless_interrupted(following.status, state.trials, last)
         return _PaperLoop(following._replace(status=status), last, state.noise)
 

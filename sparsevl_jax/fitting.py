@@ -19,7 +19,7 @@ from sparsevl_jax.methods import auto, diagnostics, large
 from sparsevl_jax.methods.dispatch import sparsevl_fit
 from sparsevl_jax.methods.inputs import Inputs
 from sparsevl_jax.methods.multilevel import marginal
-from sparsevl_jax.methods.options import Auto, Gibbs, Laplace, Method, check_method
+from sparsevl_jax.methods.options import EP, Auto, Gibbs, Laplace, Method, check_method
 from sparsevl_jax.methods.running import running
 from sparsevl_jax.models import Linear
 from sparsevl_jax.models.signature import Signature
@@ -117,6 +117,10 @@ def _in_steps(inputs: Inputs, method: Method, sizes: list[int]) -> Posterior:
     for size in filter(None, sizes):
         posterior = sparsevl_fit(inputs.on_set(size), method)
         if size == sizes[-1] or large.has_served(posterior, for_evidence=0 in sizes):
+            return posterior
+    if isinstance(method, Laplace | EP) and (through_eta := inputs.through_eta()):
+        posterior = sparsevl_fit(through_eta, method)
+        if posterior._diagnostics["is_concave"]:
             return posterior
     if not isinstance(method, Auto):
         return sparsevl_fit(inputs, method)

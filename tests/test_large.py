@@ -109,6 +109,16 @@ def test_a_factor_is_near_dense_algebra_or_knows_that_it_is_not(kind, strong):
     assert (mean - exact) @ H @ (mean - exact) < 0.15**2 * exact @ H @ exact
 
 
+def test_the_mean_is_exact_where_the_rest_is_far_noisier_than_the_data():
+    X, rng = design("independent"), np.random.default_rng(1)
+    c, residual = rng.lognormal(2, 0.5, P), rng.standard_normal(N)
+    *_, mean, errors = factorised(X, np.ones(N), c, residual)
+    H = X.T @ X + np.diag(c)
+    exact = np.linalg.solve(H, residual @ X + c)
+    assert errors.noise > 20
+    assert (mean - exact) @ H @ (mean - exact) < 0.1**2 * exact @ H @ exact
+
+
 @pytest.mark.parametrize("kind", ["independent", "factors", "neighbours", "uncentred", "sparse"])
 def test_ep_on_a_set_equals_the_full_method(kind, both_ways):
     X = design(kind)
@@ -119,6 +129,17 @@ def test_ep_on_a_set_equals_the_full_method(kind, both_ways):
     assert_allclose(post.summary()["p_value"], full.summary()["p_value"], atol=0.03)
     for rows in (given, design(kind, 1)):
         assert_allclose(post.predict(svl.Linear(rows)).sd, full.predict(svl.Linear(rows)).sd, rtol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [3, P])
+def test_the_average_over_five_priors_equals_the_full_method(count, both_ways):
+    """On a set the two with a spike share a start, which must not lose a dense truth."""
+    X = design("independent")
+    y = signal(X, count) + 0.2 * np.random.default_rng(1).standard_normal(N)
+    post, full = both_ways(X, y, svl.SparsePrior(P, scale="learn", omega="learn"), method=EP)
+    assert is_on_a_set(post) == (count < P)
+    assert_agree(post, full)
 
 
 def test_a_truth_that_is_not_sparse_is_noticed(both_ways):

@@ -399,3 +399,19 @@ def test_a_weight_next_to_zero_does_not_spoil_a_learned_scale_in_float32(tiny):
     with jax.enable_x64(False):
         at_zero, beside = (svl.fit(svl.Linear(X), y, prior, init=np.array([1.0, 0.1, w])) for w in (0, tiny))
     assert_allclose(beside.free_energy, at_zero.free_energy, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("constant", "tolerance"), [(3, 1e-3), (2000, 0.01)])
+def test_an_intercept_that_cancels_leaves_the_other_weights_as_they_were(constant, tolerance):
+    """Its row of the Hessian of Cox's likelihood is nothing but rounding."""
+    likelihood = svl.catalogue.cox(1).likelihood
+    for rng in map(np.random.default_rng, range(3)):
+        X = rng.standard_normal((100, 4))
+        y = np.column_stack([rng.exponential(size=100) * np.exp(-X[:, 0]), rng.random(100) < 0.6])
+        without, post = (
+            svl.fit(svl.Linear(columns), y, svl.GaussianPrior(columns.shape[1]), likelihood=likelihood, method=svl.EP())
+            for columns in (X, np.column_stack([X, np.ones(100), np.full(100, constant)]))
+        )
+        assert_allclose(post.sd, np.r_[without.sd, 1, 1], rtol=tolerance)
+        assert_allclose(post.free_energy, without.free_energy, atol=10 * tolerance)

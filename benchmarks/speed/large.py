@@ -28,6 +28,13 @@ w = np.zeros(p)
 w[rng.choice(p, 300, replace=False)] = 3 * rng.standard_normal(300)
 y, unseen = (1.0 * (rng.logistic(size=n) < rows @ w) for rows in (X, new))
 """
+SURVIVAL = """
+import time, numpy as np
+rng, w = np.random.default_rng(0), np.r_[0.8, -0.6, 0.5, 0.4, -0.3, 0.3, 0.2, np.zeros(510)]
+X = rng.standard_normal((276, 517))
+event, censoring = rng.exponential(size=276) * np.exp(-X @ w), 0.8 * rng.exponential(size=276)
+y = np.column_stack([np.minimum(event, censoring), event < censoring])
+"""
 TIMED = "{}\nstart = time.perf_counter()\nfit = {}\nseconds = time.perf_counter() - start\nprint(seconds, {})\n"
 ERROR = "np.var(X @ (np.asarray({}) - w)) / np.var(X @ w)"
 LOSS = "-np.mean(np.log(np.abs(1 - unseen - np.asarray({}))))"
@@ -111,6 +118,31 @@ def sparse():
     show([{"sparse, by log loss": name} | in_python(data, script) for name, script in scripts.items()])
 
 
+def estimator():
+    """With its defaults, and so with five priors. The two take turns, as the machine's speed drifts."""
+    calls = {
+        "SparseVLRegressor": ("from sparsevl_jax.sklearn import SparseVLRegressor", "SparseVLRegressor().fit(X, y)"),
+        "LassoCV": ("from sklearn.linear_model import LassoCV", "LassoCV(alphas=30).fit(X, y)"),
+    }
+    rows = []
+    for seed in range(5):
+        data = DENSE.format(n=600, p=16_000, k=15, seed=seed)
+        ours, theirs = (in_python(data, TIMED.format(*call, ERROR.format("fit.coef_"))) for call in calls.values())
+        ratios = {f"{name}, over LassoCV's": ours[name] / theirs[name] for name in ("seconds", "error")}
+        rows.append({"600 × 16,000, seed": seed} | ours | ratios)
+    show(rows)
+
+
+def survival():
+    """The same model as a `Linear` one, whose curvature is taken in eta, and as a function."""
+    call = "svl.fit({}, y, svl.SpikeSlabPrior(517), likelihood=svl.catalogue.cox(517).likelihood, method=svl.EP())"
+    rows = []
+    for g in ("svl.Linear(X)", "lambda w: X @ w"):
+        script = TIMED.format("import sparsevl_jax as svl", call.format(g), ERROR.format("fit.estimate"))
+        rows.append({"Cox, 276 × 517": g} | in_python(SURVIVAL, script))
+    show(rows)
+
+
 def growth():
     uses = "\nimport jax\nfit.summary(), fit.predict(svl.Linear(X)), fit.sample(jax.random.key(0), 100)\n"
     sizes = [{"n": n, "p": p, "k": 15, "seed": 0} for n, p in [(1_000, 10_000), (10_000, 10_000), (1_000, 100_000)]]
@@ -125,6 +157,8 @@ PARTS = {
     "dense": lambda: against_peers("EP", "cv.glmnet", LASSOS, 3),
     "gibbs": lambda: against_peers("Gibbs", "susieR", {}, 1),
     "sparse": sparse,
+    "estimator": estimator,
+    "survival": survival,
     "growth": growth,
 }
 for part in sys.argv[1:] or PARTS:

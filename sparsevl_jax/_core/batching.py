@@ -76,10 +76,15 @@ def loop(goes_on: Callable[[T], jax.Array], advance: Callable[[Any, T], T], fixe
 
 def in_batches(function: Callable[[Any], T], rows: Any, most: int) -> T:
     """`function` of each row of a tree. Unlike those of `lax.map`, all batches have one size, and so one program."""
+    return in_pieces(jax.vmap(function), rows, most)
+
+
+def in_pieces(function: Callable[[Any], T], rows: Any, most: int) -> T:
+    """The same for a `function` that takes many rows at once."""
     count = len(jax.tree.leaves(rows)[0])
     batches = -(-count // most)
     index = np.resize(np.arange(count, dtype=np.int32), (batches, -(-count // batches)))
-    found = jax.lax.map(jax.vmap(function), take(rows, index))
+    found = jax.lax.map(function, take(rows, index))
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], found)
 
 

@@ -199,6 +199,17 @@ class Inputs:
         """To be fitted on a working set of that size; 0 is none."""
         return replace(self, model=replace(self.model, set_size=size)) if isinstance(self.model, LinearModel) else self
 
+    def through_eta(self) -> "Inputs | None":
+        """To be fitted by the curvature in eta, if it is a wide `Linear` model under log densities alone."""
+        model = self.model
+        if not isinstance(model, TracedModel) or model.design is None or self.effects:
+            return None
+        if not (all(one.is_log_density for _, one in self.pairs) and model.program.hessian is jax.hessian):
+            return None
+        if jax.eval_shape(lambda prior: Space.of(prior, self.dtype), self.prior).is_joint:  # it has p rows of its own
+            return None
+        return replace(self, model=replace(model, curves_through_eta=True))
+
     def with_shared_rows(self, method: Method) -> "Inputs":
         """For a `Linear` model on the host, with as many rows as a program that exists already."""
         if not isinstance(self.model, LinearModel) or isinstance(self.model.matrix, Sparse):

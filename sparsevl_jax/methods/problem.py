@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,10 @@ from sparsevl_jax.likelihoods.protocols.definition import Pair
 from sparsevl_jax.likelihoods.protocols.least_squares import scale_rows
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import LinearModel, Model
-from sparsevl_jax.numerics.curvature import as_least_squares
-from sparsevl_jax.numerics.special import irregular
+from sparsevl_jax.models.traced import TracedModel
+from sparsevl_jax.numerics.curvature import as_least_squares, in_one_unit
+from sparsevl_jax.numerics.matrices import dense
+from sparsevl_jax.numerics.special import divide_or_zero, irregular
 from sparsevl_jax.posterior.approximation import Approximation
 from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.posterior.stand_in import StandIn
@@ -63,7 +66,8 @@ class Problem:
     def require_memory(self, jacobians: int, starts: "Start") -> None:
         advice = "Use fewer parameters, observations or starts, or float32."
         p = self.space.layout.size
-        n = self.data.layout.size + p * (self.data.has_log_densities + self.space.is_joint)
+        of_densities = len(self.X) if self.curves_through_eta else p * self.data.has_log_densities
+        n = self.data.layout.size + of_densities + p * self.space.is_joint
         if self.working_set:
             n = rows_of_a_set(self.working_set, n, p)
         size = (jacobians * n + _SQUARES * min(n, p) ** 2 / p) * starts.nbytes
@@ -126,17 +130,55 @@ class Problem:
         return self.with_rows_of_g(w, jacobian, *self.data.least_squares(eta, jacobian, noise))
 
     def with_rows_of_g(self, w: jax.Array, jacobian: jax.Array, rows: jax.Array, residual: jax.Array) -> Pair:
-        """Outputs that are log densities themselves have no rows of their own. p more stand in for their Hessian."""
+        """Outputs that are log densities themselves have no rows of their own. More stand in for their Hessian."""
         if not self.data.has_log_densities:
             return rows, residual
+        own = self._rows_through_eta(w) if self.curves_through_eta else self._rows_of_hessian(w, jacobian)
+        return concatenate([(rows, residual), own])
+
+    @property
+    def curves_through_eta(self) -> bool:
+        return isinstance(self.model, TracedModel) and self.model.curves_through_eta
+
+    @property
+    def X(self) -> jax.Array:
+        """Of a model that curves through eta."""
+        return dense(cast(TracedModel, self.model).X)
+
+    def in_eta(self, w: jax.Array, basis: jax.Array | None = None, *, is_rare: bool = False) -> Pair:
+        """For log densities f(X w): the gradient of their sum f, and its curvature H; or BᵀHB and so on in a basis."""
+        model, counted = cast(TracedModel, self.model), self._counted_densities(w.dtype)
+        gradient, hessian = model.by_eta(w, counted, basis, is_rare=is_rare)
+        return gradient, -hessian
+
+    def _rows_through_eta(self, w: jax.Array) -> Pair:
+        """The curvature in w is XᵀHX, so n rows R X stand in for it, where RᵀR = H."""
+        root, residual = in_one_unit(partial(self.in_eta, w), len(self.X), w.dtype)
+        return root @ self.X, residual
+
+    def _rows_of_hessian(self, w: jax.Array, jacobian: jax.Array) -> Pair:
+        """For any log densities: p rows, from their Hessian in w."""
         H, slopes = self.of_log_densities(w, jacobian)
         model: Any = self.model
 
         def in_basis(basis: jax.Array) -> jax.Array:
             return -model.hessian_in_basis(w, self._counted_densities(w.dtype), basis)
 
-        own = as_least_squares(H, slopes.sum(axis=0), in_basis if model.allows_hessian and len(w) > 1 else None)
-        return concatenate([(rows, residual), own])
+        has_second_pass = model.allows_hessian and len(w) > 1
+        return as_least_squares(H, slopes.sum(axis=0), in_basis if has_second_pass else None, self._slight_curvature(w))
+
+    def _slight_curvature(self, w: jax.Array) -> jax.Array:
+        """About the prior's own, or less for a parameter that lies beyond its prior's scale."""
+        reach = jnp.abs(w) + jnp.abs(self.space.params(0 * w + 1) - self.space.params(0 * w))
+        return jax.lax.stop_gradient(divide_or_zero(jnp.ones_like(w), reach**2))
+
+    def diagonal_of_log_densities(self, w: jax.Array, jacobian: jax.Array) -> Pair:
+        """The diagonal of their sum's curvature, and the gradient of each."""
+        if not self.curves_through_eta:
+            curvature, slopes = self.of_log_densities(w, jacobian)
+            return curvature.diagonal(), slopes
+        _, H = self.in_eta(w)
+        return jnp.sum(H @ self.X * self.X, axis=0), scale_rows(self._counted_densities(w.dtype), jacobian)
 
     def _counted_densities(self, dtype: Any) -> jax.Array:
         """1 for each element of eta that is the log density of something observed, and otherwise 0."""
@@ -187,6 +229,7 @@ class Start:
     # Whether the sparse weights were given. If not, they are found from a fit under Gaussian priors.
     given: jax.Array
     rival: jax.Array | None = None  # the free energy of a fit with which this one is to be averaged
+    neighbour: Any = None  # where such a fit has ended
 
     @property
     def nbytes(self) -> int:

@@ -57,9 +57,9 @@ def _score_rows(problem: Problem, w: jax.Array, jacobian: jax.Array) -> jax.Arra
 
     That product is free of where the noise has started.
     """
-    curvature, scores = problem.of_log_densities(w, jacobian)
+    curvatures, scores = problem.diagonal_of_log_densities(w, jacobian)
 
     def of_prior(_: Any, diagonal: jax.Array, own: jax.Array) -> jax.Array:
         return own * divide_or_zero(diagonal.sum(), jnp.sum(own**2))
 
-    return problem.space.each(of_prior, curvature.diagonal(), scores)
+    return problem.space.each(of_prior, curvatures, scores)

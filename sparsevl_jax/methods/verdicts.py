@@ -12,6 +12,7 @@ from sparsevl_jax.effects.term import Multilevel
 from sparsevl_jax.methods import diagnostics, rounding
 from sparsevl_jax.methods.options import EP, Laplace, Method
 from sparsevl_jax.methods.problem import Inference, Problem
+from sparsevl_jax.numerics.curvature import is_semidefinite
 from sparsevl_jax.posterior.approximation import Marginals
 from sparsevl_jax.priors.protocols.definition import FLAT
 
@@ -159,7 +160,7 @@ _OF_STATUS: tuple[Check, ...] = (
 )
 
 
-# What the printout and `reduce` must know of any fit.
+# What `fit`, the printout and `reduce` must know of any fit.
 
 
 def _is_approximate(fit: AtEstimate) -> Finding | None:
@@ -175,7 +176,15 @@ def _freedom_of_noise(fit: AtEstimate) -> Finding | None:
     return Finding({"noise_freedom": freedoms})
 
 
-_LABELS: tuple[Check, ...] = (_is_approximate, _freedom_of_noise)
+def _concavity(fit: AtEstimate) -> Finding | None:
+    """Unless the log densities are concave in eta, the rows that they gave there have missed some curvature."""
+    if not fit.problem.curves_through_eta:
+        return None
+    _, H = fit.problem.in_eta(fit.marginals.estimate)
+    return Finding({"is_concave": is_semidefinite(H)})
+
+
+_LABELS: tuple[Check, ...] = (_is_approximate, _freedom_of_noise, _concavity)
 
 
 # Diagnostics, from which the printout gives advice.

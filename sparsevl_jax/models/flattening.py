@@ -3,15 +3,17 @@
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from sparsevl_jax._core import keys, precision
 from sparsevl_jax._core.checks import check_survives_jax
-from sparsevl_jax._core.context import settings_key
+from sparsevl_jax._core.context import is_tracing, settings_key
 from sparsevl_jax._core.jaxprs import equations
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.sharding import check_unsharded
@@ -53,7 +55,23 @@ def flatten_model(
         dtype = precision_of(data if exactly else [*data, *call.arrays])
         return Flattened(_trace(call, layout, dtype), dtype, by_position)
 
+    if isinstance(g, Linear) and _may_curve_through_eta(g, args, layout):
+        offset = np.zeros(len(g.X), precision_of([*data, g.X]))
+        found = flattened(Call.of(((read, Partial(_with_offset, g, offset)), ())), True)
+        return found._replace(model=replace(found.model, design=jax.tree.structure(g)))  # type: ignore[call-arg]
     return in_any_reading(flattened, readings((read, g), args))
+
+
+def _may_curve_through_eta(model: Linear, args: Any, layout: Layout) -> bool:
+    """Only outside a trace can a fit be made again, if that turns out not to serve."""
+    is_wide = len(model.X) < model.X.shape[1] == layout.size
+    return is_wide and isinstance(args, tuple | list) and not args and not is_tracing()
+
+
+def _with_offset(model: Linear, offset: jax.Array, w: PyTree) -> jax.Array:
+    """A derivative in the offset is one in eta."""
+    eta = model(w)
+    return eta + offset.reshape(eta.shape)
 
 
 def in_any_reading(attempt: Callable[[Call, bool], T], calls: Iterable[Call]) -> T:

@@ -21,6 +21,7 @@ from sparsevl_jax.numerics.special import agree
 
 # Rows or columns of a Jacobian taken at once; bounds the memory of g's intermediate values.
 _JACOBIAN_BATCH = 256
+_SMALL_RESULT = 4  # elements for each parameter, up to which an array that g makes counts as small
 _REFUSALS = (TypeError, ValueError, NotImplementedError)  # of a mode of differentiation
 
 
@@ -43,9 +44,12 @@ class TracedFunction:
         self.on_leaves, self._jaxpr = on_xla(on_leaves), jaxpr
         self.linearise, self.weighted_hessian = on_xla(self._linearise), on_xla(self._weighted_hessian)
         self.hessian_in_basis = on_xla(self._hessian_in_basis)
+        self.by_offset, self.lightly_by_offset = on_xla(self._by_offset), on_xla(self._by_offset, "light_work")
         self.last_key: Hashable = None  # under which it was last looked up
         self.has_loops = any(equation.primitive.name in ("while", "scan") for equation in equations(jaxpr))
         self.elements = sum(getattr(v.aval, "size", 0) for one in equations(jaxpr) for v in (*one.invars, *one.outvars))
+        results = (getattr(v.aval, "size", 0) for one in equations(jaxpr) for v in one.outvars)
+        self.largest_result = max(results, default=0)
         self.dtype = self.example_leaves[0].dtype
         self._example = jax.ShapeDtypeStruct((layout.size,), self.dtype), self.example_constants
 
@@ -121,6 +125,15 @@ class TracedFunction:
         assert self.hessian is not None
         return self.hessian(lambda u: self._weighted(w + basis @ u, constants, weights))(jnp.zeros_like(w))
 
+    def _by_offset(self, w: jax.Array, constants: list[Any], weights: jax.Array, basis: jax.Array) -> Any:
+        """The gradient and the Hessian of `weights · g(w)` in its last constant, along the columns of `basis`."""
+
+        def gradient(offset: jax.Array) -> jax.Array:
+            return jax.grad(lambda offset: self._weighted(w, [*constants[:-1], offset], weights))(offset)
+
+        slope, curvature = jax.linearize(gradient, constants[-1])
+        return slope @ basis, jax.vmap(curvature)(basis.T) @ basis
+
     def _weighted_hessian(self, w: jax.Array, constants: list[Any], weights: jax.Array, steps: jax.Array) -> jax.Array:
         weighted = partial(self._weighted, constants=constants, weights=weights)
         if self.hessian is not None:
@@ -138,6 +151,10 @@ class TracedModel:
     outputs: Layout = static()
     may_have_gaps: bool = static(default=True)  # see `without_gaps`
     reads_y: bool = static(default=False)  # see `given`
+    # If it is a function of eta = X w + offset, for a wide X: the structure of that `Linear`. The last constants are
+    # then its leaves, and an offset of zero.
+    design: Any = static(default=None)
+    curves_through_eta: bool = static(default=False)  # solvers are to take its second derivatives in eta, and not in w
 
     is_linear: ClassVar[bool] = False
 
@@ -179,6 +196,23 @@ class TracedModel:
     def hessian_in_basis(self, w: jax.Array, weights: jax.Array, basis: jax.Array) -> jax.Array:
         """BᵀHB of that Hessian, by derivatives along the columns of B. g must allow second derivatives."""
         return self.program.hessian_in_basis(w, self.constants, weights, basis)
+
+    def by_eta(
+        self, w: jax.Array, weights: jax.Array, basis: jax.Array | None, *, is_rare: bool
+    ) -> tuple[jax.Array, jax.Array]:
+        """Bᵀ of the gradient of `weights · g(w)` in eta, and BᵀHB of its Hessian. It must have a `design`.
+
+        A derivative of this takes seconds to optimise. That is spared if it `is_rare`, and g makes no large array.
+        """
+        basis = jnp.eye(len(self.X), dtype=w.dtype) if basis is None else basis  # so that one program serves
+        is_light = is_rare and self.program.largest_result <= _SMALL_RESULT * len(w)
+        by_offset = self.program.lightly_by_offset if is_light else self.program.by_offset
+        return by_offset(w, self.constants, weights, basis)
+
+    @property
+    def X(self) -> Any:
+        """Of its `design`."""
+        return self.design.unflatten(self.constants[-1 - self.design.num_leaves : -1]).X
 
     def conditions(self) -> Iterator[Condition]:
         yield from ()

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core.batching import when
 from sparsevl_jax._core.tree import record, static
 from sparsevl_jax.numerics import linalg
 from sparsevl_jax.numerics.covariance import Covariance, diagonal_of
@@ -22,6 +23,7 @@ from sparsevl_jax.numerics.special import divide_or_zero
 _DIRECTIONS = 16  # of the set's size; without them, columns with common factors need a set of hundreds
 _SHARPNESS = 2.0  # of the set's edge; at a hard one, weak effects keep entering and leaving
 _ACCURACY, _MOST_STEPS = 0.1, 40  # of a step by conjugate gradients, relative to its length
+_NOISY = 4.0  # below this, a preconditioner of their own saves them fewer steps than it costs
 _CHECKED, _PROBES, _SUSPECTS = 24, 8, 8  # columns that are sampled; random vectors; columns that those point to
 _PANEL = 128  # columns that are formed at once, if the set has all
 
@@ -67,35 +69,42 @@ class SetFactor(linalg.Factor):
     c: jax.Array
     explained: jax.Array
     noise: jax.Array  # what the weights outside the set add to each row's variance
+    preconditioner: Covariance
 
     def fit(self, residual: jax.Array, extra: jax.Array) -> tuple[jax.Array, jax.Array]:
-        step = self.times(residual @ self.A + extra)
-        return step, residual - self.A @ step
+        step, change = self._by_gradients(residual @ self.A + extra, _ACCURACY)
+        return step, residual - change
 
     def times(self, x: jax.Array, accuracy: float = _ACCURACY) -> jax.Array:
-        """H⁻¹ x along the last axis, by conjugate gradients."""
+        """H⁻¹ x along the last axis."""
+        return self._by_gradients(x, accuracy)[0]
+
+    def _by_gradients(self, x: jax.Array, accuracy: float) -> tuple[jax.Array, jax.Array]:
+        """H⁻¹ x by conjugate gradients; and A times that, which they find on their way."""
 
         def dot(a: jax.Array, b: jax.Array) -> jax.Array:
             return jnp.sum(a * b, axis=-1, keepdims=True)
 
         def advance(state: _Gradients) -> _Gradients:
-            moved = (self.A @ state.heading.T).T @ self.A + self.c * state.heading
+            of_rows = (self.A @ state.heading.T).T
+            moved = of_rows @ self.A + self.c * state.heading
             curvature = dot(state.heading, moved)
             length = jnp.where(curvature > 0, divide_or_zero(state.error, curvature), 0)
             left = jnp.where(curvature > 0, state.left - length * moved, 0)
-            error = dot(left, guess := self.covariance.times(left))
+            error = dot(left, guess := self.preconditioner.times(left))
             heading = guess + divide_or_zero(error, state.error) * state.heading
             gain = length * state.error
-            return _Gradients(
-                state.x + length * state.heading, left, heading, error, state.gain + gain, state.steps + 1
-            )
+            x, fitted = state.x + length * state.heading, state.fitted + length * of_rows
+            return _Gradients(x, fitted, left, heading, error, state.gain + gain, state.steps + 1)
 
         def goes_on(state: _Gradients) -> jax.Array:
             return jnp.any(state.error > accuracy**2 * state.gain) & (state.steps < _MOST_STEPS)
 
-        error = dot(x, guess := self.covariance.times(x))
-        start = _Gradients(0 * guess, x, guess, error, 0 * error, jnp.int32(0))
-        return jax.lax.while_loop(goes_on, advance, start).x
+        error = dot(x, guess := self.preconditioner.times(x))
+        no_change = jnp.zeros((*x.shape[:-1], len(self.A)), x.dtype)
+        start = _Gradients(0 * guess, no_change, x, guess, error, 0 * error, jnp.int32(0))
+        found = jax.lax.while_loop(goes_on, advance, start)
+        return found.x, found.fitted
 
     def marginals(self, diagonal: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.explained, self.covariance.variances()
@@ -103,6 +112,7 @@ class SetFactor(linalg.Factor):
 
 class _Gradients(NamedTuple):
     x: jax.Array
+    fitted: jax.Array  # A x
     left: jax.Array  # of the right-hand side
     heading: jax.Array
     error: jax.Array  # of x, squared and in posterior SDs, as the approximation sees it
@@ -135,9 +145,8 @@ def _factorise_whole(A: Large, c: jax.Array) -> SetFactor:
     leverage, _ = jax.lax.scan(with_panel, jnp.zeros_like(A.rows), jnp.asarray(panels))
     log_det = -2 * jnp.sum(jnp.log(diagonal_of(root)))
     condition = (jnp.max(diagonal_of(H) * variances) / 10) ** 2  # forming H squares the effect of rounding
-    return SetFactor(
-        Covariance(root, None), root[:0], leverage, log_det, condition, A, c, 1 - c * variances, 0 * A.rows
-    )
+    covariance, explained = Covariance(root, None), 1 - c * variances
+    return SetFactor(covariance, root[:0], leverage, log_det, condition, A, c, explained, 0 * A.rows, covariance)
 
 
 @jax.jit
@@ -175,7 +184,24 @@ def _factorise(A: Large, c: jax.Array) -> SetFactor:
     rest: Any = small.covariance.remainder
     unexplained = rest.whitener.T @ (jnp.eye(len(G), dtype=A.dtype) - rest.coupling @ rest.coupling.T) @ rest.whitener
     leverage = _leverage(noise, jnp.sum(Q @ (root @ root.T - unexplained) * Q, axis=1), explained.sum())
-    return SetFactor(small.covariance, small.whitened, leverage, log_det, small.condition, A, c, explained, noise)
+    guide = _preconditioner(G, c, d, noise.sum() / jnp.sum(A.rows != 0), small.covariance)
+    return SetFactor(
+        small.covariance, small.whitened, leverage, log_det, small.condition, A, c, explained, noise, guide
+    )
+
+
+def _preconditioner(G: jax.Array, c: jax.Array, d: jax.Array, noise: jax.Array, covariance: Covariance) -> Covariance:
+    """The approximate covariance, with the data's part of its precision divided by 1 + τ, where τ is the mean `noise`.
+
+    Along the rows of A outside Q, H is about 1 + τ times its approximation. This makes it so along Q as well, which
+    leaves conjugate gradients one cluster of eigenvalues where there were two. It changes no solution.
+    """
+
+    def rescaled() -> Covariance:
+        factor = linalg.factorise(G * jax.lax.rsqrt(1 + noise), c + d / (1 + noise))
+        return when(factor.definite, lambda: factor.covariance, covariance)
+
+    return when(noise > _NOISY, rescaled, covariance)
 
 
 def _noise_of_the_rest(

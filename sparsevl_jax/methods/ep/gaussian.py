@@ -62,7 +62,7 @@ def _skewed(problem: Problem, iterate: Iterate, skew: Skew, stand_in: StandIn) -
     """
     z, precision = iterate.z, iterate.sites.precision + skew.precision
     factor = factorise(stand_in.A, precision)
-    of_width = _gradient_of_log_width(problem, iterate, factor.covariance.times(stand_in.A))
+    of_width = _gradient_of_log_width(problem, iterate, stand_in, factor.covariance)
     gradient = iterate.sites.shift - precision * z + (1 - skew.is_precision) * of_width
     digest = Digest.of(factor, precision, stand_in.residual, gradient)
     digest = digest._replace(explained=digest.explained + skew.precision * digest.variances)
@@ -73,15 +73,27 @@ def _skewed(problem: Problem, iterate: Iterate, skew: Skew, stand_in: StandIn) -
     return posterior._replace(skew=skew._replace(precision=skew.is_precision * damped))
 
 
-def _gradient_of_log_width(problem: Problem, iterate: Iterate, gain: jax.Array) -> jax.Array:
-    """That of ½ ln|Σ| in the linearisation point, which is −tr(Σ Aᵀ ∂A). `gain` is A Σ.
+def _gradient_of_log_width(problem: Problem, iterate: Iterate, stand_in: StandIn, covariance: Covariance) -> jax.Array:
+    """That of ½ ln|Σ| in the linearisation point, which is −tr(Σ Aᵀ ∂A).
 
     It needs finite second derivatives of g in reverse mode; a g without them goes without.
     """
     if not problem.model.allows_reverse_twice:
         return jnp.zeros_like(iterate.z)
-    gradient = -jax.grad(lambda z: jnp.sum(gain * stand_in_at(problem, iterate._replace(z=z)).A))(iterate.z)
+    if problem.curves_through_eta:
+        gradient = -jax.grad(functools.partial(_half_trace_through_eta, problem, covariance))(iterate.z)
+    else:
+        gain = covariance.times(stand_in.A)
+        gradient = -jax.grad(lambda z: jnp.sum(gain * stand_in_at(problem, iterate._replace(z=z)).A))(iterate.z)
     return jnp.where(jnp.isfinite(gradient), gradient, 0)
+
+
+def _half_trace_through_eta(problem: Problem, covariance: Covariance, z: jax.Array) -> jax.Array:
+    """½ tr(Σ AᵀA), as ½ tr(H Z Σ Zᵀ) with Z = d eta / dz. That needs no derivative of the root of H."""
+    coordinates = problem.space.site_coordinates()
+    Z = coordinates.by_z(problem.X, coordinates.native(z))
+    _, H = problem.in_eta(coordinates.params(z), is_rare=True)
+    return jnp.sum(H * (covariance.times(Z) @ Z.T)) / 2
 
 
 def _assembled(

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.tree import stack, take
+from sparsevl_jax._core.tree import stack, take, zeros_like_result
 from sparsevl_jax.methods import attempts, implicit, large
-from sparsevl_jax.methods.attempts import SecondAttempt, with_second_attempts
+from sparsevl_jax.methods.attempts import Proposal, SecondAttempt, with_second_attempts
 from sparsevl_jax.methods.ep import marginals, restarts, start
 from sparsevl_jax.methods.ep.gaussian import covariance_at
 from sparsevl_jax.methods.ep.iterate import Iterate, stand_in_at
-from sparsevl_jax.methods.ep.rows import Sites
 from sparsevl_jax.methods.ep.search import search
 from sparsevl_jax.methods.ep.update import EPPosterior, update
 from sparsevl_jax.methods.options import EP
@@ -64,7 +63,7 @@ def _inspect(problem: Problem, iterate: Iterate, _: Report) -> tuple[Iterate, EP
 class _FamilyFit(NamedTuple):
     posterior: EPPosterior
     report: Report
-    sites: Sites
+    iterate: Iterate
     errors: working_set.Errors | None
 
 
@@ -83,16 +82,17 @@ def infer(method: EP, problem: Problem, starts: Start, *second_attempts: SecondA
     problem.require_curvature("EP")
     problem.require_memory(6 if len(_families(problem)) == 1 else 16, starts)
     problem, first = start.from_mode(method, problem, starts)
-    fit_family, families = partial(_fit_family, method, second_attempts, problem, first), _families(problem)
+    fit_family, families = partial(_fit_family, method, second_attempts, problem), _families(problem)
     stand_in = None
     if len(families) == 1:
-        posterior, report, sites, errors = fit_family(next(iter(families.values())), None)
+        posterior, report, iterate, errors = fit_family(next(iter(families.values())), first)
         weights = jnp.ones(1, posterior.mean.dtype)
         average = _Average(take(posterior, None), weights, None, posterior.free_energy, report, {}, errors)
         if not problem.space.learned_size:  # no other fit can be reduced
+            sites = iterate.sites
             stand_in = FoldedStandIn(posterior.log_likelihood, -sites.gradient(posterior.mean), sites.precision)
     else:
-        average = _by_evidence(list(families), _fit_all(fit_family, list(families.values()), first.params.dtype))
+        average = _by_evidence(list(families), _fit_all(fit_family, list(families.values()), problem, first))
 
     approximation = marginals.approximation(problem, average.posteriors, average.weights, average.counts)
     approximation = replace(approximation, stand_in=stand_in)
@@ -103,35 +103,51 @@ def infer(method: EP, problem: Problem, starts: Start, *second_attempts: SecondA
 
 
 def _fit_family(
-    method: EP,
-    second_attempts: Sequence[SecondAttempt],
-    problem: Problem,
-    first: Start,
-    space: Space,
-    rival: jax.Array | None,
+    method: EP, second_attempts: Sequence[SecondAttempt], problem: Problem, space: Space, first: Start
 ) -> _FamilyFit:
     """The fixed point under one family, with its derivative."""
-    problem, first = replace(problem, space=space), replace(first, rival=rival)
+    problem = replace(problem, space=space)
     solution = implicit.solve(partial(_fixed_point, method, second_attempts), _inspect, problem, first)
-    sites, errors = solution.point.sites, None
+    errors = None
     if problem.working_set:
-        errors = working_set.errors(stand_in_at(problem, solution.point).A, sites.precision)
-    return _FamilyFit(solution.posterior, solution.report, sites, errors)
+        errors = working_set.errors(stand_in_at(problem, solution.point).A, solution.point.sites.precision)
+    return _FamilyFit(solution.posterior, solution.report, solution.point, errors)
 
 
-def _fit_all(fit_family: Callable[..., _FamilyFit], spaces: list[Space], dtype: Any) -> _FamilyFit:
+def _fit_all(
+    fit_family: Callable[[Space, Start], _FamilyFit], spaces: list[Space], problem: Problem, first: Start
+) -> _FamilyFit:
     """In turn, each with the best free energy so far as its rival.
 
     The sparsest come first: they mostly win, and inclusion is averaged over them alone.
+
+    Each has a start of its own, which can lead to a mode that the others miss. But on a working set, a family that can
+    be the same prior as the one before starts where that has ended, or its slab would take a hundred updates to shrink
+    that far. It may then miss a dense mode. Where one could matter, so does the Gaussian family, and no set serves.
     """
 
-    def fit_next(best: jax.Array, space: Space) -> tuple[jax.Array, _FamilyFit]:
-        fit = fit_family(space, best)
-        free_energy = jax.lax.stop_gradient(fit.posterior.free_energy)
-        return jnp.where(fit.report.converged, jnp.maximum(best, free_energy), best), fit
+    def fit_next(given: Start, own_and_next: tuple[Space, Space]) -> tuple[Start, _FamilyFit]:
+        space, following = own_and_next
+        fit = fit_family(space, given)
+        free_energy, ended = jax.lax.stop_gradient((fit.posterior.free_energy, fit.iterate))
+        best: Any = given.rival
+        given = replace(given, rival=jnp.where(fit.report.converged, jnp.maximum(best, free_energy), best))
+        if given.neighbour is not None:
+            given = replace(given, neighbour=_handed_on(Proposal(fit.report.converged, ended), space, following))
+        return given, fit
 
-    _, fits = jax.lax.scan(fit_next, jnp.array(-jnp.inf, dtype), stack(spaces), reverse=True)
-    return fits
+    first = replace(first, rival=jnp.array(-jnp.inf, first.params.dtype))
+    if problem.working_set:
+        blank = zeros_like_result(lambda problem, first: start.first(problem, first).iterate, problem, first)
+        first = replace(first, neighbour=Proposal(jnp.array(False), blank))
+    return jax.lax.scan(fit_next, first, (stack(spaces), stack(spaces[:1] + spaces[:-1])), reverse=True)[1]
+
+
+def _handed_on(ended: Proposal, space: Space, following: Space) -> Proposal:
+    """Where one family has ended, as a start for the `following` one."""
+    parts = zip(following.priors, space.priors, space.split(ended.start.learned), strict=True)
+    learned, are_same = zip(*(prior.same_as(family, h) for prior, family, h in parts), strict=True)
+    return Proposal(ended.exists & jnp.array(are_same).all(), ended.start._replace(learned=jnp.concatenate(learned)))
 
 
 def _by_evidence(names: list[str], fits: _FamilyFit) -> _Average:

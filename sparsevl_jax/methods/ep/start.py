@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sparsevl_jax._core.tree import take
+from sparsevl_jax._core.tree import select, take
 from sparsevl_jax.methods.ep import rows, straightening
 from sparsevl_jax.methods.ep.iterate import Iterate, Skew, is_linear
 from sparsevl_jax.methods.ep.rows import Restraint, Sites
@@ -68,6 +68,8 @@ def first(problem: Problem, start: Start) -> EPStart:
     restraint = Restraint(floor=jnp.asarray(_FIRST_FLOOR, z.dtype), pace=jnp.ones((), z.dtype))
     skew = None if is_linear(problem) else Skew(jnp.zeros((), z.dtype), jnp.zeros_like(z))
     iterate = Iterate(z, _first_sites(problem, z, learned), tuple(row_sites), noise, learned, restraint, skew)
+    if start.neighbour is not None:
+        iterate = select(start.neighbour.exists, start.neighbour.start._replace(restraint=restraint), iterate)
     return EPStart(iterate, start.rival, jnp.int32(0))
 
 

@@ -93,6 +93,10 @@ class AtSites(LearningPrior):
         """Priors of one structure that EP averages over in place of this one; none, to keep it."""
         return {}
 
+    def same_as(self, family: Self, h: jax.Array) -> tuple[jax.Array, Any]:
+        """The h at which this prior is what another of its `families` is at h; and whether there is one."""
+        return h, True
+
     def at_sites(self, h: jax.Array) -> Self:
         """The prior that `h` gives under EP. Its site coordinates must not change."""
         return self

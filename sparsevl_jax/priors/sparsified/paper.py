@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax import transform
-from sparsevl_jax._core.batching import unbatched_on_cpu, when
+from sparsevl_jax._core.batching import in_pieces, unbatched_on_cpu
 from sparsevl_jax._core.execution import on_xla
+from sparsevl_jax._core.platforms import by_platform
 from sparsevl_jax.numerics import quadrature
 from sparsevl_jax.priors import tilted
 from sparsevl_jax.priors.base import Prior
@@ -19,6 +20,7 @@ from sparsevl_jax.priors.tilted import Cavity, Moments
 
 NODES = 64
 _MANY = 2048  # weights, whose integrals repay their compilation within one fit
+_CACHED = 256  # weights, whose nodes fit in a CPU's cache
 # The priors that EP averages over to learn omega, each with the omega that it stands for.
 _FAMILIES = {"gaussian": 1.0, "omega=2": 2.0, "omega=4": 4.0, "spike-and-slab, dense": 100.0, "spike-and-slab": 100.0}
 _DENSE_SLAB, _SPARSE_SLAB = 0.6, 0.2
@@ -65,13 +67,20 @@ class Sparsified(Shrinking):
         curved = [self._replace(omega=omega * one) for omega in (2, 4)]
         return dict(zip(_FAMILIES, [gaussian, *curved, *spiked], strict=True))
 
+    def same_as(self, family: Self, h: jax.Array) -> tuple[jax.Array, Any]:
+        """The two with a spike differ only in the slab that they expect."""
+        if "omega" not in self.learns:
+            return h, True
+        own, other = self.slab[0], family.slab[0]
+        return h.at[1].add(jax.scipy.special.logit(other) - jax.scipy.special.logit(own)), (own < 1) & (other < 1)
+
     def at_sites(self, h: jax.Array) -> Self:
         """The scale that is learned is the weights' root mean square, and h[1] moves the log odds of the slab."""
         if not self.learns:
             return self
         odds = self.slab * jnp.exp(h[1])
         moved = self._replace(slab=jnp.where(self.slab < 1, odds / (odds + (1 - self.slab)), 1))
-        return moved._replace(gain=jnp.exp(h[0]) * moved._mean_square() ** -0.5) if self.learns_scale else moved
+        return moved._replace(gain=jnp.exp(h[0]) * jax.lax.rsqrt(moved._mean_square())) if self.learns_scale else moved
 
     def _scores(self, cavity: Cavity, moments: Moments) -> Pair:
         mean, variance = cavity.root * moments.mean, cavity.root**2 * moments.variance
@@ -119,22 +128,40 @@ class Sparsified(Shrinking):
 
     def _of_slab_by_shortcuts(self, cavity: Cavity) -> tuple[jax.Array, ...]:
         """A Gaussian slab has a closed form."""
-        integrate = type(self)._of_curved_slab
-        if len(cavity.root) >= _MANY:
-            integrate = on_xla(integrate)
+        integrate = _of_curved_slabs if len(cavity.root) < _MANY else on_xla(_of_many_curved_slabs)
         curved = jnp.any((self.rho > 0) | (self.omega > 1))
-        return when(curved, lambda: integrate(self, cavity, self._window(cavity)), cavity.times_gaussian(self.gain))
+        return jax.lax.cond(
+            curved,
+            lambda: tuple(integrate(self.gain, self.rho, self.omega, *cavity, *self._window(cavity))),
+            lambda: cavity.times_gaussian(self.gain),
+        )
 
-    def _of_curved_slab(self, cavity: Cavity, window: Pair) -> tuple[jax.Array, ...]:
-        """The usual omegas need no logarithm."""
 
-        def to_site(z: jax.Array) -> jax.Array:
-            is_even = jnp.all((self.omega == 2) | (self.omega == 4))
-            return self.gain * jax.lax.cond(
-                is_even, transform.of_two_or_four, transform.forward, z, self.rho, self.omega
-            )
+def _of_curved_slabs(
+    gain: jax.Array,
+    rho: jax.Array,
+    omega: jax.Array,
+    root: jax.Array,
+    score: jax.Array,
+    low: jax.Array,
+    high: jax.Array,
+) -> list[jax.Array]:
+    """Under the cavities (root, score), within the windows (low, high). The usual omegas need no logarithm."""
 
-        return _slab_moments(*tilted.rule_within(window, to_site, cavity, NODES))
+    def to_site(z: jax.Array) -> jax.Array:
+        is_even = jnp.all((omega == 2) | (omega == 4))
+        return gain * jax.lax.cond(is_even, transform.of_two_or_four, transform.forward, z, rho, omega)
+
+    return list(_slab_moments(*tilted.rule_within((low, high), to_site, Cavity(root, score), NODES)))
+
+
+def _of_many_curved_slabs(*arrays: jax.Array) -> list[jax.Array]:
+    """A CPU takes as many at a time as its cache holds."""
+
+    def by_pieces(*arrays: jax.Array) -> list[jax.Array]:
+        return in_pieces(lambda piece: _of_curved_slabs(*piece), arrays, _CACHED)
+
+    return by_platform(by_pieces, _of_curved_slabs, *arrays)
 
 
 def _slab_moments(rule: quadrature.Rule, x: jax.Array) -> tuple[jax.Array, ...]:

@@ -98,6 +98,7 @@ def test_a_factor_is_near_dense_algebra_or_knows_that_it_is_not(kind, strong):
     H = A.T @ A + np.diag(c)
     covariance, error = np.linalg.inv(H), abs(log_det - np.linalg.slogdet(H)[1]) / 2
     assert error < 3 * errors.log_evidence + 0.3
+    assert (log_det - np.linalg.slogdet(H)[1]) / 2 < 3 * errors.shortfall + 0.3
     if strong > 0.1:
         assert errors.noise > 0.25
         return

@@ -23,7 +23,7 @@ FIRST_SIZE, _LARGEST_SIZE = 64, 1024
 LEAST_WORK = 2e9
 LARGEST_DENSE = 2**22  # elements; a sparse matrix of no more is fitted as a dense one
 LARGEST_FALLBACK = 2**25  # and one of no more, if no set has served
-_ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25, worst=0.2)  # type: ignore[arg-type]
+_ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25, worst=0.2, shortfall=0.5)  # type: ignore[arg-type]
 _LARGEST_WHOLE = 8192  # columns; a sparse matrix too large for that gets a set of them all, if it has no more
 _PANELS = 8  # a row costs a set the square of its size, and the set of all columns about this many times their number
 _COPIES = 22  # of the rows that it factorises, that a fit may need
@@ -86,8 +86,12 @@ def _can_take(inputs: "Inputs", method: Method, has_no_choice: bool) -> bool:
 
 
 def of_families(errors: Errors, free_energies: jax.Array, converged: jax.Array) -> Errors:
-    """The largest among the priors that might carry weight, were their evidence far more wrong than it seems."""
-    counts = ~(free_energies + 10 * errors.log_evidence + 5 < jnp.nanmax(free_energies - errors.log_evidence))
+    """The largest among the priors that might carry weight, were their evidence far more wrong than it seems.
+
+    On correlated columns it can be six times as wrong, and is then too low. So an error that way counts twice.
+    """
+    highest = free_energies + 5 * (errors.log_evidence + errors.shortfall)
+    counts = ~(highest + 5 < jnp.nanmax(free_energies - errors.log_evidence))
     return Errors(*(jnp.max(jnp.where(converged, values, jnp.inf), where=counts, initial=0) for values in errors))
 
 

@@ -250,6 +250,7 @@ class Errors(NamedTuple):
     log_evidence: jax.Array
     noise: jax.Array  # its mean, which is the relative error of a variance along a row of A
     worst: jax.Array  # of any one weight's variance, as the log of a ratio
+    shortfall: jax.Array  # of the log evidence: its error, as far as that may make it too low
 
 
 def errors(A: Any, c: jax.Array) -> Errors:
@@ -259,7 +260,7 @@ def errors(A: Any, c: jax.Array) -> Errors:
     length of every row of their difference. The weights with the longest rows are checked too.
     """
     if A.is_whole:
-        return Errors(*[jnp.zeros((), c.dtype)] * 4)
+        return Errors(*[jnp.zeros((), c.dtype)] * len(Errors._fields))
     factor = _factorise(A, c)
     explained, variances = factor.marginals(factor.c)
     totals, sds = jnp.cumsum(jnp.abs(explained)), jnp.sqrt(variances)
@@ -276,6 +277,8 @@ def errors(A: Any, c: jax.Array) -> Errors:
 
     relative = divide_or_zero(ratios - 1, jnp.abs(explained[chosen]))[:_CHECKED]
     # The determinant's error is of second order in the weights, and so is half the sum of its derivatives.
-    of_evidence = totals[-1] / 4 * jnp.hypot(relative.mean(), relative.std() / _CHECKED**0.5)
+    # Variances that are too small come with a determinant that is too large, and so with too low an evidence.
+    bias, by_chance = totals[-1] / 4 * relative.mean(), totals[-1] / 4 * relative.std() / _CHECKED**0.5
+    of_evidence, shortfall = jnp.hypot(bias, by_chance), jnp.hypot(jnp.minimum(bias, 0), by_chance)
     noise = factor.noise.sum() / jnp.sum(factor.A.rows != 0)
-    return Errors(jnp.sqrt(jnp.mean(relative**2)), of_evidence, noise, jnp.max(jnp.abs(jnp.log(ratios))))
+    return Errors(jnp.sqrt(jnp.mean(relative**2)), of_evidence, noise, jnp.max(jnp.abs(jnp.log(ratios))), shortfall)

@@ -428,6 +428,14 @@ def weak_effects():
         yield row(post, served="free_energy_error" in post._diagnostics)
 
 
+def five_priors():
+    """Some of them are dense, and leave the columns outside the set much to add to each row's noise."""
+    for seed in range(3):
+        X = noise(seed, (400, 8000))
+        post = svl.fit(svl.Linear(X), X[:, :10].sum(axis=1) + 1.5 * noise(seed + 30, 400), LEARNED(8000), method=EP)
+        yield row(post, served="free_energy_error" in post._diagnostics)
+
+
 def timed(trial, *arguments):
     """Compiling counts too."""
     start = time.process_time()
@@ -486,6 +494,7 @@ TRIALS = {
     "edges": partial(timed, edges),
     "factors": partial(timed, factors),
     "weak-effects": partial(timed, weak_effects),
+    "five-priors": partial(timed, five_priors),
     "drifting": drifting,
     "awkward-studies": awkward_studies,
     "odd-studies": odd_studies,

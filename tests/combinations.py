@@ -10,12 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax.experimental.sparse import BCOO
 from jax.scipy.stats import logistic
 from scipy.special import expit, softmax
 
 import sparsevl_jax as svl
+import sparsevl_jax.numpyro
 
 
 def _table(header):
@@ -25,7 +27,7 @@ def _table(header):
 
 
 ENTRIES, REFUSALS = dict(_table("choice")), _table("any of these")
-ON_A_SET = dict(_table("on a set"))
+ON_A_SET, THROUGH_ETA = dict(_table("on a set")), dict(_table("through eta"))
 FURTHER = [
     (name, call, call in refused)
     for names, calls, refused in _table("these")
@@ -259,6 +261,16 @@ def _population(step):
     return group.mean[0] + group.sample(jax.random.key(0), 3).sum()
 
 
+def _numpyro_fit(step):
+    def model(X, y):
+        w = numpyro.sample("w", dist.Normal().expand([2]))
+        numpyro.sample("y", dist.Normal(X @ w, numpyro.sample("sd", dist.HalfNormal(2.0))), obs=y)
+
+    X, y = _study(step)
+    post = svl.numpyro.fit(model, X[0], y[0], method=svl.Laplace())
+    return post.free_energy + post.estimate["w"][0]
+
+
 # For each entry of the last table: one number that it gives, as a function of a step in the data.
 RESULTS = {
     "compare": lambda step: svl.compare({"a": _fitted(step), "b": _fitted(step, 0.2)}).probability["a"],
@@ -277,6 +289,7 @@ RESULTS = {
     "simulate, feedback": _played,
     "sample_prior": lambda step: svl.sample_prior(svl.PositivePrior(median=1 + step), jax.random.key(0), 2).sum(),
     "states": _smoothed,
+    "numpyro.fit": _numpyro_fit,
     "log_density": _density,
     "fit_group, and its sample": _population,
 }
@@ -356,4 +369,18 @@ def on_a_set():
         precisions = itertools.islice(itertools.cycle(ON_A_SET["precision"]), turn, None)
         for prior, likelihood, call, precision in zip(priors, likelihoods, calls, precisions, strict=False):
             cases.append(Case(prior, likelihood, method, "sparse", call, precision))
-    return cases
+    # Only here do several priors share a start.
+    return cases + [
+        Case("Sparse, learned", "learned noise", "EP", "sparse", call, "float64") for call in ("jit", "vmap")
+    ]
+
+
+def through_eta():
+    """Each prior of that table under `Laplace` and `EP`. Under one prior, every other method, call and precision."""
+    wide = Case("Sparse", "LogLikelihood", "", "wide", "eager", "float64")
+    cases = [wide._replace(method=method) for method in THROUGH_ETA["method"]]
+    for method in ("Laplace", "EP"):
+        cases += [wide._replace(method=method, prior=prior) for prior in THROUGH_ETA["prior"]]
+        cases += [wide._replace(method=method, call=call) for call in ENTRIES["call"]]
+        cases += [wide._replace(method=method, precision="float32")]
+    return [case for case in dict.fromkeys(cases) if not case.remedies]

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import sparsevl_jax as svl
 from sparsevl_jax._core.execution import compiler
 
-CASES = combinations.covering()
+CASES = list(dict.fromkeys(combinations.covering() + combinations.through_eta()))
 
 
 @pytest.mark.slow

@@ -1,11 +1,12 @@
 """A wide `Linear` model under a `LogLikelihood`, whose curvature is taken in eta."""
 
+import combinations
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import linear_gaussian, regression
+from helpers import QUICKLY, linear_gaussian, regression
 from numpy.testing import assert_allclose
 
 import sparsevl_jax as svl
@@ -60,6 +61,60 @@ def test_a_sparse_cox_model_with_a_gap_equals_the_same_as_a_function(prior, meth
     as_function = svl.fit(lambda w, X: X @ w, y, prior, args=(X,), likelihood=COX, method=method)
     assert post._diagnostics["is_concave"]
     assert_equal_fits(post, as_function, 2e-3)
+
+
+@pytest.mark.exhaustive
+@METHODS
+@pytest.mark.parametrize("call", ["jit", "vmap", "grad"])
+def test_a_wide_cox_model_under_a_transform_equals_the_eager_fit(call, method):
+    """A trace takes the whole Hessian."""
+    X, y = survival(20, 30)
+
+    def fit(scale):
+        return svl.fit(svl.Linear(X), y, svl.SparsePrior(30, scale=scale), likelihood=COX, method=method)
+
+    if call == "grad":
+        slope = jax.jit(jax.grad(lambda scale: fit(scale).free_energy), compiler_options=QUICKLY)(0.3)
+        assert_allclose(slope, (fit(0.301).free_energy - fit(0.299).free_energy) / 0.002, rtol=0.01)
+    elif call == "vmap":
+        assert_equal_fits(jax.jit(jax.vmap(fit), compiler_options=QUICKLY)(np.array([0.1, 0.3]))[1], fit(0.3), 2e-3)
+    else:
+        assert_equal_fits(jax.jit(fit, compiler_options=QUICKLY)(0.3), fit(0.3), 2e-3)
+
+
+@pytest.mark.slow
+def test_eps_gradient_keeps_its_digits_under_a_singular_hessian():
+    X, y, _ = regression(6, 12)
+    likelihood = svl.LogLikelihood(lambda eta, y: jax.scipy.stats.logistic.logpdf(y, eta, 0.3))
+
+    def evidence(step):
+        g, prior = svl.Linear(X + step * np.cos(X)), svl.GaussianPrior(12, scale=1 + step)
+        return svl.fit(g, y, prior, likelihood=likelihood, method=svl.EP(tolerance=1e-8)).free_energy
+
+    slope = jax.jit(jax.grad(evidence), compiler_options=QUICKLY)(0.0)
+    assert_allclose(slope, (evidence(1e-4) - evidence(-1e-4)) / 2e-4, atol=2e-5)
+
+
+class _Dispatched(Exception):
+    """Holds the inputs that `fit` tried first."""
+
+
+@pytest.mark.parametrize(
+    ("choice", "entry"),
+    [(choice, entry) for choice in combinations.THROUGH_ETA for entry in combinations.ENTRIES[choice]],
+)
+def test_the_table_lists_what_goes_through_eta(choice, entry, monkeypatch):
+    def stop(inputs, *_):
+        raise _Dispatched(inputs)
+
+    def fit(X, y):
+        return combinations.fit(case, X, y)
+
+    monkeypatch.setattr(svl.fitting, "sparsevl_fit", stop)
+    case = combinations.Case("Sparse", "LogLikelihood", "EP", "wide", "eager", "float64")._replace(**{choice: entry})
+    with jax.enable_x64(case.precision == "float64"), pytest.raises(_Dispatched) as caught:
+        (jax.jit(fit) if case.call in ("jit", "vmap", "grad") else fit)(*combinations.data(case))
+    assert caught.value.args[0].model.curves_through_eta == (entry in combinations.THROUGH_ETA[choice])
 
 
 @pytest.mark.slow

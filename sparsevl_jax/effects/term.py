@@ -77,6 +77,8 @@ class Multilevel(Integral):
 
     def _expanded(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         gradient, H = self._curvature(x)
+        if H.dtype == jnp.float64:
+            return with_excess(H, gradient)
         return with_excess(H, gradient, lambda basis: self._curvature(x, basis)[1])
 
     def least_squares(self, eta: jax.Array, jacobian: jax.Array, h: jax.Array) -> Pair:

@@ -52,7 +52,7 @@ def with_functions_of(stated: PyTree, fitted: PyTree) -> PyTree:
 
 
 class Terms(Likelihood, saved_as="terms"):
-    """eta holds the log densities. Their curvature is all the model's, and `Problem.with_rows_of_g` supplies it."""
+    """eta holds the log densities. Their curvature is all the model's, and `methods.densities` supplies it."""
 
     is_aligned: bool = False  # each term is that of one row of y
     values_are: str = "real"  # or "whole" numbers, or "bounds" of intervals, which may be infinite

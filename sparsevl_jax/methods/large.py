@@ -23,7 +23,8 @@ FIRST_SIZE, _LARGEST_SIZE = 64, 1024
 LEAST_WORK = 2e9
 LARGEST_DENSE = 2**22  # elements; a sparse matrix of no more is fitted as a dense one
 LARGEST_FALLBACK = 2**25  # and one of no more, if no set has served
-_ALLOWED = Errors(precision=0.1, log_evidence=0.5, noise=0.25, worst=0.2, shortfall=0.5)  # type: ignore[arg-type]
+_ALLOWED = {"precision": 0.1, "noise": 0.25, "worst": 0.2}  # of the `Errors`, for a set to serve
+_ALLOWED_IN_EVIDENCE = 0.5  # nats
 _LARGEST_WHOLE = 8192  # columns; a sparse matrix too large for that gets a set of them all, if it has no more
 _PANELS = 8  # a row costs a set the square of its size, and the set of all columns about this many times their number
 _COPIES = 22  # of the rows that it factorises, that a fit may need
@@ -99,8 +100,8 @@ def judged(inference: Inference, errors: Errors | None) -> Inference:
     """An evidence that is in doubt leaves the rest of the posterior good."""
     if errors is None:
         return inference
-    report, serves = inference.report, (errors.precision <= _ALLOWED.precision) & (errors.noise <= _ALLOWED.noise)
-    serves &= errors.worst <= _ALLOWED.worst
+    report = inference.report
+    serves = jnp.stack([getattr(errors, name) <= allowed for name, allowed in _ALLOWED.items()]).all()
     status = jnp.where(report.converged & ~serves, int(Status.UNVERIFIED), report.status)
     return inference._replace(
         report=report._replace(status=status), diagnostics={"free_energy_error": errors.log_evidence}
@@ -110,5 +111,5 @@ def judged(inference: Inference, errors: Errors | None) -> Inference:
 def has_served(posterior: Any, *, for_evidence: bool) -> bool:
     if posterior.status is Status.INVALID_INPUT:
         return True
-    is_sure = not for_evidence or posterior._diagnostics["free_energy_error"] <= _ALLOWED.log_evidence
+    is_sure = not for_evidence or posterior._diagnostics["free_energy_error"] <= _ALLOWED_IN_EVIDENCE
     return bool(posterior.status.is_converged() and is_sure)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -12,17 +11,15 @@ from sparsevl_jax._core import memory
 from sparsevl_jax._core.batching import SMALL, unbatched_on_cpu
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.status import Status
-from sparsevl_jax._core.tree import concatenate, record
+from sparsevl_jax._core.tree import concatenate, record, static
 from sparsevl_jax._core.watching import Watch
 from sparsevl_jax.likelihoods.observations import Observations
 from sparsevl_jax.likelihoods.protocols.definition import Pair
-from sparsevl_jax.likelihoods.protocols.least_squares import scale_rows
+from sparsevl_jax.methods.densities import LogDensities
 from sparsevl_jax.methods.report import Report
 from sparsevl_jax.models import LinearModel, Model
 from sparsevl_jax.models.traced import TracedModel
-from sparsevl_jax.numerics.curvature import as_least_squares, in_one_unit
-from sparsevl_jax.numerics.matrices import dense
-from sparsevl_jax.numerics.special import divide_or_zero, irregular
+from sparsevl_jax.numerics.special import irregular
 from sparsevl_jax.posterior.approximation import Approximation
 from sparsevl_jax.posterior.draws import Draws
 from sparsevl_jax.posterior.stand_in import StandIn
@@ -42,6 +39,7 @@ class Problem:
     data: Observations
     space: Space
     watch: Watch | None = None
+    is_differentiated_twice: bool = static(default=False)  # of its rows, as for the gradient of a fit by EP
 
     def status_unless_interrupted(self, status: jax.Array, iteration: jax.Array, free_energy: jax.Array) -> jax.Array:
         """After Ctrl-C, one that ends the search."""
@@ -66,7 +64,7 @@ class Problem:
     def require_memory(self, jacobians: int, starts: "Start") -> None:
         advice = "Use fewer parameters, observations or starts, or float32."
         p = self.space.layout.size
-        of_densities = len(self.X) if self.curves_through_eta else p * self.data.has_log_densities
+        of_densities = len(self.densities.X) if self.curves_through_eta else p * self.data.has_log_densities
         n = self.data.layout.size + of_densities + p * self.space.is_joint
         if self.working_set:
             n = rows_of_a_set(self.working_set, n, p)
@@ -133,66 +131,21 @@ class Problem:
         """Outputs that are log densities themselves have no rows of their own. More stand in for their Hessian."""
         if not self.data.has_log_densities:
             return rows, residual
-        own = self._rows_through_eta(w) if self.curves_through_eta else self._rows_of_hessian(w, jacobian)
-        return concatenate([(rows, residual), own])
+        return concatenate([(rows, residual), self.densities.least_squares(w, jacobian)])
+
+    @property
+    def densities(self) -> LogDensities:
+        """If the data have any."""
+        return LogDensities(cast(TracedModel, self.model), self.data, self.space, self.is_differentiated_twice)
 
     @property
     def curves_through_eta(self) -> bool:
         return isinstance(self.model, TracedModel) and self.model.curves_through_eta
 
     @property
-    def X(self) -> jax.Array:
-        """Of a model that curves through eta."""
-        return dense(cast(TracedModel, self.model).X)
-
-    def in_eta(self, w: jax.Array, basis: jax.Array | None = None, *, is_rare: bool = False) -> Pair:
-        """For log densities f(X w): the gradient of their sum f, and its curvature H; or BᵀHB and so on in a basis."""
-        model, counted = cast(TracedModel, self.model), self._counted_densities(w.dtype)
-        gradient, hessian = model.by_eta(w, counted, basis, is_rare=is_rare)
-        return gradient, -hessian
-
-    def _rows_through_eta(self, w: jax.Array) -> Pair:
-        """The curvature in w is XᵀHX, so n rows R X stand in for it, where RᵀR = H."""
-        root, residual = in_one_unit(partial(self.in_eta, w), len(self.X), w.dtype)
-        return root @ self.X, residual
-
-    def _rows_of_hessian(self, w: jax.Array, jacobian: jax.Array) -> Pair:
-        """For any log densities: p rows, from their Hessian in w."""
-        H, slopes = self.of_log_densities(w, jacobian)
-        model: Any = self.model
-
-        def in_basis(basis: jax.Array) -> jax.Array:
-            return -model.hessian_in_basis(w, self._counted_densities(w.dtype), basis)
-
-        has_second_pass = model.allows_hessian and len(w) > 1
-        return as_least_squares(H, slopes.sum(axis=0), in_basis if has_second_pass else None, self._slight_curvature(w))
-
-    def _slight_curvature(self, w: jax.Array) -> jax.Array:
-        """About the prior's own, or less for a parameter that lies beyond its prior's scale."""
-        reach = jnp.abs(w) + jnp.abs(self.space.params(0 * w + 1) - self.space.params(0 * w))
-        return jax.lax.stop_gradient(divide_or_zero(jnp.ones_like(w), reach**2))
-
-    def diagonal_of_log_densities(self, w: jax.Array, jacobian: jax.Array) -> Pair:
-        """The diagonal of their sum's curvature, and the gradient of each."""
-        if not self.curves_through_eta:
-            curvature, slopes = self.of_log_densities(w, jacobian)
-            return curvature.diagonal(), slopes
-        _, H = self.in_eta(w)
-        return jnp.sum(H @ self.X * self.X, axis=0), scale_rows(self._counted_densities(w.dtype), jacobian)
-
-    def _counted_densities(self, dtype: Any) -> jax.Array:
-        """1 for each element of eta that is the log density of something observed, and otherwise 0."""
-        return jnp.concatenate(
-            [term.where_observed(jnp.full(at.stop - at.start, term.is_log_density, dtype)) for term, at in self.data]
-        )
-
-    def of_log_densities(self, w: jax.Array, jacobian: jax.Array) -> Pair:
-        """The curvature of their sum, and the gradient of each."""
-        model: Any = self.model
-        counted = self._counted_densities(w.dtype)
-        width = jnp.abs(self.space.params(0 * w + 0.1) - self.space.params(0 * w))
-        resolution = jax.lax.stop_gradient(jnp.finfo(w.dtype).eps ** 0.35 * jnp.maximum(jnp.abs(w) + width, 1e-8))
-        return -model.weighted_hessian(w, counted, resolution), scale_rows(counted, jacobian)
+    def has_linear_predictor(self) -> bool:
+        """Whether the weights act through X w alone, and the likelihood's rows carry all the curvature beyond that."""
+        return self.model.is_linear or self.curves_through_eta
 
     def undefined_rows(self, eta: jax.Array, jacobian: jax.Array) -> jax.Array:
         """The observed rows in which g or its Jacobian is not finite."""

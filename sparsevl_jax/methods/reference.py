@@ -57,7 +57,7 @@ def _score_rows(problem: Problem, w: jax.Array, jacobian: jax.Array) -> jax.Arra
 
     That product is free of where the noise has started.
     """
-    curvatures, scores = problem.diagonal_of_log_densities(w, jacobian)
+    curvatures, scores = problem.densities.diagonal(w), problem.densities.scores(jacobian)
 
     def of_prior(_: Any, diagonal: jax.Array, own: jax.Array) -> jax.Array:
         return own * divide_or_zero(diagonal.sum(), jnp.sum(own**2))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.acceleration import Secant
-from sparsevl_jax.numerics.covariance import inner
 from sparsevl_jax.numerics.eigen import eigh
+from sparsevl_jax.numerics.linalg import gram_of
 
 _MAX_ITERATIONS = 200
 
@@ -52,7 +52,7 @@ class Spectrum(NamedTuple):
         rows, residual = problem.at(space.params(origin), noise)
         A = space.pull_back(rows)
         wide = A.shape[1] >= len(A)
-        values, vectors = eigh(inner(A, A) if wide else inner(A.T, A.T))
+        values, vectors = eigh(gram_of(A.T))  # transposed, so that a square A counts as wide
         return cls(A, residual, jnp.maximum(values, 0), vectors, (residual if wide else residual @ A) @ vectors)
 
     @property

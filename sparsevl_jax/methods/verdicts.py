@@ -180,7 +180,7 @@ def _concavity(fit: AtEstimate) -> Finding | None:
     """Unless the log densities are concave in eta, the rows that they gave there have missed some curvature."""
     if not fit.problem.curves_through_eta:
         return None
-    _, H = fit.problem.in_eta(fit.marginals.estimate)
+    _, H = fit.problem.densities.in_eta(fit.marginals.estimate)
     return Finding({"is_concave": is_semidefinite(H)})
 
 

@@ -20,8 +20,8 @@ def as_least_squares(
 ) -> tuple[jax.Array, jax.Array]:
     """R, and the residual r with Rᵀr = gradient. A coordinate with neither curvature nor gradient has no row.
 
-    Rounding in H grows with the square of R's condition. Where that matters in float32, `in_basis(B)` works BᵀHB out
-    afresh, in a basis in which it is nearly the identity.
+    Rounding in H grows with the square of R's condition. If `in_basis` is given and H is ill-conditioned, `in_basis(B)`
+    works BᵀHB out afresh, in a basis in which it is nearly the identity.
 
     H is factorised with a unit diagonal, but a curvature below `slight` is not scaled up that far. It may be only
     rounding, as is that of an intercept which cancels, and its row would then spoil the others.
@@ -35,7 +35,7 @@ def with_excess(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Those, and what turning the eigenvalues has added to H. That is exactly zero if H is definite."""
     rows, basis, inflation, excess = _factorised(H, gradient, slight)
-    if in_basis is None or H.dtype == jnp.float64:
+    if in_basis is None:
         return rows, gradient @ basis, excess
 
     def second_pass() -> tuple[jax.Array, jax.Array, jax.Array]:

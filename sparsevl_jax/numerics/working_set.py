@@ -68,7 +68,7 @@ class SetFactor(linalg.Factor):
     A: Large
     c: jax.Array
     explained: jax.Array
-    noise: jax.Array  # what the weights outside the set add to each row's variance
+    noise: jax.Array  # what the weights outside the set add to a row's variance, on average
     preconditioner: Covariance
 
     def fit(self, residual: jax.Array, extra: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -146,7 +146,9 @@ def _factorise_whole(A: Large, c: jax.Array) -> SetFactor:
     log_det = -2 * jnp.sum(jnp.log(diagonal_of(root)))
     condition = (jnp.max(diagonal_of(H) * variances) / 10) ** 2  # forming H squares the effect of rounding
     covariance, explained = Covariance(root, None), 1 - c * variances
-    return SetFactor(covariance, root[:0], leverage, log_det, condition, A, c, explained, 0 * A.rows, covariance)
+    return SetFactor(
+        covariance, root[:0], leverage, log_det, condition, A, c, explained, jnp.zeros((), c.dtype), covariance
+    )
 
 
 @jax.jit
@@ -184,9 +186,10 @@ def _factorise(A: Large, c: jax.Array) -> SetFactor:
     rest: Any = small.covariance.remainder
     unexplained = rest.whitener.T @ (jnp.eye(len(G), dtype=A.dtype) - rest.coupling @ rest.coupling.T) @ rest.whitener
     leverage = _leverage(noise, jnp.sum(Q @ (root @ root.T - unexplained) * Q, axis=1), explained.sum())
-    guide = _preconditioner(G, c, d, noise.sum() / jnp.sum(A.rows != 0), small.covariance)
+    mean_noise = noise.sum() / jnp.sum(A.rows != 0)
+    guide = _preconditioner(G, c, d, mean_noise, small.covariance)
     return SetFactor(
-        small.covariance, small.whitened, leverage, log_det, small.condition, A, c, explained, noise, guide
+        small.covariance, small.whitened, leverage, log_det, small.condition, A, c, explained, mean_noise, guide
     )
 
 
@@ -280,5 +283,5 @@ def errors(A: Any, c: jax.Array) -> Errors:
     # Variances that are too small come with a determinant that is too large, and so with too low an evidence.
     bias, by_chance = totals[-1] / 4 * relative.mean(), totals[-1] / 4 * relative.std() / _CHECKED**0.5
     of_evidence, shortfall = jnp.hypot(bias, by_chance), jnp.hypot(jnp.minimum(bias, 0), by_chance)
-    noise = factor.noise.sum() / jnp.sum(factor.A.rows != 0)
-    return Errors(jnp.sqrt(jnp.mean(relative**2)), of_evidence, noise, jnp.max(jnp.abs(jnp.log(ratios))), shortfall)
+    worst = jnp.max(jnp.abs(jnp.log(ratios)))
+    return Errors(jnp.sqrt(jnp.mean(relative**2)), of_evidence, factor.noise, worst, shortfall)

@@ -105,34 +105,44 @@ def _averages_over_the_rival(prior: Any, method: Method) -> bool:
     return isinstance(method, EP) and learns_omega and not prior.nonnegative and prior.groups is None
 
 
-def _gaussian_family(posterior: Posterior) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Its estimate, its free energy, and whether it has converged."""
+class _Rival(NamedTuple):
+    estimate: jax.Array
+    free_energy: jax.Array
+    converged: jax.Array
+
+
+def _gaussian_family(posterior: Posterior) -> _Rival:
     mixture: Any = posterior._approximation
     free_energy, converged = (posterior._families[column]["gaussian"] for column in ("free_energies", "converged"))
-    return mixture.space.params(mixture.centres[0]), free_energy, converged
+    return _Rival(mixture.space.params(mixture.centres[0]), free_energy, converged)
+
+
+def _fit_with_rival(data: Dataset, prior: Prior, method: Method) -> tuple[Posterior, _Rival]:
+    """By the least work that gives the Gaussian rival."""
+    learns_scale = isinstance(getattr(prior, "scale", None), str)
+    if learns_scale and not _averages_over_the_rival(prior, method):
+        sparse, rival = fit_both(data, prior, method)
+        return sparse, _Rival(rival.estimate, rival.free_energy, rival.converged)
+    sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
+    if learns_scale:
+        return sparse, _gaussian_family(sparse)
+    found = gaussian_fit(data, prior, method)
+    return sparse, _Rival(found.z, found.free_energy, found.converged)
 
 
 def score(data: Dataset, prior: Prior, method: Method) -> dict[str, jax.Array]:
-    if not isinstance(getattr(prior, "scale", None), str):
-        sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
-        estimate, _, free_energy, _, converged = gaussian_fit(data, prior, method)
-    elif _averages_over_the_rival(prior, method):
-        sparse = fit(Linear(data.X), data.y, prior, likelihood=noise_model(method), method=method)
-        estimate, free_energy, converged = _gaussian_family(sparse)
-    else:
-        sparse, rival = fit_both(data, prior, method)
-        estimate, free_energy, converged = rival.estimate, rival.free_energy, rival.converged
+    sparse, rival = _fit_with_rival(data, prior, method)
     selected, nonzero = sparse.support(ALPHA), data.w != 0
     return {
-        "delta_f": sparse.free_energy - free_energy,
+        "delta_f": sparse.free_energy - rival.free_energy,
         "r_sparse": correlation(sparse.estimate, data.w),
-        "r_gaussian": correlation(estimate, data.w),
+        "r_gaussian": correlation(rival.estimate, data.w),
         "tpr": jnp.mean(selected, where=nonzero, dtype=data.y.dtype),
         "tnr": jnp.mean(~selected, where=~nonzero, dtype=data.y.dtype),
         "estimated_sparsity": jnp.mean(~selected, dtype=data.y.dtype),
         "noise_precision": sparse.noise_precision,
         "iterations": sparse.iterations,
-        "converged": sparse.converged & converged,
+        "converged": sparse.converged & rival.converged,
     }
 
 

@@ -91,8 +91,8 @@ def _gradient_of_log_width(problem: Problem, iterate: Iterate, stand_in: StandIn
 def _half_trace_through_eta(problem: Problem, covariance: Covariance, z: jax.Array) -> jax.Array:
     """½ tr(Σ AᵀA), as ½ tr(H Z Σ Zᵀ) with Z = d eta / dz. That needs no derivative of the root of H."""
     coordinates = problem.space.site_coordinates()
-    Z = coordinates.by_z(problem.X, coordinates.native(z))
-    _, H = problem.in_eta(coordinates.params(z), is_rare=True)
+    Z = coordinates.by_z(problem.densities.X, coordinates.native(z))
+    _, H = problem.densities.in_eta(coordinates.params(z), is_rare=True)
     return jnp.sum(H * (covariance.times(Z) @ Z.T)) / 2
 
 

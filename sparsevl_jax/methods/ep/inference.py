@@ -54,6 +54,7 @@ def _families(problem: Problem) -> dict[str, Space]:
 
 def _inspect(problem: Problem, iterate: Iterate, _: Report) -> tuple[Iterate, EPPosterior]:
     """What one more update would change. What the search has chosen stays as it is."""
+    problem = replace(problem, is_differentiated_twice=True)  # its correction for skew is a derivative already
     target, posterior = update(problem, iterate, differentiable=True)
     skew = target.skew and target.skew._replace(is_precision=0 * target.skew.is_precision)
     target = target._replace(restraint=jax.tree.map(jnp.zeros_like, iterate.restraint), skew=skew)

@@ -15,8 +15,7 @@ def is_dense(problem: Problem) -> bool:
     """Whether C is a full matrix. For a likelihood that is not concave, it is only where that costs no more."""
     is_tall = problem.space.layout.size <= problem.data.layout.size
     ties_elements = problem.space.is_grouped or problem.space.is_joint
-    has_straight_g = problem.model.is_linear or problem.curves_through_eta
-    return not has_straight_g or ties_elements or (is_tall and not problem.data.is_concave)
+    return not problem.has_linear_predictor or ties_elements or (is_tall and not problem.data.is_concave)
 
 
 def of_priors(space: Space, point: Point) -> jax.Array:

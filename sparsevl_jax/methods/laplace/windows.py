@@ -34,7 +34,7 @@ _CONVERGENCE = 10.0  # nats, that it is worth; were it worth any number, a wrong
 
 def _applies_to(problem: Problem) -> bool:
     is_long = _whole_length(problem.data.layout) >= _LEAST_LENGTH
-    return is_long and not (problem.model.is_linear or problem.curves_through_eta or problem.data.integral)
+    return is_long and not problem.has_linear_predictor and not problem.data.integral
 
 
 def _propose(problem: Problem, attempt: Attempt) -> Proposal:

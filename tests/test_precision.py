@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same_fit
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import sparsevl_jax as svl
@@ -87,6 +87,52 @@ def test_y_of_other_types(dtype):
     plain = np.where(np.arange(30) == 4, np.nan, noise > 0)
     y = pd.Series(plain).astype("boolean") if dtype == "boolean" else jnp.asarray(plain, jnp.bfloat16)
     assert_same_fit(*(svl.fit(svl.Linear(x[:, None]), data, WIDE, likelihood=svl.Bernoulli()) for data in (y, plain)))
+
+
+# A change of precision between two calls.
+
+
+def _fitted(g, prior, likelihood):
+    return svl.fit(g, noise, prior, likelihood=likelihood).estimate
+
+
+def _with_random_effects(g, prior, likelihood):
+    return _fitted(g, svl.RandomEffects(3, sd=1.0), likelihood)
+
+
+def _simulated(g, prior, likelihood):
+    return svl.simulate(g, np.ones(3), jax.random.key(0), likelihood=likelihood).y
+
+
+def _in_monte_carlo(*problem):
+    return svl.monte_carlo(lambda key, unit: {"w": unit * _fitted(*problem)}, {"unit": [1.0]}, repeats=1)["w"]
+
+
+def _recovered(g, prior, likelihood):
+    found = svl.recover({"a": (g, prior)}, likelihood=likelihood, n_datasets=2, method=svl.Laplace())
+    return found.results["a_estimate"]
+
+
+@pytest.mark.parametrize("x64", [True, False], ids=["to float64", "to float32"])
+@pytest.mark.parametrize(
+    "call",
+    [_fitted, _with_random_effects, _simulated, _in_monte_carlo, pytest.param(_recovered, marks=pytest.mark.slow)],
+)
+def test_a_model_that_has_run_in_one_precision_runs_as_a_new_one_in_the_other(call, x64):
+    def problem():
+        levels, weights, gain = np.arange(30) % 3, x.copy(), np.array(0.7)
+        # Its last term gives each direction a trace of its own, as only the first of equal traces is kept.
+        return (
+            lambda a: gain * a[levels] * weights + x64 * a[0],
+            svl.GaussianPrior(3, scale=0.3),
+            svl.GaussianNoise(0.9),
+        )
+
+    used = problem()
+    with jax.enable_x64(not x64):
+        call(*used)
+    with jax.enable_x64(x64):
+        assert_array_equal(call(*used), call(*problem()))
 
 
 # Evidence that cancels in float32.

@@ -1,4 +1,4 @@
-"""Walking a trace, and reading the arrays in it."""
+"""Walking a trace, reading the arrays in it, and parting it from the caller's arrays."""
 
 import itertools
 from collections.abc import Iterator
@@ -67,3 +67,24 @@ def is_key(array: Any) -> bool:
 
 def to_numpy(array: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(array) if is_key(array) else array)
+
+
+def detached(closed: Any) -> Any:
+    """The trace on copies of its NumPy arrays, so that it can be kept for later calls.
+
+    JAX converts an array once, and reuses the result for as long as any trace holds it, even in another precision.
+    """
+
+    def own(value: Any) -> Any:
+        return value.copy() if isinstance(value, np.ndarray) else value
+
+    for jaxpr in nested_jaxprs(closed.jaxpr):
+        for atom in itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns)):
+            if isinstance(atom, Literal):
+                atom.val = own(atom.val)
+    return closed.replace(consts=list(map(own, closed.consts)))
+
+
+def without_constants(closed: Any) -> Any:
+    """`detached`, for a trace whose constants each call gives anew. From jax 0.11 `closed.jaxpr` would hold them."""
+    return detached(closed.replace(consts=[None] * len(closed.consts))).jaxpr

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from sparsevl_jax._core import keys, precision
 from sparsevl_jax._core.checks import check_survives_jax
 from sparsevl_jax._core.context import is_tracing, settings_key
-from sparsevl_jax._core.jaxprs import equations
+from sparsevl_jax._core.jaxprs import equations, without_constants
 from sparsevl_jax._core.layout import Layout
 from sparsevl_jax._core.sharding import check_unsharded
 from sparsevl_jax._core.tree import PyTree, is_traced
@@ -130,15 +130,15 @@ def _trace(call: Call, layout: Layout, dtype: Any) -> TracedModel:
     constants += call.arrays
     floats = (np.asarray(c) for c in constants if jnp.issubdtype(getattr(c, "dtype", float), jnp.floating))
     gaps = is_traced(constants) or any(np.isnan(array).any() for array in floats)
-    return TracedModel(constants, _program_of(traced.jaxpr, len(like)), layouts[0], gaps)
+    return TracedModel(constants, _program_of(traced, len(like)), layouts[0], gaps)
 
 
-def _program_of(jaxpr: Any, leaf_count: int) -> TracedFunction:
+def _program_of(closed: Any, leaf_count: int) -> TracedFunction:
     """A trace does not show its rules for custom derivatives, so those are traced too: one by one, or all at once."""
-    operations, ruled = (keys.of_trace(jaxpr), leaf_count, settings_key()), keys.of_rules(jaxpr)
+    operations, ruled = (keys.of_trace(closed.jaxpr), leaf_count, settings_key()), keys.of_rules(closed.jaxpr)
     if (known := _programs.get((operations, *ruled))) is not None:
         return known
-    program = TracedFunction(jaxpr, leaf_count)
+    program = TracedFunction(without_constants(closed), leaf_count)
     key = (operations, program.derivative_key()) if ruled else (operations,)
     with _lock:
         program = _programs.setdefault(key, program)

@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.execution import compiler
 from sparsevl_jax._core.execution.programs import without_collections
-from sparsevl_jax._core.jaxprs import is_key
+from sparsevl_jax._core.jaxprs import detached, is_key
 from sparsevl_jax._core.platforms import default_platform
 from sparsevl_jax._core.precision import precise_products
 from sparsevl_jax._core.tree import take
@@ -38,7 +38,7 @@ class _Chunks:
     """The jitted functions `(arrays, inputs, count)` of a chunk. Only `count` rows of their outputs have a meaning."""
 
     def __init__(self, trace: jax.stages.Traced, effort: str) -> None:
-        closed, shapes, program = trace.jaxpr, trace.out_info, trace.jaxpr.eqns
+        closed, shapes, program = detached(trace.jaxpr), trace.out_info, trace.jaxpr.eqns
 
         def dataset(arrays: list[Any], inputs: DatasetInputs) -> Outputs:
             outputs = jaxpr_as_fun(closed)(*jax.tree.leaves((arrays, inputs)))

@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from sparsevl_jax._core import keys
 from sparsevl_jax._core.context import is_tracing, own_settings, settings_key
 from sparsevl_jax._core.execution import compiler, interpreter
-from sparsevl_jax._core.jaxprs import equations, largest_array
+from sparsevl_jax._core.jaxprs import equations, largest_array, without_constants
 from sparsevl_jax._core.platforms import default_platform, on_host
 from sparsevl_jax._core.tree import PyTree, flatten
 
@@ -143,7 +143,7 @@ def by_trace(function: Callable[..., PyTree], *arrays: Any) -> PyTree:
         with _lock:
             compiled = _by_trace.pop(key, None)
             if compiled is None:
-                run = functools.partial(jax.core.eval_jaxpr, jaxpr)
+                run = functools.partial(jax.core.eval_jaxpr, without_constants(closed))
                 compiled = compiler.jit(run, compiler.for_program(jaxpr) if suits_host else {})
             _by_trace[key] = compiled
             if len(_by_trace) > _RECENT:

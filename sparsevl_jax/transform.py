@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from sparsevl_jax._core.checks import Condition, as_numbers, finite, raise_on_failure
 from sparsevl_jax._core.context import own_settings
 from sparsevl_jax._core.platforms import by_platform
+from sparsevl_jax._core.tree import once
 
 # The start is within 0.3 of log(theta) and convergence is quadratic.
 _NEWTON_STEPS = 5
@@ -78,7 +79,7 @@ def _log(x: jax.Array) -> jax.Array:
     """On a CPU, a log in float64 keeps all that XLA fuses with it from vectorising."""
     if x.dtype != jnp.float64 or x.size < _LONG:
         return jnp.log(x)
-    return jax.lax.optimization_barrier(jnp.log(jax.lax.optimization_barrier(x)))
+    return once(jnp.log(once(x)))
 
 
 def _smooth_sign(theta: jax.Array, rho: jax.Array) -> jax.Array:

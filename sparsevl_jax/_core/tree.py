@@ -81,6 +81,13 @@ def zeros_like_result(function: Callable[..., T], *args: Any) -> T:
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))
 
 
+def once(tree: T) -> T:
+    """An optimisation barrier, which keeps XLA from working the arrays out again for each of their uses."""
+    if jax.__version_info__[:2] == (0, 11):  # it cannot transpose one over several arrays, if any of them is constant
+        return jax.tree.map(jax.lax.optimization_barrier, tree)
+    return jax.lax.optimization_barrier(tree)
+
+
 def stack(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 

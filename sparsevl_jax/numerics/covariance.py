@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsevl_jax._core.batching import when
-from sparsevl_jax._core.tree import record
+from sparsevl_jax._core.tree import once, record
 
 
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     """a · bᵀ. The barriers keep XLA from folding in transposes and sums, which slows small CPU products manyfold."""
-    a, b = jax.lax.optimization_barrier((a, b.T))
-    return jax.lax.optimization_barrier(a @ b)
+    a, b = once((a, b.T))
+    return once(a @ b)
 
 
 def diagonal_of(square: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from sparsevl_jax._core.batching import SMALL, unbatched_on_cpu, when
 from sparsevl_jax._core.context import own_settings
-from sparsevl_jax._core.tree import record
+from sparsevl_jax._core.tree import once, record
 from sparsevl_jax.numerics.covariance import Covariance, Remainder, diagonal_of, inner
 
 T = TypeVar("T")
@@ -114,8 +114,8 @@ def gram_of(A: jax.Array) -> jax.Array:
     """A Aᵀ or, if that is the smaller, AᵀA."""
     if A.shape[1] <= len(A):
         return inner(A.T, A.T)
-    A = jax.lax.optimization_barrier(A)  # `inner` would also make a transposed copy, which this product does not need
-    return jax.lax.optimization_barrier(jnp.inner(A, A))
+    A = once(A)  # `inner` would also make a transposed copy, which this product does not need
+    return once(jnp.inner(A, A))
 
 
 class PlainFactor(NamedTuple):
@@ -238,7 +238,7 @@ def _factorise_wide(A: jax.Array, c: jax.Array, passes: Passes) -> tuple[Factor,
     outside = jnp.ones_like(c).at[core].set(0, unique_indices=True)
     c_outside = jnp.where(outside > 0, c, 1)
     spread = outside * jax.lax.rsqrt(c_outside)
-    basis, columns = jax.lax.optimization_barrier((A * spread, A[:, core]))
+    basis, columns = once((A * spread, A[:, core]))
 
     def eliminate() -> tuple[_Root, jax.Array]:
         root = _inverse_root(basis.T, jnp.ones(n, A.dtype), passes)

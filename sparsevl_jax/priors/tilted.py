@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core.tree import once
 from sparsevl_jax.numerics import interpolation, quadrature
 from sparsevl_jax.numerics.special import LOG_2PI
 
@@ -80,8 +81,7 @@ def rule_within(
     window: tuple[jax.Array, jax.Array], to_site: Map, cavity: Cavity, count: int
 ) -> tuple[quadrature.Rule, jax.Array]:
     """Nodes in z, and x at each."""
-    # Without the barrier XLA works x out again for each use.
-    x = jax.lax.optimization_barrier(to_site(quadrature.grid(*window, count)))
+    x = once(to_site(quadrature.grid(*window, count)))
     return quadrature.trapezoid(lambda z: cavity.log_tilted(z, x), *window, count), x
 
 

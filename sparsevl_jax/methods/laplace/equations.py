@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sparsevl_jax._core.tree import once
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.methods.problem import Problem
 from sparsevl_jax.numerics.covariance import Covariance, diagonal_of
@@ -89,13 +90,13 @@ def expand(problem: Problem, point: Point) -> Expansion:
     """Linearise g, and write the log likelihood near there as a sum of squares."""
     space, z = problem.space, point.z
     theta = space.native(z)
-    w, slope = _once((space.to_params(theta), space.slope(theta)))  # Eq. 7
+    w, slope = once((space.to_params(theta), space.slope(theta)))  # Eq. 7
     eta, jacobian = problem.linearise(w)  # Eq. 1
     energy = variational_energy(problem, eta, z, point.noise)  # Eq. 9
 
     rows, residual = problem.least_squares(w, eta, jacobian, point.noise)
     gradient, information = residual @ rows, (rows**2).sum(axis=0)
-    A, residual = space.with_joint_rows(_once(space.by_z(rows, theta, slope)), residual, z)
+    A, residual = space.with_joint_rows(once(space.by_z(rows, theta, slope)), residual, z)
     gradient = _profile_gradient(space, z, rows, A, residual, gradient)
     return Expansion(w, slope, eta, jacobian, energy, A, residual, space.gradient(z), gradient, information)
 
@@ -153,11 +154,6 @@ def _profile_gradient(
     step = root @ ((residual @ columns + space.gradient(z)[places]) @ root)
     change = columns @ step
     return jnp.where(change @ change < 1, (residual - change)[: len(rows)] @ rows, gradient)
-
-
-def _once(value: Any) -> Any:
-    """Keeps XLA from working it out again for each element of each product."""
-    return jax.lax.optimization_barrier(value)
 
 
 def _learn(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from sparsevl_jax._core.batching import loop, when
 from sparsevl_jax._core.status import Status
+from sparsevl_jax._core.tree import once
 from sparsevl_jax.likelihoods.protocols.least_squares import Fit
 from sparsevl_jax.methods import ridge
 from sparsevl_jax.methods.implicit import Solution
@@ -55,7 +56,7 @@ def _linearised(problem: Problem, state: _PaperState) -> tuple[jax.Array, jax.Ar
     eta, jacobian = problem.linearise(w := problem.space.to_params(theta))
     rows, residual = problem.least_squares(w, eta, jacobian, state.noise)
     slope = jnp.where(first & (slope == 0), _SLOPE_AT_ZERO * problem.space.relaxed().native_sd, slope)
-    return eta, problem.space.by_z(rows, theta, jax.lax.optimization_barrier(slope)), residual
+    return eta, problem.space.by_z(rows, theta, once(slope)), residual
 
 
 def _step(
